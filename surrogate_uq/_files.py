@@ -1,0 +1,62 @@
+"""Reading text as people save it, and writing files so that a crash never leaves half of one."""
+
+import codecs
+import os
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError, require
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        require(path.is_file(), f"{path}: no such file. Check its name and folder.")
+        size = path.stat().st_size
+        require(size <= limit, f"{path} has {size / 1e6:.0f} MB; the limit is {limit / 1e6:.0f} MB. Is it the right file?")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def decode_text(data: bytes, source: object) -> str:
+    """Unicode by its mark, else UTF-8, else Windows-1252; every line ending becomes a newline."""
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    head = data[:400]
+    if not encodings and head.count(0) > len(head) / 4:
+        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    raise InputError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252. Save it again as UTF-8.")
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        with open(draft, "wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def require_format(source: object, found: Any, supported: int) -> None:
+    require(type(found) is int and found >= 1, f"{source} is damaged, or was not written by surrogate-uq.")
+    require(
+        found <= supported,
+        f"{source} has format {found}, from a newer release; this one reads up to {supported}. Upgrade surrogate-uq.",
+    )

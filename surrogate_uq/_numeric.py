@@ -1,0 +1,101 @@
+"""Array types, argument checks and thread control shared by the numerical layers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError, require
+
+Array = NDArray[Any]
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+Progress = Callable[[str, int, int], None]
+Z95 = 1.959963984540054
+
+
+def require_count(name: str, value: Any, least: int = 1) -> None:
+    whole = isinstance(value, Integral) and not isinstance(value, bool)
+    require(whole and value >= least, f"{name} must be a whole number, at least {least}; got {value!r}.")
+
+
+def require_fraction(name: str, value: Any) -> None:
+    require(
+        isinstance(value, Real) and 0 < float(value) < 1,
+        f"{name} must lie strictly between 0 and 1 (write 95 % as 0.95); got {value!r}.",
+    )
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """``values`` as a float array, refusing text, gaps and infinities."""
+    try:
+        array = np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers only ({error}).") from None
+    bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
+    if len(bad):
+        raise InputError(
+            f"{name} has {len(bad)} missing or infinite value(s), the first at index {bad[0].tolist()}. "
+            "Correct or remove them."
+        )
+    return array
+
+
+def as_sample(values: Any, least: int, name: str = "the sample") -> Array:
+    sample = as_floats(values, name)
+    if sample.ndim == 2 and sample.shape[1] == 1:
+        sample = sample[:, 0]
+    require(sample.ndim == 1, f"{name} must be one column of numbers; got shape {sample.shape}.")
+    require(len(sample) >= least, f"{name} has {len(sample)} value(s); at least {least} are needed.")
+    return sample
+
+
+def columns_by_name(X: Any, names: Sequence[str]) -> Any:
+    """A DataFrame's columns in the order of ``names``; anything else is returned as it is."""
+    if not hasattr(X, "columns") or not all(isinstance(column, str) for column in X.columns):
+        return X
+    missing = [name for name in names if name not in X.columns]
+    require(not missing, f"the table lacks the column(s) {missing}; it has {list(X.columns)}.")
+    return X[list(names)]
+
+
+def solve_increasing(function: Callable[[Array], Array], target: Array, low: Any, high: Any, steps: int = 56) -> Array:
+    """Elementwise bisection for ``function(x) = target``."""
+    low, high = np.zeros_like(target) + low, np.zeros_like(target) + high
+    for _ in range(steps):
+        middle = (low + high) / 2
+        short = function(middle) < target
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return (low + high) / 2
+
+
+@cache
+def _blas_controller() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """NumPy and SciPy each bring a BLAS; their idle threads spin against each other on small matrices."""
+    with _blas_controller().limit(limits=1, user_api="blas"):
+        yield
+
+
+def compiled(**options: Any) -> Callable[[Any], Any]:
+    """``numba.njit`` with the disk cache, or without it where no folder is writable."""
+    import numba
+
+    def decorate(function: Any) -> Any:
+        settings = {"nogil": True, "error_model": "numpy", **options}
+        try:
+            return numba.njit(cache=True, **settings)(function)
+        except RuntimeError:
+            return numba.njit(**settings)(function)
+
+    return decorate

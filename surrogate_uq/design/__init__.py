@@ -1,0 +1,1 @@
+"""Designs of experiments: maximin Latin hypercubes, low-discrepancy sequences and their extension."""

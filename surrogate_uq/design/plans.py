@@ -1,0 +1,106 @@
+"""Space-filling designs, in probability space or on a truncated box."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from .._numeric import Array, Seed, require_count
+from ..errors import require, require_choice
+from ..inputs.joint import Inputs, require_inputs
+
+MOST_ANNEALED = 5000  # annealing holds an n × n matrix
+_BOX_TAIL = 1e-4
+
+
+def _latin(n: int, old: Array, rng: np.random.Generator, centred: bool = False) -> Array:
+    """``n`` points in the strata, of ``n + len(old)`` per input, that the old points leave empty."""
+    total = n + len(old)
+    columns = []
+    for taken in old.T:
+        empty = np.setdiff1d(np.arange(total), np.minimum(taken * total, total - 1).astype(int))
+        columns.append((rng.permutation(empty)[:n] + (0.5 if centred else rng.random(n))) / total)
+    return np.column_stack(columns)
+
+
+def _maximin(n: int, old: Array, rng: np.random.Generator) -> Array:
+    from .annealing import spread_out
+
+    require(
+        n + len(old) <= MOST_ANNEALED,
+        f"a maximin design is limited to {MOST_ANNEALED} points. Use the method 'lhs' or 'sobol' for {n + len(old)}.",
+    )
+    return spread_out(np.vstack([old, _latin(n, old, rng, centred=True)]), len(old), rng)[len(old) :]
+
+
+def _sequence(engine: Any) -> Callable[[int, Array, np.random.Generator], Array]:
+    def following(n: int, old: Array, rng: np.random.Generator) -> Array:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The balance properties")
+            return engine(old.shape[1], rng=rng).random(len(old) + n)[len(old) :]
+
+    return following
+
+
+METHODS: dict[str, Callable[[int, Array, np.random.Generator], Array]] = {
+    "maximin": _maximin,
+    "lhs": _latin,
+    "sobol": _sequence(qmc.Sobol),
+    "halton": _sequence(qmc.Halton),
+    "random": lambda n, old, rng: rng.random((len(old) + n, old.shape[1]))[len(old) :],
+}
+
+
+def _box(inputs: Inputs) -> tuple[Array, Array]:
+    """Each input's support, an unbounded end cut at its far quantile; integers get half a unit more each side."""
+    ends = []
+    for law in inputs.laws.values():
+        (low, high), margin = law.support(), 0.5 * law.integer
+        low, high = low if np.isfinite(low) else law.ppf(_BOX_TAIL), high if np.isfinite(high) else law.isf(_BOX_TAIL)
+        ends.append((low - margin, high + margin))
+    return np.array(ends)[:, 0], np.array(ends)[:, 1]
+
+
+def extend_design(
+    inputs: Inputs, X: Any, n: int, *, method: str = "maximin", space: str = "probability", rng: Seed = None
+) -> Array:
+    """``n`` further points, shape (n, d), that fill the gaps of the design ``X``.
+
+    With the seed that made ``X``, the methods "sobol", "halton" and "random" continue their sequence.
+    """
+    require_inputs(inputs)
+    require_count("the number of points", n)
+    require_choice("design method", method, METHODS)
+    require_choice("design space", space, ["probability", "box"])
+    X, generator = inputs._points(X), np.random.default_rng(rng)
+    if space == "probability":
+        return inputs.from_uniform(METHODS[method](n, inputs.to_uniform(X), generator))
+    low, high = _box(inputs)
+    points = low + (high - low) * METHODS[method](n, np.clip((X - low) / (high - low), 0, 1), generator)
+    for column, law in zip(points.T, inputs.laws.values()):
+        if law.discrete:
+            column[:] = np.round(column) if law.integer else law.ppf(np.maximum(law.cdf(column), 1e-12))
+    return points
+
+
+def make_design(
+    inputs: Inputs, n: int, *, method: str = "maximin", space: str = "probability", rng: Seed = None
+) -> Array:
+    """A design of ``n`` points in physical units, shape (n, d).
+
+    Parameters
+    ----------
+    method : "maximin", "lhs", "sobol", "halton" or "random"
+    space : "probability" or "box"
+        In probability space the points follow the joint law. On the box they are spread evenly over each input's
+        support, cut at the 1e-4 quantile where it is unbounded, whatever the copula.
+    """
+    require_inputs(inputs)
+    return extend_design(inputs, np.empty((0, len(inputs))), n, method=method, space=space, rng=rng)
+
+
+def maximin_lhs(inputs: Inputs, n: int, *, space: str = "probability", rng: Seed = None) -> Array:
+    """A Latin hypercube of ``n`` points whose smallest distance is made large by annealing. See ``make_design``."""
+    return make_design(inputs, n, method="maximin", space=space, rng=rng)

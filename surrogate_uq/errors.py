@@ -1,0 +1,50 @@
+"""The exceptions and warnings that users meet, and the wording that they share."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something the user gave is wrong. The message names the place and the cure."""
+
+
+class StudyError(RuntimeError):
+    """The study cannot go on. Finished runs are safe in the store."""
+
+
+class WaitingForRuns(Exception):
+    """A manual simulator has been asked for runs; the study resumes once they are told."""
+
+
+class SurrogateWarning(UserWarning):
+    """A surrogate is used where it should not be trusted."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among ``known``, with the nearest spelling."""
+    choices = list(known)
+    by_case = {choice.lower(): choice for choice in choices}
+    close = get_close_matches(str(name).lower(), by_case, n=1)
+    hint = f" Did you mean '{by_case[close[0]]}'?" if close else ""
+    return InputError(f"unknown {kind} '{name}'.{hint} Choose from: {', '.join(choices) or '(none)'}.")
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
+    choices = list(known)
+    if name not in choices:
+        raise unknown(kind, name, choices)
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Prefix any ``InputError`` raised inside with the place that it concerns."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -1,0 +1,146 @@
+"""The named copulas.
+
+Each takes its strength from exactly one keyword: its own parameter (``correlation`` or ``theta``), or ``pearson``
+(between the inputs themselves), ``spearman`` or ``kendall``. A single number applies to every pair.
+``inputs=`` names the inputs that it joins; the default is all of them.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from .._numeric import Array, as_floats, columns_by_name
+from ..errors import InputError, require, require_choice
+from .copula import ARCHIMEDEAN, Copula, normal_scores
+from .rosenblatt import Elliptical
+
+__all__ = ["clayton", "empirical", "fit", "frank", "gaussian", "gumbel", "student"]
+
+Names = Sequence[str] | None
+
+
+def _copula(family: str, inputs: Names, df: float | None = None, **strengths: Any) -> Copula:
+    given = [(measure, value) for measure, value in strengths.items() if value is not None]
+    require(len(given) == 1, f"the {family} copula takes exactly one of: {', '.join(strengths)}.")
+    return Copula(family, *given[0], inputs, df)
+
+
+def gaussian(
+    correlation: Any = None, *, pearson: Any = None, spearman: Any = None, kendall: Any = None, inputs: Names = None
+) -> Copula:
+    """No tail dependence. ``correlation`` is that of the normal scores."""
+    return _copula("gaussian", inputs, correlation=correlation, pearson=pearson, spearman=spearman, kendall=kendall)
+
+
+def student(
+    correlation: Any = None,
+    df: Any = None,
+    *,
+    pearson: Any = None,
+    spearman: Any = None,
+    kendall: Any = None,
+    inputs: Names = None,
+) -> Copula:
+    """Dependence in both tails, the stronger as ``df`` is small."""
+    require(isinstance(df, Real) and 1 <= float(df) < np.inf, f"the student copula needs df, at least 1; got {df!r}.")
+    strengths = {"correlation": correlation, "pearson": pearson, "spearman": spearman, "kendall": kendall}
+    return _copula("student", inputs, float(df), **strengths)
+
+
+def _archimedean(family: str, description: str) -> Callable[..., Copula]:
+    def build(
+        theta: Any = None, *, pearson: Any = None, spearman: Any = None, kendall: Any = None, inputs: Names = None
+    ) -> Copula:
+        return _copula(family, inputs, theta=theta, pearson=pearson, spearman=spearman, kendall=kendall)
+
+    build.__name__, build.__qualname__, build.__doc__ = family, family, description
+    return build
+
+
+clayton = _archimedean("clayton", "Dependence in the lower tail; theta > 0.")
+frank = _archimedean("frank", "No tail dependence; theta may be negative for two inputs.")
+gumbel = _archimedean("gumbel", "Dependence in the upper tail; theta >= 1.")
+
+
+def empirical(sample: Any, *, inputs: Names = None) -> Copula:
+    """The smoothed dependence of measurements, shape (n, d), with no family assumed."""
+    table, inputs = _measurements(sample, inputs)
+    return Copula("empirical", "sample", table, inputs)
+
+
+def fit(data: Any, family: str = "auto", *, inputs: Names = None) -> Copula:
+    """Fit a copula to the ranks of measurements, shape (n, d). ``"auto"`` takes the family with the best BIC."""
+    require_choice("copula family", family, ["auto", *_FAMILIES])
+    table, inputs = _measurements(data, inputs)
+    if family == "empirical":
+        return empirical(table, inputs=inputs)
+    scores = normal_scores(table)
+    families = ["gaussian", "student", *ARCHIMEDEAN] if family == "auto" else [family]
+    fits = {name: _fit_family(name, scores) for name in families}
+    best = min(fits, key=lambda name: fits[name][0])
+    if best in ARCHIMEDEAN and family != "auto" and (best != "frank" or scores.shape[1] > 2):
+        tau = np.mean([stats.kendalltau(a, b).statistic for a, b in combinations(scores.T, 2)])
+        require(tau > 0, f"the data's Kendall correlation is {tau:.2f}; {best} needs a positive one. Use gaussian.")
+    return _FAMILIES[best](**fits[best][1], inputs=inputs)
+
+
+def _measurements(data: Any, inputs: Names) -> tuple[Array, Names]:
+    if inputs is None and hasattr(data, "columns") and all(isinstance(name, str) for name in data.columns):
+        inputs = list(data.columns)
+    return as_floats(columns_by_name(data, inputs) if inputs else data, "the data"), inputs
+
+
+def _log_likelihood(transform: Any, scores: Array) -> float:
+    """The copula density is the Jacobian of the Rosenblatt transform, which is triangular."""
+    step, Z = 1e-5, transform.to_normal(scores)
+    total = np.sum(scores**2 - Z**2) / 2
+    for k in range(1, scores.shape[1]):
+        moved = scores.copy()
+        moved[:, k] += step
+        total += np.sum(np.log(np.maximum((transform.to_normal(moved)[:, k] - Z[:, k]) / step, 1e-300)))
+    return float(total)
+
+
+def _fit_family(family: str, scores: Array) -> tuple[float, dict[str, Any]]:
+    """The BIC and the parameters."""
+    n, d = scores.shape
+
+    def maximised(build: Callable[[float], Any], low: float, high: float) -> tuple[float, float]:
+        best = optimize.minimize_scalar(
+            lambda t: -_log_likelihood(build(np.sinh(t)), scores), bounds=np.arcsinh([low, high]), method="bounded"
+        )
+        return float(np.sinh(best.x)), -best.fun
+
+    if family in ARCHIMEDEAN:
+        kind, low, high = ARCHIMEDEAN[family]
+        theta, likelihood = maximised(kind, max(low, -50 if d == 2 else 1e-6), high / 4)
+        return np.log(n) - 2 * likelihood, {"theta": theta}
+    correlation, pairs = np.corrcoef(scores.T), special.comb(d, 2)
+    if family == "gaussian":
+        return pairs * np.log(n) - 2 * _log_likelihood(Elliptical(correlation), scores), {"correlation": correlation}
+    by_kendall = np.sin(np.pi / 2 * np.array([[stats.kendalltau(a, b).statistic for a in scores.T] for b in scores.T]))
+    if np.linalg.eigvalsh(by_kendall)[0] > 1e-6:
+        correlation = by_kendall
+    df, likelihood = maximised(lambda df: Elliptical(correlation, df), 1.5, 100)
+    return (pairs + 1) * np.log(n) - 2 * likelihood, {"correlation": correlation, "df": df}
+
+
+_FAMILIES: dict[str, Callable[..., Copula]] = {
+    build.__name__: build for build in (gaussian, student, clayton, frank, gumbel, empirical)
+}
+
+
+def _from_dict(spec: Mapping[str, Any]) -> Copula:
+    parameters = dict(spec)
+    family = parameters.pop("family", "gaussian")
+    require_choice("copula family", family, _FAMILIES)
+    for key in parameters:
+        require_choice(f"key of the {family} copula", key, inspect.signature(_FAMILIES[family]).parameters)
+    if family == "empirical" and "sample" not in parameters:
+        raise InputError("the empirical copula needs measurements: give data.")
+    return _FAMILIES[family](**parameters)

@@ -1,0 +1,151 @@
+"""The joint law of the inputs and its transforms."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._numeric import Array, Seed, as_floats, columns_by_name, require_count
+from ..errors import InputError, located, require
+from . import copulas, laws
+from .dependence import Dependence
+from .law import Law, as_law
+
+
+class Inputs:
+    """Named input laws, independent unless a copula joins them.
+
+    Parameters
+    ----------
+    laws : mapping of name to law
+        From ``surrogate_uq.laws``, SciPy (frozen) or chaospy. Their order is the order of the columns.
+    copula : a copula or a list of copulas, optional
+        Each joins the inputs in its ``inputs=``, or all of them.
+    units : mapping of name to text, optional
+    """
+
+    def __init__(self, laws: Mapping[str, Any], copula: Any = None, *, units: Mapping[str, str] | None = None) -> None:
+        require(isinstance(laws, Mapping) and laws, "give at least one input, as a mapping of names to laws.")
+        self.laws: dict[str, Law] = {}
+        for name, law in laws.items():
+            require(isinstance(name, str) and name, f"input names must be text; got {name!r}.")
+            with located(f"input '{name}'"):
+                self.laws[name] = as_law(law)
+        self.copula, self.units = copula, dict(units or {})
+        with located("copula"):
+            self._dependence = Dependence(copula, self.laws)
+
+    @classmethod
+    def from_dict(cls, spec: Mapping[str, Any], copula: Any = None) -> "Inputs":
+        """Build from the study file's form; ``copula`` may be in that form too."""
+        built, units = {}, {}
+        for name, entry in spec.items():
+            with located(f"inputs.{name}"):
+                if isinstance(entry, Mapping) and "unit" in entry:
+                    entry = dict(entry)
+                    units[name] = entry.pop("unit")
+                    require(isinstance(units[name], str), "unit must be text in quotes.")
+                built[name] = entry if isinstance(entry, Law) else laws._from_dict(entry)
+        blocks = [] if copula is None else list(copula) if isinstance(copula, list | tuple) else [copula]
+        with located("copula"):
+            blocks = [copulas._from_dict(block) if isinstance(block, Mapping) else block for block in blocks]
+        return cls(built, blocks or None, units=units)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The marginal laws, in the form that ``from_dict`` takes."""
+        return {
+            name: law.to_dict() | ({"unit": self.units[name]} if name in self.units else {})
+            for name, law in self.laws.items()
+        }
+
+    def _stored(self) -> dict[str, Any]:
+        """The arguments of ``from_dict`` that rebuild these inputs."""
+        return {"spec": self.to_dict(), "copula": self._dependence.specs}
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.laws)
+
+    @property
+    def independent(self) -> bool:
+        return not self._dependence.blocks
+
+    def __len__(self) -> int:
+        return len(self.laws)
+
+    def __getitem__(self, name: str) -> Law:
+        return self.laws[name]
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={law!r}" for name, law in self.laws.items())
+        return f"Inputs({listed}{'' if self.independent else f', copula={self.copula!r}'})"
+
+    def __deepcopy__(self, memo: Any) -> "Inputs":
+        return self  # never modified, and scikit-learn copies parameters at every clone
+
+    def sample(self, n: int, rng: Seed = None) -> Array:
+        """``n`` independent draws, shape (n, d)."""
+        require_count("n", n, 0)
+        return self._from_normal(np.random.default_rng(rng).standard_normal((n, len(self))))
+
+    def from_normal(self, Z: Any) -> Array:
+        """Inverse Rosenblatt transform of independent standard normals; accurate far into both tails."""
+        return self._from_normal(self._points(Z))
+
+    def to_normal(self, X: Any) -> Array:
+        """Rosenblatt transform to independent standard normals."""
+        return self._dependence.to_normal(self._scores(self._points(X)))
+
+    def from_uniform(self, U: Any) -> Array:
+        """Inverse Rosenblatt transform of independent uniforms on (0, 1)."""
+        U = self._points(U)
+        require(np.all((U >= 0) & (U <= 1)), "from_uniform takes values between 0 and 1.")
+        return self._from_normal(special.ndtri(np.clip(U, 1e-300, 1 - 2**-53)))
+
+    def to_uniform(self, X: Any) -> Array:
+        """Rosenblatt transform to independent uniforms."""
+        return special.ndtr(self.to_normal(X))
+
+    def to_chaospy(self) -> Any:
+        """The independent inputs as a chaospy joint distribution."""
+        import chaospy
+
+        require(self.independent, "to_chaospy() needs independent inputs.")
+
+        def converted(law: Law) -> Any:
+            if hasattr(law._dist, "chaospy"):
+                return law._dist.chaospy
+            if law._family == "norm":
+                return chaospy.Normal(law.mean(), law.std())
+            if law._family == "uniform":
+                return chaospy.Uniform(*law.support())
+            if law.discrete:
+                raise InputError(f"to_chaospy() takes continuous laws only; {law!r} is discrete.")
+            low, high = law._from_normal([-7.5, 7.5])
+            return chaospy.UserDistribution(
+                cdf=lambda x: law.cdf(x), pdf=lambda x: law.pdf(x), ppf=lambda q: law.ppf(q),
+                lower=lambda: low, upper=lambda: high,
+            )  # fmt: skip
+
+        return chaospy.J(*map(converted, self.laws.values()))
+
+    def _points(self, X: Any, what: str = "the points") -> Array:
+        points = as_floats(columns_by_name(X, self.names), what)
+        require(
+            points.ndim == 2 and points.shape[1] == len(self),
+            f"{what} must have shape (n, {len(self)}), one column each for {self.names}; got {points.shape}.",
+        )
+        return points
+
+    def _scores(self, X: Array) -> Array:
+        return np.column_stack([law._to_normal(x) for law, x in zip(self.laws.values(), X.T)])
+
+    def _from_normal(self, Z: Array, order: Sequence[int] | None = None) -> Array:
+        """Column j of the result depends only on the columns of Z up to j in ``order``."""
+        scores = self._dependence.from_normal(Z, order)
+        return np.column_stack([law._from_normal(z) for law, z in zip(self.laws.values(), scores.T)])
+
+
+def require_inputs(inputs: Any) -> None:
+    require(isinstance(inputs, Inputs), f"inputs must be a surrogate_uq.Inputs; got {type(inputs).__name__}.")

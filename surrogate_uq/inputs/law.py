@@ -1,0 +1,261 @@
+"""One input's law: a uniform face on SciPy's, chaospy's and our own distributions."""
+
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from .._numeric import Array, Seed
+from ..errors import InputError, require
+
+_LARGEST_SCORE = 37.0  # beyond it the normal tail underflows
+_MOST_ATOMS = 100_000
+
+
+class Law:
+    """A univariate law, with the methods of a frozen SciPy law. Build one with ``surrogate_uq.laws``."""
+
+    def __init__(self, dist: Any, spec: dict[str, Any], *, discrete: bool = False, integer: bool = False) -> None:
+        self._dist, self._spec = dist, spec
+        self.discrete, self.integer = discrete or integer, integer
+
+    def pdf(self, x: Any) -> Any:
+        """The density, or the mass for a discrete law."""
+        return self._dist.pmf(x) if hasattr(self._dist, "pmf") else self._dist.pdf(x)
+
+    def logpdf(self, x: Any) -> Any:
+        for method in ("logpmf", "logpdf"):
+            if hasattr(self._dist, method):
+                return getattr(self._dist, method)(x)
+        with np.errstate(divide="ignore"):
+            return np.log(self.pdf(x))
+
+    def cdf(self, x: Any) -> Any:
+        return self._dist.cdf(x)
+
+    def sf(self, x: Any) -> Any:
+        return self._dist.sf(x)
+
+    def ppf(self, q: Any) -> Any:
+        return self._dist.ppf(q)
+
+    def isf(self, q: Any) -> Any:
+        return self._dist.isf(q)
+
+    def support(self) -> tuple[float, float]:
+        low, high = self._dist.support()
+        return float(low), float(high)
+
+    def median(self) -> float:
+        return float(self.ppf(0.5))
+
+    def mean(self) -> float:
+        return float(self._dist.mean()) if hasattr(self._dist, "mean") else self._moments[0]
+
+    def var(self) -> float:
+        return float(self._dist.var()) if hasattr(self._dist, "var") else self._moments[1]
+
+    def std(self) -> float:
+        return float(np.sqrt(self.var()))
+
+    def rvs(self, size: Any = None, random_state: Seed = None) -> Any:
+        return self._from_normal(np.random.default_rng(random_state).standard_normal(size))[()]
+
+    def truncate(self, low: float | None = None, high: float | None = None) -> "Law":
+        """This law conditioned on ``low <= x <= high``."""
+        ends = (-np.inf if low is None else low, np.inf if high is None else high)
+        require(all(isinstance(end, Real) for end in ends), f"the bounds of a truncation must be numbers; got {ends}.")
+        require(ends[0] < ends[1], f"truncation needs low < high; got {low} and {high}.")
+        earlier = self._spec.get("truncate", ends)
+        spec = {**self._spec, "truncate": [float(max(ends[0], earlier[0])), float(min(ends[1], earlier[1]))]}
+        return Law(_Truncated(self, *ends), spec, discrete=self.discrete, integer=self.integer)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The law in the study file's form."""
+        return dict(self._spec)
+
+    def __repr__(self) -> str:
+        def short(value: Any) -> str:
+            if isinstance(value, list):
+                return f"[{', '.join(map(short, value))}]" if len(value) <= 4 else f"<{len(value)} values>"
+            return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+        arguments = ", ".join(f"{key}={short(value)}" for key, value in self._spec.items() if key != "law")
+        return f"{self._spec['law']}({arguments})"
+
+    @cached_property
+    def _family(self) -> str:
+        return getattr(getattr(self._dist, "dist", None), "name", "")
+
+    @cached_property
+    def _closed_form(self) -> tuple[float, float, float]:
+        """(origin, width, rate) of the families whose normal transform needs no call to SciPy's slow wrappers."""
+        if self._family == "norm":
+            return self.median(), self.std(), 0.0
+        low, high = self.support()
+        if self._family == "uniform":
+            return low, high - low, 0.0
+        width = self.median() - low
+        return low, width, float(np.log((self.ppf(special.ndtr(1.0)) - low) / width))
+
+    def _from_normal(self, z: Any) -> Array:
+        """F⁻¹(Φ(z)), through the survival function above the median so that the far tail keeps its digits."""
+        z = np.asarray(z, dtype=float)
+        if self._family in ("norm", "lognorm", "uniform"):
+            origin, width, rate = self._closed_form
+            shape = z if self._family == "norm" else np.exp(rate * z) if rate else special.ndtr(z)
+            return np.asarray(origin + width * shape)
+        tail = special.ndtr(-np.minimum(np.abs(z), 8.0 if self.discrete else _LARGEST_SCORE))
+        x, upper = np.empty(z.shape), z > 0
+        x[upper], x[~upper] = self.isf(tail[upper]), self.ppf(tail[~upper])
+        lost = ~np.isfinite(x)
+        if lost.any():  # SciPy's generic isf is ppf(1 - q), which ends at q = 1e-16
+            x[lost] = self.ppf(special.ndtr(np.clip(z[lost], -8, 8)))
+        return x
+
+    def _to_normal(self, x: Any) -> Array:
+        """Φ⁻¹(F(x)); an atom maps to the middle of its mass."""
+        below, above = self.cdf(x), self.sf(x)
+        if self.discrete:
+            half = self.pdf(x) / 2
+            below, above = below - half, above + half
+        score = np.where(below < above, special.ndtri(np.maximum(below, 0)), -special.ndtri(np.maximum(above, 0)))
+        return np.clip(score, -_LARGEST_SCORE, _LARGEST_SCORE)
+
+    @cached_property
+    def _quadrature(self) -> tuple[Array, Array]:
+        """Nodes and weights that integrate against the law."""
+        if self.integer and self.isf(1e-15) - self.ppf(1e-15) < _MOST_ATOMS:
+            nodes = np.arange(self.ppf(1e-15), self.isf(1e-15) + 1)
+            weights = self.pdf(nodes)
+        elif hasattr(self._dist, "atoms"):
+            nodes = self._dist.atoms
+            weights = self.pdf(nodes)
+        else:
+            z = np.linspace(-14, 14, 5601)
+            nodes, weights = self._from_normal(z), np.exp(-(z**2) / 2)
+        return nodes, weights / weights.sum()
+
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        nodes, weights = self._quadrature
+        mean = float(weights @ nodes)
+        return mean, float(weights @ (nodes - mean) ** 2)
+
+
+class _Truncated:
+    def __init__(self, parent: Law, low: float, high: float) -> None:
+        self.parent = parent
+        self.low, self.high = max(low, parent.support()[0]), min(high, parent.support()[1])
+        if parent.integer:
+            self.low, self.high = np.ceil(self.low), np.floor(self.high)
+        atom = parent.pdf(self.low) if parent.discrete and np.isfinite(self.low) else 0.0
+        self.below, self.above = max(parent.cdf(self.low) - atom, 0.0), parent.sf(self.high)
+        self.from_low, self.to_high = parent.sf(self.low) + atom, parent.cdf(self.high)
+        self.mass = self.to_high - self.below if self.below < 0.5 else self.from_low - self.above
+        require(
+            self.mass > 1e-300 and self.low <= self.high,
+            f"the truncation [{low:g}, {high:g}] leaves no probability: the law lives near {parent.median():g}.",
+        )
+
+    def support(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def pdf(self, x: Any) -> Any:
+        x = np.asarray(x, dtype=float)
+        return np.where((x >= self.low) & (x <= self.high), self.parent.pdf(x) / self.mass, 0.0)[()]
+
+    def cdf(self, x: Any) -> Any:
+        inside = self.parent.cdf(x) - self.below if self.below < 0.5 else self.from_low - self.parent.sf(x)
+        return np.clip(inside / self.mass, 0, 1)
+
+    def sf(self, x: Any) -> Any:
+        inside = self.parent.sf(x) - self.above if self.above < 0.5 else self.to_high - self.parent.cdf(x)
+        return np.clip(inside / self.mass, 0, 1)
+
+    def _quantile(self, lower: Any, upper: Any) -> Any:
+        below, above = self.below + lower * self.mass, self.above + upper * self.mass
+        x = np.where(below < above, self.parent.ppf(np.minimum(below, 1)), self.parent.isf(np.minimum(above, 1)))
+        return np.where((lower < 0) | (upper < 0), np.nan, np.clip(x, self.low, self.high))[()]
+
+    def ppf(self, q: Any) -> Any:
+        return self._quantile(np.asarray(q), 1 - np.asarray(q))
+
+    def isf(self, q: Any) -> Any:
+        return self._quantile(1 - np.asarray(q), np.asarray(q))
+
+
+class _FromChaospy:
+    def __init__(self, dist: Any) -> None:
+        require(len(dist) == 1, "a chaospy law must be univariate; give one law per input.")
+        self.chaospy = dist
+
+    def _apply(self, method: str, x: Any) -> Any:
+        x = np.asarray(x, dtype=float)
+        return np.reshape(getattr(self.chaospy, method)(x.ravel()) if x.size else x, x.shape)[()]
+
+    def pdf(self, x: Any) -> Any:
+        return self._apply("pdf", x)
+
+    def cdf(self, x: Any) -> Any:
+        return np.clip(self._apply("cdf", x), 0, 1)
+
+    def sf(self, x: Any) -> Any:
+        return 1 - self.cdf(x)
+
+    def ppf(self, q: Any) -> Any:
+        x = self._apply("inv", np.clip(q, 1e-15, 1 - 1e-15))
+        return np.round(x) if self.chaospy.interpret_as_integer else x
+
+    def isf(self, q: Any) -> Any:
+        return self.ppf(1 - np.asarray(q))
+
+    def support(self) -> tuple[float, float]:
+        low, high = self.chaospy.lower[0], self.chaospy.upper[0]
+        return (np.ceil(low), np.floor(high)) if self.chaospy.interpret_as_integer else (low, high)
+
+
+class _FromRandomVariable:
+    """SciPy's newer distribution objects, such as ``scipy.stats.Normal``."""
+
+    def __init__(self, dist: Any) -> None:
+        self.cdf, self.sf, self.ppf, self.isf = dist.cdf, dist.ccdf, dist.icdf, dist.iccdf
+        self.discrete = hasattr(dist, "pmf") and bool(dist.pmf(dist.median()) > 0)
+        self.pdf, self.support = dist.pmf if self.discrete else dist.pdf, dist.support
+
+
+def as_law(law: Any) -> Law:
+    """Accept one of our laws, a frozen SciPy law or a chaospy law."""
+    if isinstance(law, Law):
+        return law
+    if isinstance(law, stats.rv_continuous | stats.rv_discrete) and not law.shapes:
+        law = law()
+    if isinstance(getattr(law, "dist", None), stats.rv_continuous | stats.rv_discrete):
+        require(np.ndim(law.median()) == 0, "a SciPy law must have scalar parameters; give one law per input.")
+        require(np.isfinite(law.median()), f"scipy.stats.{law.dist.name} was given impossible parameters.")
+        if type(getattr(stats, law.dist.name, None)) is type(law.dist):
+            keywords = dict(zip([*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"], law.args))
+            spec = {"law": "scipy", "name": law.dist.name}
+            spec |= {key: np.asarray(value).item() for key, value in (keywords | law.kwds).items()}
+            return Law(law, spec, integer=hasattr(law.dist, "pmf"))
+        atoms = getattr(law.dist, "xk", law.median())
+        return _tabulated(law, hasattr(law.dist, "pmf"), bool(np.all(atoms == np.round(atoms))))
+    if type(law).__module__.startswith("chaospy") or hasattr(law, "interpret_as_integer"):
+        return _tabulated(_FromChaospy(law), bool(law.interpret_as_integer), True)
+    if hasattr(law, "iccdf"):
+        adapter = _FromRandomVariable(law)
+        return _tabulated(adapter, adapter.discrete, True)
+    raise InputError(
+        f"{law!r} is not a law. Use surrogate_uq.laws, a frozen SciPy law such as stats.norm(0, 1), or a chaospy law."
+    )
+
+
+def _tabulated(dist: Any, discrete: bool, whole: bool) -> Law:
+    """A law with no parameters that we can name: it is used exactly, and saved as a table of its quantiles."""
+    law = Law(dist, {}, discrete=discrete, integer=discrete and whole)
+    law._spec = {"law": "tabulated", "quantiles": law._from_normal(np.linspace(-8, 8, 1601)).tolist()}
+    if discrete:
+        law._spec["discrete"] = True
+    return law

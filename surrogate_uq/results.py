@@ -1,0 +1,179 @@
+"""What every result shares: figures with intervals, conversion, display and plotting."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from html import escape
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A figure and its 95 % interval. NaN stands for a figure that is undefined."""
+
+    estimate: float
+    interval: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "estimate", float(self.estimate))
+        object.__setattr__(self, "interval", (float(self.interval[0]), float(self.interval[1])))
+
+    def __float__(self) -> float:
+        return self.estimate
+
+    def __repr__(self) -> str:
+        if math.isnan(self.estimate):
+            return "undefined"
+        value, low, high = justified_digits(self)
+        return f"{value} [{low}, {high}]"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"estimate": jsonable(self.estimate), "interval": jsonable(self.interval)}
+
+
+UNDEFINED = Estimate(math.nan, (math.nan, math.nan))
+
+
+def around(value: float, half_width: float, low: float = -math.inf, high: float = math.inf) -> Estimate:
+    """A symmetric interval, kept within the values that the figure can take."""
+    ends = np.clip([value, value - half_width, value + half_width], low, high)
+    return Estimate(ends[0], (ends[1], ends[2]))
+
+
+def justified_digits(figure: Estimate) -> tuple[str, str, str]:
+    """Estimate and bounds as text, to the second digit of the half-width, the bounds rounded outward."""
+    low, high = figure.interval
+    half = (high - low) / 2
+    size = max(abs(low), abs(high))
+    if not (math.isfinite(half) and half > 0):
+        return f"{figure.estimate:.6g}", f"{low:.6g}", f"{high:.6g}"
+    place = math.floor(math.log10(max(half, size * 1e-12)))
+    place -= half < 3 * 10.0**place
+    if abs(figure.estimate) > 0:
+        # Five digits are plenty, unless they would all be those of an offset.
+        place = max(place, math.floor(math.log10(size)) - (4 if half > 1e-5 * size else 5 if size < 1e5 else 12))
+
+    def written(value: float, rounding: Any) -> str:
+        if value == 0:
+            return "0"
+        own = min(place, math.floor(math.log10(abs(value)))) if low > 0 else place
+        rounded = rounding(round(value / 10.0**own, 6)) * 10.0**own
+        if rounded == 0:
+            return "0"
+        if 1e-3 <= size < 1e7 and (abs(rounded) >= 1e-3 or own == place):
+            return f"{rounded:.{max(-own, 0)}f}"
+        digits = max(math.floor(math.log10(abs(rounded)) + 1e-12) - own, 0)
+        mantissa, exponent = f"{rounded:.{digits}e}".split("e")
+        return f"{mantissa}e{int(exponent)}"
+
+    return written(figure.estimate, round), written(low, math.floor), written(high, math.ceil)
+
+
+def in_words(figure: Estimate, unit: str = "") -> str:
+    if math.isnan(figure.estimate):
+        return "undefined"
+    value, low, high = justified_digits(figure)
+    return f"{value}{' ' + unit if unit else ''} (95 % interval {low} to {high})"
+
+
+def percent(fraction: float) -> str:
+    return f"{100 * fraction:.10g} %"
+
+
+def jsonable(value: Any) -> Any:
+    """``value`` in strict JSON's types; NaN and infinities become None."""
+    if hasattr(value, "to_dict"):
+        return value.to_dict()
+    if isinstance(value, Mapping):
+        return {",".join(key) if isinstance(key, tuple) else str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return jsonable(value.tolist())
+    if isinstance(value, list | tuple):
+        return [jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def cell_text(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "–"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """Base of all results. Fields whose names start with an underscore only serve the plots."""
+
+    warnings: tuple[str, ...] = field(default=())
+
+    def _sentence(self, name: str = "the output", unit: str = "") -> str:
+        """The answer in plain words."""
+        raise NotImplementedError
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        """The result as a table: row label -> column label -> an Estimate, a number or text."""
+        raise NotImplementedError
+
+    def _draw(self, ax: Any) -> None:
+        raise NotImplementedError
+
+    def _plots(self) -> dict[str, Any]:
+        """Name -> function that draws on an axis. The first is the default."""
+        return {"main": self._draw}
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in strict JSON's types."""
+        return {f.name: jsonable(getattr(self, f.name)) for f in fields(self) if not f.name.startswith("_")}
+
+    def to_frame(self) -> Any:
+        """The result as a pandas DataFrame; an interval becomes two further columns."""
+        import pandas as pd
+
+        def flattened(row: dict[str, Any]) -> dict[str, Any]:
+            flat: dict[str, Any] = {}
+            for column, value in row.items():
+                flat[column] = value
+                if isinstance(value, Estimate):
+                    prefix = "" if column == "estimate" else f"{column}_"
+                    flat[column], flat[f"{prefix}low"], flat[f"{prefix}high"] = value.estimate, *value.interval
+            return flat
+
+        rows = self._rows()
+        return pd.DataFrame([flattened(row) for row in rows.values()], index=list(rows))
+
+    def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
+        """Draw on ``ax``, or on a new matplotlib figure, and return the axis. Some results have several kinds."""
+        from .errors import require_choice
+
+        plots = self._plots()
+        kind = kind or next(iter(plots))
+        require_choice("kind of plot", kind, plots)
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(layout="constrained")[1]
+        plots[kind](ax)
+        return ax
+
+    def __repr__(self) -> str:
+        grid = text_grid(self._rows())
+        widths = [max(len(line[i]) for line in grid) for i in range(len(grid[0]))]
+        table = ["  ".join(cell.ljust(width) for cell, width in zip(line, widths)).rstrip() for line in grid]
+        return "\n".join([self._sentence(), *table, *(f"Warning: {text}" for text in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in self.warnings)
+        return f"<p>{escape(self._sentence())}</p>{html_table(self._rows())}{notes}"
+
+
+def text_grid(rows: Mapping[str, Mapping[str, Any]], corner: str = "") -> list[list[str]]:
+    columns = list(dict.fromkeys(column for row in rows.values() for column in row))
+    body = [[label, *(cell_text(row.get(column)) for column in columns)] for label, row in rows.items()]
+    return [[corner, *(column.replace("_", " ") for column in columns)], *body]
+
+
+def html_table(rows: Mapping[str, Mapping[str, Any]], corner: str = "") -> str:
+    head, *body = [[escape(cell) for cell in line] for line in text_grid(rows, corner)]
+    lines = "".join(f"<tr><th>{label}</th>{''.join(f'<td>{c}</td>' for c in cells)}</tr>" for label, *cells in body)
+    return f"<table><thead><tr>{''.join(f'<th>{cell}</th>' for cell in head)}</tr></thead><tbody>{lines}</tbody></table>"

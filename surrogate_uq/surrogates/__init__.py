@@ -1,0 +1,1 @@
+"""Surrogates as scikit-learn estimators, with their comparison, selection and saving."""

@@ -1,0 +1,171 @@
+"""Choosing among the families, or blending them, by cross-validation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from .._codec import stored_as
+from .._numeric import Array
+from ..errors import require, require_choice
+from ..inputs.joint import Inputs
+from .base import Surrogate
+from .comparison import Comparison, reason, summarise, validate
+from .families import FAMILIES
+from .fits import Blend, Fit
+from .validation import Validation, assign_folds
+
+_LEAST_WEIGHT = 0.1
+
+
+@stored_as("selection")
+@dataclass(frozen=True)
+class Selection:
+    """The winner or blend, with the evidence for it."""
+
+    winner: Fit
+    weights: dict[str, float]
+    members: dict[str, Fit]
+    comparison: Comparison
+    validation: Validation
+
+    def mean(self, X: Array) -> Array:
+        return self.winner.mean(X)
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        return self.winner.mean_std(X)
+
+    def describe(self) -> str:
+        return self.winner.describe()
+
+
+def _stack(residuals: Array) -> Array:
+    """Weights, not negative and summing to 1, for the columns of out-of-fold residuals."""
+    size = np.abs(residuals).max(axis=0, initial=0)
+    if size.min() == 0:
+        return np.eye(len(size))[size.argmin()]
+    norms = size * np.linalg.norm(residuals / size, axis=0)
+    weights = np.eye(len(norms))[norms.argmin()]
+    # A member that is far worse can only fit the others' residuals by chance.
+    members = np.flatnonzero(norms <= 2 * norms.min())
+    while len(members) > 1:
+        R = residuals[:, members] / norms.min()
+        found = nnls(np.vstack([R, np.full(len(members), 1e3)]), np.append(np.zeros(len(R)), 1e3))[0]
+        found /= found.sum()
+        if found.min() >= _LEAST_WEIGHT:
+            if np.sum((R @ found) ** 2) < 0.9:
+                weights[:] = 0
+                weights[members] = found
+            break
+        members = np.delete(members, found.argmin())
+    return weights
+
+
+class AutoSurrogate(Surrogate):
+    """The best of several families on the same folds, or a blend where that validates better.
+
+    Parameters
+    ----------
+    inputs : Inputs, optional
+    candidates : list of str, optional
+        From "linear", "ridge", "lasso", "elasticnet", "kriging", "chaos", "log_chaos", "chaos_kriging", "neural",
+        "logistic" and "poisson". By default those that suit the output and the number of runs.
+
+    Attributes
+    ----------
+    chosen_ : str
+        The family with the largest weight.
+    weights_ : dict
+    comparison_ : the result of ``compare``
+    """
+
+    def __init__(
+        self, inputs: Inputs | None = None, *, candidates: Sequence[str] | None = None, random_state: Any = 0
+    ) -> None:
+        self.inputs, self.candidates, self.random_state = inputs, candidates, random_state
+
+    def _check(self, X: Array, y: Array) -> None:
+        if self.candidates is not None:
+            require(not isinstance(self.candidates, str) and len(self.candidates), "candidates must be a list of names.")
+            for name in self.candidates:
+                require_choice("surrogate", name, FAMILIES)
+                FAMILIES[name].require_installed()
+
+    def _member(self, name: str) -> Surrogate:
+        return FAMILIES[name].make(self.inputs).set_params(random_state=self._seed)
+
+    def _fitted(self, X: Array, y: Array) -> Selection:
+        folds, fits = assign_folds(X, self._seed), {}
+        outcomes: dict[str, tuple[Validation, float] | str] = {}
+        for name in self.candidates or [name for name, family in FAMILIES.items() if family.by_default(y)]:
+            try:
+                model, checked, seconds = validate(self._member(name), X, y, folds)
+                fits[name], outcomes[name] = model._fit, (checked, seconds)
+            except (ValueError, ArithmeticError, MemoryError) as error:
+                outcomes[name] = reason(error)
+        comparison = summarise(outcomes, y)
+        require(fits, f"no surrogate could be fitted. {' '.join(comparison.warnings)}")
+        names, checks = list(comparison._validations), list(comparison._validations.values())
+        residuals = np.column_stack([check.residuals for check in checks])
+        weights, factors = _stack(residuals), np.array([check.std_factor for check in checks])
+        used = [k for k in np.argsort(-weights) if weights[k] > 0]
+        winner = fits[names[used[0]]]
+        if len(used) > 1:
+            words = "a blend of " + "; and ".join(f"{weights[k]:.0%} {fits[names[k]].describe()}" for k in used)
+            winner = Blend([fits[names[k]] for k in used], weights[used], factors[used], words)
+        elif factors[used[0]] > 0:
+            factors = factors / factors[used[0]]  # a lone winner keeps its own standard deviation
+        chosen = {names[k]: float(weights[k]) for k in used}
+        return Selection(winner, chosen, fits, comparison, _cross_fitted(checks, residuals, factors, len(used) > 1))
+
+    def _predict(self, X: Array, with_std: bool) -> tuple[Array, Any]:
+        mean, std = super()._predict(X, with_std)
+        return mean, std * self._validation.std_factor if with_std and self._y.ndim == 1 else std
+
+    @property
+    def _selection(self) -> Selection:
+        assert isinstance(self._fit, Selection)
+        return self._fit
+
+    @property
+    def _validation(self) -> Validation:
+        return self._selection.validation
+
+    def _fitted_member(self, name: str) -> Surrogate:
+        """One candidate as an estimator of its own, without fitting it again."""
+        model = self._member(name)
+        vars(model).update(_X=self._X, _y=self._y, _seed=self._seed, n_features_in_=self.n_features_in_)
+        model._fit, model._lazy = self._selection.members[name], {"validation": self.comparison_._validations[name]}
+        return model
+
+    def _leading(self) -> Surrogate:
+        return self._fitted_member(self.chosen_)
+
+    @property
+    def chosen_(self) -> str:
+        return next(iter(self.weights_))
+
+    @property
+    def weights_(self) -> dict[str, float]:
+        return self._selection.weights
+
+    @property
+    def comparison_(self) -> Comparison:
+        return self._selection.comparison
+
+
+def _cross_fitted(checks: list[Validation], residuals: Array, factors: Array, blended: bool) -> Validation:
+    """Each fold is predicted with the weights that the other folds choose, so choosing does not flatter the score."""
+    first = checks[0]
+    folds = first.folds if len(np.unique(first.folds)) > 1 else np.arange(len(first.rows)) % 2
+    stds = np.column_stack([check.std for check in checks]) * factors
+    predicted, std = np.zeros((2, len(folds)))
+    for fold in np.unique(folds):
+        held = folds == fold
+        weights = _stack(residuals[~held])
+        residual = residuals[held] @ weights
+        predicted[held] = first.observed[held] - residual
+        std[held] = np.hypot(stds[held] @ weights, blended * np.abs(residuals[held] - residual[:, None]) @ weights)
+    return replace(first, predicted=predicted, std=std)

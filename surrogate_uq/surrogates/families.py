@@ -1,0 +1,36 @@
+"""The registry of surrogate families, by the names that study files use."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._numeric import Array
+from ..inputs.joint import Inputs
+from .base import Surrogate
+from .chaos import PolynomialChaos
+from .glm import Logistic, Poisson, kind_of_output
+from .kriging import KrigingCommittee
+from .linear import Linear
+from .neural import NeuralNet, has_torch, require_torch
+from .scales import one_signed
+
+
+@dataclass(frozen=True)
+class Family:
+    make: Callable[[Inputs | None], Surrogate]
+    by_default: Callable[[Array], bool] = lambda y: True  # whether it is tried on this output without being asked for
+    require_installed: Callable[[], None] = lambda: None
+
+
+FAMILIES = {
+    "linear": Family(lambda inputs: Linear()),
+    "ridge": Family(lambda inputs: Linear("ridge")),
+    "lasso": Family(lambda inputs: Linear("lasso")),
+    "elasticnet": Family(lambda inputs: Linear("elasticnet"), lambda y: False),
+    "kriging": Family(lambda inputs: KrigingCommittee(inputs=inputs), lambda y: len(y) <= 5000),
+    "chaos": Family(PolynomialChaos),
+    "log_chaos": Family(lambda inputs: PolynomialChaos(inputs, transform="log"), one_signed),
+    "chaos_kriging": Family(lambda inputs: KrigingCommittee(inputs=inputs, trend="chaos"), lambda y: len(y) <= 500),
+    "neural": Family(lambda inputs: NeuralNet(), lambda y: len(y) > 2000 and has_torch(), require_torch),
+    "logistic": Family(lambda inputs: Logistic(), lambda y: kind_of_output(y) == "binary"),
+    "poisson": Family(lambda inputs: Poisson(), lambda y: kind_of_output(y) == "count" and y.min() < 100),
+}

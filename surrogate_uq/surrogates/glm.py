@@ -1,0 +1,127 @@
+"""Generalised linear surrogates, for outputs that are pass-or-fail or counts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+from sklearn import linear_model
+
+from .._codec import stored_as
+from .._numeric import Array, require_count, require_fraction
+from ..errors import require
+from .base import Surrogate
+from .polynomials import Basis
+from .scales import InputScale
+from .validation import Validation
+
+
+@stored_as("glm")
+@dataclass(frozen=True)
+class LinkedPolynomial:
+    family: str
+    basis: Basis
+    coefficients: Array
+
+    def mean(self, X: Array) -> Array:
+        score = self.basis.combine(X, self.coefficients)
+        return special.expit(score) if self.family == "logistic" else np.exp(np.minimum(score, 300))
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        mean = self.mean(X)
+        return mean, np.sqrt((mean * (1 - mean) if self.family == "logistic" else mean) + 1e-3)
+
+    def describe(self) -> str:
+        return f"{self.family} regression of degree {self.basis.terms.sum(axis=1).max()}"
+
+
+class _GeneralisedLinear(Surrogate):
+    _family: str
+
+    def __init__(self, *, degree: int = 1, alpha: float = 0.01, random_state: Any = 0) -> None:
+        self.degree, self.alpha, self.random_state = degree, alpha, random_state
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _check(self, X: Array, y: Array) -> None:
+        require_count("degree", self.degree)
+        require(self.alpha > 0, f"alpha must be positive, which keeps separable data solvable; got {self.alpha}.")
+
+    def _regress(self, A: Array, y: Array) -> Any:
+        raise NotImplementedError
+
+    def _build(self, X: Array, y: Array, rng: np.random.Generator) -> LinkedPolynomial:
+        basis = Basis.monomials(InputScale.standardising(X), self.degree)
+        fitted = self._regress(basis.matrix(X)[:, 1:], y)
+        return LinkedPolynomial(self._family, basis, np.append(fitted.intercept_, fitted.coef_))
+
+
+class Logistic(_GeneralisedLinear):
+    """For an output that is 0 or 1. ``predict`` gives the probability of 1.
+
+    Parameters
+    ----------
+    degree : int
+        Include all monomials up to this total degree.
+    alpha : float
+        The precision of a Gaussian prior on the standardised coefficients.
+    """
+
+    _family = "logistic"
+
+    def _check(self, X: Array, y: Array) -> None:
+        super()._check(X, y)
+        odd = y[(y != 0) & (y != 1)]
+        require(not len(odd), f"logistic regression needs an output of 0 or 1; found {odd[:1]}.")
+
+    def _regress(self, A: Array, y: Array) -> Any:
+        return linear_model.LogisticRegression(C=1 / self.alpha, solver="newton-cholesky", tol=1e-8).fit(A, y)
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
+        """The outcomes, 0 or 1 or both, that hold a new run with probability ``level``."""
+        require_fraction("level", level)
+        probability = self.predict(X)
+        return (probability > (1 + level) / 2).astype(float), (probability >= (1 - level) / 2).astype(float)
+
+
+class Poisson(_GeneralisedLinear):
+    """For counts. ``predict`` gives the expected count. The parameters are those of ``Logistic``."""
+
+    _family = "poisson"
+
+    def _check(self, X: Array, y: Array) -> None:
+        super()._check(X, y)
+        require(y.min() >= 0, f"Poisson regression needs counts; found {y.min():g}.")
+
+    def _regress(self, A: Array, y: Array) -> Any:
+        return linear_model.PoissonRegressor(alpha=self.alpha / len(y), solver="newton-cholesky", tol=1e-8).fit(A, y)
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
+        """Bounds calibrated on out-of-fold residuals, so that they allow for over-dispersion; never negative."""
+        low, high = super().predict_interval(X, level)
+        return np.maximum(low, 0), high
+
+
+def kind_of_output(y: Array) -> str:
+    if np.all((y == 0) | (y == 1)):
+        return "binary"
+    return "count" if np.all((y >= 0) & (y % 1 == 0) & (y < 2**40)) else "real"
+
+
+def likelihood_scores(validation: Validation, kind: str) -> dict[str, float]:
+    """The out-of-fold scores that suit a pass-or-fail output or a count."""
+    y, predicted = validation.observed, validation.predicted
+    if kind == "real" or not len(y):
+        return {}
+    if kind == "count":
+        log_ratio = stats.poisson.logpmf(y, y) - stats.poisson.logpmf(y, np.maximum(predicted, 1e-6))
+        return {"deviance": float(2 * log_ratio.mean())}
+    p = np.clip(predicted, 1e-6, 1 - 1e-6)
+    return {
+        "log_loss": float(-np.mean(np.log(np.where(y == 1, p, 1 - p)))),
+        "brier": float(np.mean((p - y) ** 2)),
+        "accuracy": float(np.mean((p > 0.5) == y)),
+    }

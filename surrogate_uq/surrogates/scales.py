@@ -1,0 +1,113 @@
+"""The scales on which a surrogate sees its inputs and its output."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._codec import stored_as
+from .._numeric import Array
+
+PLAIN, LOG, ASINH = 0, 1, 2
+_BEND_REACH = 3.0  # standard deviations; beyond them a bent scale goes on straight
+
+
+def varies(values: Array) -> Any:
+    """Whether each column differs by more than rounding."""
+    return np.ptp(values, axis=0) > 4 * np.finfo(float).eps * np.abs(values).max(axis=0)
+
+
+def spread(values: Array) -> Any:
+    """The standard deviation, safe from overflow and underflow; 1 where there is none."""
+    size = np.where(varies(values), np.ptp(values, axis=0), 1.0)
+    return np.where(varies(values), np.std((values - values[0]) / size, axis=0) * size, 1.0)
+
+
+def bent(T: Array, bend: Array) -> tuple[Array, Array]:
+    """(e^(a t) − 1) / a, a Box-Cox scale for each column, and its derivative in the bend a."""
+    a = np.where(np.abs(bend) < 1e-6, 1e-6, bend)
+    core = np.clip(T, -_BEND_REACH, _BEND_REACH)
+    growth = np.expm1(a * core)
+    beyond = (growth + 1) * (T - core)
+    return growth / a + beyond, (core * (growth + 1) - growth / a) / a + core * beyond
+
+
+@stored_as("input-scale")
+@dataclass(frozen=True)
+class InputScale:
+    """Per input: t = (g(x) − centre) · factor, then an optional bend.
+
+    g is x, log(x − origin) or asinh((x − origin) / width). Below ``width`` the logarithm goes on along its
+    tangent, so that a later point of the other sign still has an image.
+    """
+
+    kind: Array
+    origin: Array
+    width: Array
+    centre: Array
+    factor: Array
+    bend: Array | None = None
+
+    @classmethod
+    def standardising(cls, X: Array, logged: Array | None = None, floor: Array | None = None) -> "InputScale":
+        d = X.shape[1]
+        kind = np.zeros(d, int) if logged is None else np.where(logged, LOG, PLAIN)
+        width = np.where(kind == LOG, X.min(axis=0) / 10 if floor is None else floor, 1.0)
+        raw = cls(kind, np.zeros(d), width, np.zeros(d), np.ones(d))
+        T = raw(X)
+        return replace(raw, centre=T.mean(axis=0), factor=varies(X) / spread(T))
+
+    def __call__(self, X: Array) -> Array:
+        T = X.copy() if self.kind.any() else X
+        for k in np.flatnonzero(self.kind):
+            shifted, width = X[:, k] - self.origin[k], self.width[k]
+            if self.kind[k] == LOG:
+                T[:, k] = np.log(np.maximum(shifted, width)) + np.clip(shifted - width, -20 * width, 0) / width
+            else:
+                T[:, k] = np.arcsinh(shifted / width)
+        T = T - self.centre
+        T *= self.factor
+        return T if self.bend is None else bent(T, self.bend)[0]
+
+    def off_scale(self, X: Array) -> Array:
+        """The points at which a logarithm has run out."""
+        logged = self.kind == LOG
+        return np.any(X[:, logged] - self.origin[logged] < self.width[logged], axis=1)
+
+
+@stored_as("output-scale")
+@dataclass(frozen=True)
+class OutputScale:
+    """t = (g(y) − centre) / size, where g is y, or log(sign · y) when ``log_sign`` is ±1."""
+
+    log_sign: int
+    centre: float
+    size: float
+
+    @classmethod
+    def standardising(cls, y: Array, log: bool = False) -> "OutputScale":
+        values = np.log(np.abs(y)) if log else y
+        return cls(int(np.sign(y[0])) if log else 0, float(values.mean()), float(spread(values)))
+
+    def __call__(self, y: Array) -> Array:
+        return ((np.log(self.log_sign * y) if self.log_sign else y) - self.centre) / self.size
+
+    def inverse(self, t: Array) -> Array:
+        if not self.log_sign:
+            return self.centre + self.size * t
+        return self.log_sign * np.exp(np.minimum(self.centre + self.size * t, self.centre + 150))
+
+    def inverse_std(self, t: Array, std: Array) -> Array:
+        if not self.log_sign:
+            return self.size * std
+        return np.abs(self.inverse(t)) * np.sinh(np.minimum(self.size * std, 5))
+
+
+def worth_a_log(values: Array) -> Any:
+    """Whether each column is positive, and wide enough that its logarithm is not just a straight line."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    return (low > 0) & (high > 1.001 * low)
+
+
+def one_signed(y: Array) -> bool:
+    return bool(worth_a_log(y) or worth_a_log(-y))
