@@ -17,7 +17,7 @@ from scipy import optimize, special, stats
 from .._numeric import Array, as_floats, columns_by_name
 from ..errors import InputError, require, require_choice
 from .copula import ARCHIMEDEAN, Copula, normal_scores
-from .rosenblatt import Elliptical
+from .rosenblatt import Elliptical, log_copula_density
 
 __all__ = ["clayton", "empirical", "fit", "frank", "gaussian", "gumbel", "student"]
 
@@ -96,14 +96,7 @@ def _measurements(data: Any, inputs: Names) -> tuple[Array, Names]:
 
 
 def _log_likelihood(transform: Any, scores: Array) -> float:
-    """The copula density is the Jacobian of the Rosenblatt transform, which is triangular."""
-    step, Z = 1e-5, transform.to_normal(scores)
-    total = np.sum(scores**2 - Z**2) / 2
-    for k in range(1, scores.shape[1]):
-        moved = scores.copy()
-        moved[:, k] += step
-        total += np.sum(np.log(np.maximum((transform.to_normal(moved)[:, k] - Z[:, k]) / step, 1e-300)))
-    return float(total)
+    return float(log_copula_density(transform, scores).sum())
 
 
 def _fit_family(family: str, scores: Array) -> tuple[float, dict[str, Any]]:

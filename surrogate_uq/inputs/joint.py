@@ -11,6 +11,7 @@ from ..errors import InputError, located, require
 from . import copulas, laws
 from .dependence import Dependence
 from .law import Law, as_law
+from .rosenblatt import log_copula_density
 
 
 class Inputs:
@@ -140,6 +141,12 @@ class Inputs:
 
     def _scores(self, X: Array) -> Array:
         return np.column_stack([law._to_normal(x) for law, x in zip(self.laws.values(), X.T)])
+
+    def _log_density(self, X: Array) -> Array:
+        total = np.sum([law.logpdf(x) for law, x in zip(self.laws.values(), X.T)], axis=0)
+        for columns, transform in self._dependence.blocks:
+            total += log_copula_density(transform, np.clip(self._scores(X)[:, columns], -9, 9))
+        return total
 
     def _from_normal(self, Z: Array, order: Sequence[int] | None = None) -> Array:
         """Column j of the result depends only on the columns of Z up to j in ``order``."""

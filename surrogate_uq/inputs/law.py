@@ -20,6 +20,7 @@ class Law:
     def __init__(self, dist: Any, spec: dict[str, Any], *, discrete: bool = False, integer: bool = False) -> None:
         self._dist, self._spec = dist, spec
         self.discrete, self.integer = discrete or integer, integer
+        self._measurements = len(spec.get("sample", ()))  # how many it was learnt from
 
     def pdf(self, x: Any) -> Any:
         """The density, or the mass for a discrete law."""
@@ -70,7 +71,9 @@ class Law:
         require(ends[0] < ends[1], f"truncation needs low < high; got {low} and {high}.")
         earlier = self._spec.get("truncate", ends)
         spec = {**self._spec, "truncate": [float(max(ends[0], earlier[0])), float(min(ends[1], earlier[1]))]}
-        return Law(_Truncated(self, *ends), spec, discrete=self.discrete, integer=self.integer)
+        law = Law(_Truncated(self, *ends), spec, discrete=self.discrete, integer=self.integer)
+        law._measurements = self._measurements
+        return law
 
     def to_dict(self) -> dict[str, Any]:
         """The law in the study file's form."""

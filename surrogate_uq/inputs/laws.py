@@ -19,7 +19,7 @@ from .law import Law, as_law
 
 __all__ = [
     "arcsine", "beta", "empirical", "exponential", "gamma", "gumbel", "integer", "kde", "lognormal", "loguniform",
-    "max_entropy", "normal", "poisson", "student", "triangular", "truncate", "uniform", "weibull",
+    "max_entropy", "measured_mean", "normal", "poisson", "student", "triangular", "truncate", "uniform", "weibull",
 ]  # fmt: skip
 
 _FAMILIES: dict[str, Callable[..., Law]] = {}
@@ -250,6 +250,16 @@ def kde(sample: Any, *, bandwidth: Number = None, low: float = -np.inf, high: fl
     require(not len(outside), f"{len(outside)} measurement(s) lie outside [{low:g}, {high:g}], such as {outside[:1]}.")
     bandwidth = bandwidth or nonparametric.silverman_factor(len(sample), 1) * sample.std(ddof=1)
     return nonparametric.KernelDensity(sample, bandwidth, low, high)
+
+
+@_family
+def measured_mean(sample: Any) -> Any:
+    """``sample``.
+
+    A fixed quantity measured repeatedly (the GUM's type A): Student's law at the mean, with scale s / √n.
+    """
+    require(np.ptp(sample) > 0, "all the measurements are equal. Use a uniform law as wide as the instrument's resolution.")
+    return stats.t(len(sample) - 1, np.mean(sample), stats.sem(sample))
 
 
 @_family

@@ -237,3 +237,12 @@ def _mixture_quantile(z: Array, weights: Array, centres: Array) -> Array:
         newton = (step > low[active]) & (step < high[active]) & (iteration < 20)
         x[active] = np.where(newton, step, (low[active] + high[active]) / 2)
     return x
+
+
+def log_copula_density(transform: Any, scores: Array) -> Array:
+    """From the Jacobian of the Rosenblatt transform, which is triangular."""
+    step, Z = 1e-5, transform.to_normal(scores)
+    total = np.sum(scores**2 - Z**2, axis=1) / 2
+    for k, unit in enumerate(np.eye(scores.shape[1])):
+        total += np.log(np.maximum((transform.to_normal(scores + step * unit)[:, k] - Z[:, k]) / step, 1e-300))
+    return total

@@ -15,7 +15,7 @@ from .base import Surrogate
 from .comparison import Comparison, reason, summarise, validate
 from .families import FAMILIES
 from .fits import Blend, Fit
-from .validation import Validation, assign_folds
+from .validation import POOR_Q2, Validation, assign_folds
 
 _LEAST_WEIGHT = 0.1
 
@@ -61,6 +61,20 @@ def _stack(residuals: Array) -> Array:
             break
         members = np.delete(members, found.argmin())
     return weights
+
+
+def _gains(fits: list[Fit], checks: list[Validation], X: Array, seed: int) -> Array:
+    """How much each model's error should shrink from a fold's runs to all of them, going by its own deviation.
+
+    Some families improve by orders of magnitude over that last fifth of the runs, and the folds alone misrank them.
+    """
+    rng = np.random.default_rng(seed)
+    fresh = np.column_stack([np.quantile(np.unique(column), rng.random(300)) for column in X.T])
+    gains = np.ones(len(fits))
+    for k, (fit, check) in enumerate(zip(fits, checks)):
+        if len(check.std) and np.median(check.std) > 0 and check.q2 > POOR_Q2:
+            gains[k] = np.clip(np.median(fit.mean_std(fresh)[1]) / np.median(check.std), 0.03, 3) ** 0.8
+    return gains
 
 
 class AutoSurrogate(Surrogate):
@@ -109,16 +123,16 @@ class AutoSurrogate(Surrogate):
         require(fits, f"no surrogate could be fitted. {' '.join(comparison.warnings)}")
         names, checks = list(comparison._validations), list(comparison._validations.values())
         residuals = np.column_stack([check.residuals for check in checks])
-        weights, factors = _stack(residuals), np.array([check.std_factor for check in checks])
+        gains = _gains([fits[name] for name in names], checks, X, self._seed)
+        weights, factors = _stack(residuals * gains), np.array([check.std_factor for check in checks])
         used = [k for k in np.argsort(-weights) if weights[k] > 0]
-        winner = fits[names[used[0]]]
+        winner, factors = fits[names[used[0]]], factors / (factors[used[0]] or 1)  # the leader keeps its own deviation
         if len(used) > 1:
             words = "a blend of " + "; and ".join(f"{weights[k]:.0%} {fits[names[k]].describe()}" for k in used)
             winner = Blend([fits[names[k]] for k in used], weights[used], factors[used], words)
-        elif factors[used[0]] > 0:
-            factors = factors / factors[used[0]]  # a lone winner keeps its own standard deviation
         chosen = {names[k]: float(weights[k]) for k in used}
-        return Selection(winner, chosen, fits, comparison, _cross_fitted(checks, residuals, factors, len(used) > 1))
+        checked = _cross_fitted(checks, gains, factors, blended=len(used) > 1)
+        return Selection(winner, chosen, fits, comparison, replace(checked, tempering=checks[used[0]].tempering))
 
     def _predict(self, X: Array, with_std: bool) -> tuple[Array, Any]:
         mean, std = super()._predict(X, with_std)
@@ -156,15 +170,15 @@ class AutoSurrogate(Surrogate):
         return self._selection.comparison
 
 
-def _cross_fitted(checks: list[Validation], residuals: Array, factors: Array, blended: bool) -> Validation:
+def _cross_fitted(checks: list[Validation], gains: Array, factors: Array, blended: bool) -> Validation:
     """Each fold is predicted with the weights that the other folds choose, so choosing does not flatter the score."""
-    first = checks[0]
+    first, residuals = checks[0], np.column_stack([check.residuals for check in checks])
     folds = first.folds if len(np.unique(first.folds)) > 1 else np.arange(len(first.rows)) % 2
     stds = np.column_stack([check.std for check in checks]) * factors
     predicted, std = np.zeros((2, len(folds)))
     for fold in np.unique(folds):
         held = folds == fold
-        weights = _stack(residuals[~held])
+        weights = _stack(residuals[~held] * gains)
         residual = residuals[held] @ weights
         predicted[held] = first.observed[held] - residual
         std[held] = np.hypot(stds[held] @ weights, blended * np.abs(residuals[held] - residual[:, None]) @ weights)

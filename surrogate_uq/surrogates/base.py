@@ -35,6 +35,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
     """
 
     random_state: Any = None
+    _tempering = 1.0
 
     def _build(self, X: Array, y: Array, rng: np.random.Generator) -> Fit:
         """Fit one output that varies. It is called again for each fold, so it must make all its choices here."""
@@ -156,7 +157,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
                 informative = varies(X[~held]).any()
                 fit = self._fitted(X[~held], y[~held]) if informative else Constant(float(y[~held].mean()))
                 predicted[held], std[held] = fit.mean_std(X[held])
-        return Validation(rows, folds[rows], y[rows], predicted[rows], std[rows])
+        return Validation(rows, folds[rows], y[rows], predicted[rows], std[rows], self._tempering)
 
     def _leading(self) -> "Surrogate":
         """The one family that stands for this surrogate."""

@@ -49,6 +49,8 @@ class Kriging(Surrogate):
         In the output's units, or those of its logarithm.
     """
 
+    _tempering = 0.7  # hyperparameters overfit a fold's runs more than they do all the runs
+
     def __init__(
         self,
         kernel: str = "auto",

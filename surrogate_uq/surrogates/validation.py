@@ -34,6 +34,7 @@ class Validation:
     observed: Array
     predicted: Array
     std: Array
+    tempering: float = 1.0  # the power of the folds' overconfidence that carries over to the model on all runs
 
     @property
     def residuals(self) -> Array:
@@ -60,7 +61,10 @@ class Validation:
         return float(np.sqrt(np.mean(self.scores**2))) if len(self.scores) else 1.0
 
     def interval_factor(self, level: float) -> float:
-        return conformal_quantile(np.abs(self.scores), level) if len(self.rows) >= 3 else np.inf
+        if len(self.rows) < 3:
+            return np.inf
+        factor, nominal = conformal_quantile(np.abs(self.scores), level), stats.norm.ppf((1 + level) / 2)
+        return min(factor, nominal * (factor / nominal) ** self.tempering)
 
     @property
     def coverage(self) -> float:

@@ -1,0 +1,1 @@
+"""Propagation, sensitivity, quantiles, failure probabilities and small data."""

@@ -1,0 +1,1 @@
+"""Failure probabilities: Bayesian defensive importance sampling and the classical methods."""

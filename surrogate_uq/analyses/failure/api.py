@@ -1,0 +1,140 @@
+"""The entry point for failure probabilities."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..._numeric import Array, Seed, one_blas_thread, require_count, require_fraction
+from ...errors import require, require_choice
+from ...inputs.joint import Inputs, require_inputs
+from ..model import Model
+from . import form, sampling
+from .defensive import Settings, defensive, two_stage
+from .problem import Problem
+from .result import FailureResult
+from .surrogate_only import surrogate_only
+
+_BAYESIAN = ("target_cv", "epsilon", "density", "control_variate", "batch", "surrogate", "runs")
+# Method -> its function, and the options that it takes.
+METHODS: dict[str, tuple[Callable[..., FailureResult], tuple[str, ...]]] = {
+    "defensive": (defensive, _BAYESIAN),
+    "two_stage": (two_stage, _BAYESIAN),
+    "monte_carlo": (sampling.monte_carlo, ("target_cv",)),
+    "importance": (sampling.importance_sampling, ("proposal", "target_cv")),
+    "form": (form.form, ()),
+    "sorm": (form.sorm, ()),
+    "form_importance": (form.form_importance, ("target_cv",)),
+    "subset": (sampling.subset, ()),
+}
+
+
+def check_options(method: str, budget: int, d: int, options: dict[str, Any]) -> None:
+    """Refuse what is wrong with a request, before any run is paid for."""
+    require_choice("method", method, METHODS)
+    require_count("budget", budget, 0)
+    for name, value in options.items():
+        require(value is None or name in METHODS[method][1], f"method '{method}' does not take {name}.")
+    if options.get("target_cv") is not None:
+        require_fraction("target_cv", options["target_cv"])
+    if options.get("batch") is not None:
+        require_count("batch", options["batch"])
+    if options.get("density") is not None:
+        require_choice("density", options["density"], ["auto", "bayes", "dubourg"])
+    epsilon = options.get("epsilon")
+    require(epsilon is None or 0 <= epsilon < np.inf, f"epsilon must be finite and not negative; got {epsilon}.")
+    require(options.get("density") != "auto" or options.get("control_variate") is not False, "density='auto' needs the control variate.")
+    search = 4 * d + 4
+    least = {"form": search, "sorm": search + d * (d - 1), "form_importance": 2 * search, "subset": 200}.get(method, 10)
+    if options.get("surrogate") is not None or method in ("monte_carlo", "importance"):
+        least = 2
+    require(
+        budget >= least or (budget == 0 and method == "defensive"),
+        f"method '{method}' needs a budget of at least {least} runs; got {budget}.",
+    )
+
+
+def failure_probability(
+    simulator: Any,
+    inputs: Inputs,
+    *,
+    below: float | None = None,
+    above: float | None = None,
+    budget: int = 300,
+    method: str = "defensive",
+    target_cv: float | None = None,
+    runs: tuple[Any, Any] | None = None,
+    batch: int | None = None,
+    epsilon: float | None = None,
+    density: str | None = None,
+    control_variate: bool | None = None,
+    surrogate: Any = None,
+    proposal: Inputs | None = None,
+    rng: Seed = None,
+) -> FailureResult:
+    """The probability that the output is strictly ``below`` or ``above`` a threshold, in at most ``budget`` runs.
+
+    Parameters
+    ----------
+    simulator : a simulator or a function (n, d) -> (n,), NaN for a crash
+        With None and ``runs``, a budget of 0, or a fitted surrogate, the default method makes no run and gives the
+        surrogate's estimate, labelled so.
+    method : "defensive", "two_stage", "monte_carlo", "importance", "form", "sorm", "form_importance" or "subset"
+    target_cv : float, optional
+        Stop once the coefficient of variation is this small.
+    runs : (X, y), optional
+        Runs made earlier, to start from. They do not count in the budget.
+    batch : int, optional
+        Runs asked for at once while learning; 10 by default. Make it a multiple of the number of workers.
+    epsilon : float, optional
+        The defence in q ∝ (g + ε) π. By default it is chosen.
+    density : "auto", "bayes" (g = √p) or "dubourg" (g = p)
+        "auto" aims at the uncertain band. The default is "bayes" with ``epsilon``, ``surrogate`` or "two_stage".
+    control_variate : bool, optional
+        By default on with the "auto" density, and off otherwise.
+    surrogate : a fitted model with ``predict(X, return_std=True)``, optional
+        Used instead of a first stage, so that the whole budget goes to draws.
+    proposal : Inputs
+        The density that ``method="importance"`` draws from.
+    """
+    require_inputs(inputs)
+    require((below is None) != (above is None), "give exactly one threshold: below= or above=.")
+    side, threshold = ("above", above) if below is None else ("below", below)
+    require(isinstance(threshold, Real) and np.isfinite(float(threshold)), f"{side} must be a finite number; got {threshold!r}.")
+    options = {
+        "target_cv": target_cv, "runs": runs, "batch": batch, "epsilon": epsilon, "density": density,
+        "control_variate": control_variate, "surrogate": surrogate, "proposal": proposal,
+    }  # fmt: skip
+    check_options(method, budget, len(inputs), options)
+    require(simulator is not None or method == "defensive", f"method '{method}' needs a simulator.")
+    model = None if simulator is None else Model(simulator, inputs)
+    problem = Problem(model, inputs, float(threshold), side, budget)  # type: ignore[arg-type]
+    on_surrogate = model is not None and model.surrogate is not None
+    for X, y in [*([checked_runs(runs, inputs)] if runs is not None else []), *([model.runs] if model and on_surrogate and method == "defensive" else [])]:
+        possible = np.all([(x >= law.support()[0]) & (x <= law.support()[1]) for x, law in zip(X.T, inputs.laws.values())], axis=0)
+        problem.remember(np.clip(inputs.to_normal(X[possible]), -9, 9), X[possible], y[possible])
+    generator, (function, taken) = np.random.default_rng(rng), METHODS[method]
+    with one_blas_thread():
+        if method == "defensive" and (model is None or on_surrogate or budget == 0):
+            return surrogate_only(problem, generator)
+        if taken is _BAYESIAN:
+            published = method == "two_stage" or epsilon is not None or surrogate is not None or control_variate is False
+            density = density or ("bayes" if published else "auto")
+            controlled = density == "auto" if control_variate is None else control_variate
+            settings = Settings(target_cv, epsilon, density, controlled, batch or int(np.clip(budget // 10, 2, 10)))
+            result = function(problem, settings, None if surrogate is None else Model(surrogate, inputs), generator)
+        else:
+            result = function(problem, *(options[name] for name in taken), generator)
+    if model is not None and on_surrogate:
+        note = "This is the probability for the surrogate itself: the interval leaves out the surrogate's error."
+        return replace(result, warnings=(note, *model.doubts(), *result.warnings))
+    return result
+
+
+def checked_runs(runs: Any, inputs: Inputs) -> tuple[Array, Array]:
+    require(isinstance(runs, tuple | list) and len(runs) == 2, "runs must be a pair (X, y).")
+    X, y = inputs._points(runs[0], "the runs' X"), np.asarray(runs[1], dtype=float)
+    require(y.shape == (len(X),), f"the runs' y must have shape ({len(X)},); got {y.shape}.")
+    return X, np.where(np.isfinite(y), y, np.nan)

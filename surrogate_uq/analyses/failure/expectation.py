@@ -1,0 +1,116 @@
+"""The expectation of a non-negative output by Bayesian defensive importance sampling."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ... import _plotting as plotting
+from ..._codec import stored_as
+from ..._numeric import Array, Seed, one_blas_thread, require_count
+from ...design.plans import extend_design
+from ...errors import StudyError, require
+from ...inputs.joint import Inputs
+from ...results import Estimate, Result, in_words
+from ...surrogates.kriging import Kriging
+from ..model import Model
+from .api import checked_runs
+from .instrumental import SHARES, Instrumental
+from .population import Mixture, systematic
+
+
+@stored_as("expectation")
+@dataclass(frozen=True, repr=False, eq=False)
+class Expectation(Result):
+    estimate: float
+    interval: tuple[float, float]
+    surrogate_estimate: float
+    n_runs: int
+    runs_by_stage: dict[str, int]
+    epsilon: float
+    _terms: Array
+
+    def _sentence(self, name: str = "the output", unit: str = "") -> str:
+        return f"Checked on the simulator, the mean of {name} is {in_words(Estimate(self.estimate, self.interval), unit)}."
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        shown = {"mean": Estimate(self.estimate, self.interval), "surrogate alone": self.surrogate_estimate}
+        shown |= {f"runs: {stage}": count for stage, count in self.runs_by_stage.items()}
+        return {label: {"estimate": value} for label, value in shown.items()}
+
+    def _draw(self, ax: Any) -> None:
+        counts = np.arange(1, len(self._terms) + 1)
+        ax.plot(counts, np.cumsum(self._terms) / counts, color=plotting.BLUE)
+        ax.axhspan(*self.interval, color=plotting.SKY, alpha=0.35, linewidth=0)
+        ax.set(xlabel="draws", ylabel="running estimate")
+
+
+def expectation(
+    simulator: Any,
+    inputs: Inputs,
+    *,
+    budget: int = 300,
+    runs: tuple[Any, Any] | None = None,
+    epsilon: float | None = None,
+    control_variate: bool | None = None,
+    surrogate: Any = None,
+    rng: Seed = None,
+) -> Expectation:
+    """An unbiased estimate of E[h] for an output h ≥ 0, in at most ``budget`` runs.
+
+    With kriging's mean m and deviation s, the draws follow (g + ε) π, where g = s if m serves as a control variate
+    (the default) and g = √(m² + s²) if not (the default with ``epsilon`` or ``surrogate``).
+    The other parameters are those of ``failure_probability``.
+    """
+    model, generator = Model(simulator, inputs), np.random.default_rng(rng)
+    require_count("budget", budget, 10)
+    require(epsilon is None or 0 <= epsilon < np.inf, f"epsilon must be finite and not negative; got {epsilon}.")
+    controlled = epsilon is None and surrogate is None if control_variate is None else control_variate
+    notes = []
+    if surrogate is None:
+        X, y = checked_runs(runs, inputs) if runs is not None else (np.empty((0, len(inputs))), np.empty(0))
+        more = min((budget + len(X)) // 2, 500) - len(X)
+        if more > 0:
+            new = extend_design(inputs, X, more, rng=generator)
+            X, y = np.vstack([X, new]), np.concatenate([y, model.attempt(new)])
+        good = np.flatnonzero(np.isfinite(y))[-1000:]
+        if len(good) < 3:
+            raise StudyError(f"{len(y) - len(good)} of {len(y)} runs crashed, which leaves too few to learn from.")
+        surrogate = Kriging(inputs=inputs, random_state=generator).fit(X[good], y[good])
+    posterior, learnt, d = Model(surrogate, inputs), model.calls, len(inputs)
+    with one_blas_thread():
+        pilot = Mixture.broad(d).population(16384, generator)
+        sizes = np.hypot(*posterior.mean_std(inputs._from_normal(pilot.U))) + 1e-300
+        heavy = Mixture.around(pilot.U[systematic(pilot.shares(np.log(sizes)), 3000, generator)], generator)
+        population = Mixture.joined((0.5, Mixture.broad(d)), (0.5, heavy)).population(8192, generator, replicates=16)
+    points = inputs._from_normal(population.U)
+    mean, std = posterior.mean_std(points)
+    q = Instrumental(population, std if controlled else np.hypot(mean, std), mean * controlled, 1.0)
+    if epsilon is None:
+        options = [replace(q, share=share) for share in SHARES[2 * controlled :]]
+        q = min(options, key=lambda q: q.expected_variance(mean, mean**2 + (3 * std) ** 2))
+    elif q.constant > 0:
+        q = replace(q, share=epsilon / (q.constant + epsilon))
+    rows = q.draw(budget - learnt, np.argsort(mean, kind="stable"), generator)
+    distinct, repeats = np.unique(rows, return_inverse=True)
+    h = model.attempt(points[distinct])[repeats]
+    crashed = np.isnan(h)
+    if crashed.any():
+        notes.append(
+            f"{crashed.sum()} of {len(h)} draws crashed and were given the surrogate's value, so the estimate may be biased."
+        )
+    if np.any(h < 0):
+        notes.append("Some outputs are negative. The estimate is still unbiased, but the density is made for h ≥ 0.")
+    terms = q.terms(rows, np.where(crashed, mean[rows], h))
+    # One draw off by the posterior deviation keeps the interval open when all the draws agree.
+    unseen = np.mean((q.ratios[rows] * std[rows]) ** 2) / len(rows)
+    error = np.sqrt((terms.var(ddof=1) + unseen) / len(rows) + population.variance_of_sum(mean))
+    half, estimate = float(stats.t.ppf(0.975, min(len(rows) - 1, 15)) * error), float(terms.mean())
+    if half == 0:
+        notes.append("Every run gave the same output, so the interval says nothing about regions that no run reached.")
+    stages = {"design": learnt, "sampling": model.calls - learnt}
+    return Expectation(
+        estimate, (estimate - half, estimate + half), float(population.weights @ mean), model.calls, stages, q.epsilon,
+        terms, warnings=tuple(notes),
+    )  # fmt: skip

@@ -1,0 +1,74 @@
+"""Where the first stage puts its runs."""
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+from ..._numeric import Array
+from ...design.plans import maximin_lhs
+from ...inputs import laws
+from ...inputs.joint import Inputs
+from .limit_state import LimitState
+from .population import systematic
+from .problem import Problem
+from .survey import DOUBT, Survey
+
+_CANDIDATES = 500
+
+
+def opening(d: int, n: int, rng: np.random.Generator) -> Array:
+    """A maximin design in standard normal space, widened to see the tails."""
+    wide = laws.normal(mean=0, std=np.sqrt(1 + 12 / (d + 2)))
+    return maximin_lhs(Inputs({str(k): wide for k in range(d)}), n, rng=rng)
+
+
+def near_crash(problem: Problem, U: Array) -> Array:
+    """Whether each point's nearest run crashed."""
+    crashed = np.isnan(problem.y)
+    if not crashed.any():
+        return np.zeros(len(U), bool)
+    step = max(2_000_000 // len(problem.U), 1)
+    nearest = [cdist(U[i : i + step], problem.U, "sqeuclidean").argmin(axis=1) for i in range(0, len(U), step)]
+    return crashed[np.concatenate(nearest)]
+
+
+def refining(state: LimitState, survey: Survey, n: int, rng: np.random.Generator) -> Array:
+    """Greedily, the points whose runs would remove the most misclassified mass, each allowing for those before."""
+    population = survey.population
+    shares = 0.7 * population.shares(survey.log_misclassified()) + 0.3 * population.shares(survey.log_misclassified(DOUBT))
+    offered = np.sqrt(shares) / np.sqrt(shares).sum() + shares + 1e-300
+    rows, counts = np.unique(systematic(offered, _CANDIDATES, rng), return_counts=True)
+    U, stakes = population.U[rows], counts * shares[rows] / offered[rows] + 1e-12
+    allowed = ~near_crash(state.problem, U)
+    covariance = state.covariance(U)
+    prior = np.sqrt(np.maximum(covariance.diagonal(), 1e-18))
+    covariance = np.clip(covariance / np.outer(prior, prior), -1, 1)
+    picks = []
+    for _ in range(min(n, allowed.sum())):
+        # The misclassified mass near a point goes as its standard deviation.
+        variances = np.maximum(covariance.diagonal(), 1e-6)
+        after = np.sqrt(np.maximum(variances[:, None] - covariance**2 / variances, 0))
+        pick = int(np.argmax(np.where(allowed & (variances > 1e-6), stakes @ (np.sqrt(variances)[:, None] - after), -1.0 - ~allowed)))
+        covariance = np.clip(covariance - np.outer(covariance[pick], covariance[pick]) / variances[pick], -1, 1)
+        allowed[pick] = False
+        picks.append(pick)
+    return U[picks]
+
+
+def exploring(state: LimitState, survey: Survey, n: int, taken: Array, rng: np.random.Generator) -> Array:
+    """The points farthest from every run, within the ball that holds all the mass that could matter.
+
+    They ignore the surrogate's confidence, which says nothing about a separate region that no run has touched.
+    """
+    d = state.problem.d
+    radius = stats.chi.isf(np.clip(0.03 * survey.estimate, 1e-12, 1e-3), d)
+    directions = np.vstack([rng.standard_normal((1500, d)), np.eye(d), -np.eye(d)])
+    lengths = radius * rng.random(len(directions)) ** (1 / d)
+    U = np.clip(directions * (lengths / np.linalg.norm(directions, axis=1))[:, None], -8, 8)
+    runs = np.vstack([state.problem.U, taken])
+    appeal = np.where((state.mean(U) > 0) == (survey.estimate < 0.5), 1.0, 0.4) * np.where(near_crash(state.problem, U), 0.3, 1)
+    gaps, picks = cdist(U, runs[-3000:]).min(axis=1), []
+    for _ in range(n):
+        picks.append(int(np.argmax(gaps * appeal)))
+        gaps = np.minimum(gaps, np.linalg.norm(U - U[picks[-1]], axis=1))
+    return U[picks]

@@ -1,0 +1,178 @@
+"""Kriging of the margin, on whichever scales predict best near the limit state."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..._numeric import Array
+from ...errors import StudyError
+from ...surrogates.gaussian_process import GaussianProcess, Hyperparameters
+from ...surrogates.kriging_search import first_guess, with_kernel
+from ...surrogates.polynomials import Basis
+from ...surrogates.scales import InputScale, OutputScale, spread, varies
+from .problem import Problem
+
+_MOST_RUNS = 700
+_CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class Form:
+    space: str  # "normal", "physical" or "log"
+    warp: float | str  # "plain", "log", or the width of an asinh as a share of the typical margin
+    kernel: str
+    trend: int
+
+
+class LimitState:
+    """The posterior of a monotone image of the margin that keeps its sign."""
+
+    def __init__(self, problem: Problem, fixed: Form | None = None, any_law: bool = False) -> None:
+        self.problem, self.fixed = problem, fixed
+        laws = problem.inputs.laws.values()
+        self.positive = np.array([law.support()[0] >= 0 and not law.discrete for law in laws])
+        gaussian = problem.inputs.independent and all(law._family == "norm" for law in laws)
+        self.spaces = ["normal"] if gaussian else ["physical", *["normal"] * (not any(law.discrete for law in laws))]
+        self.spaces = ["physical"] if any_law else self.spaces  # for use under other laws, through mean_at
+        self.spaces += ["log"] * bool(self.positive.any())
+        self.form = fixed or Form(self.spaces[0], "plain", "matern52", 0)
+        self.process: GaussianProcess | None = None
+        self.searched_at, self.typical, self.level, self.overconfidence = 0, 0.0, 0.0, 1.0
+
+    def update(self, *, search: bool = False) -> None:
+        """Refit on the runs so far; look for a better form whenever they have grown by a quarter."""
+        rows = self._rows()
+        margin = self.problem.margin(self.problem.y[rows])
+        self.level = float(np.sign(margin[0]) or 1)
+        if not varies(margin):
+            self.process = None
+            return
+        self.typical = self.typical or float(np.median(np.abs(margin[margin != 0])))
+        if self.form.warp not in self._warps(rows):
+            self.form, self.process = replace(self.form, warp="plain"), None
+        start = self.process.hyper if self.process else first_guess(self.form.kernel, self.problem.d)
+        best = self._fitted(self.form, rows, start)
+        if search or len(rows) >= 1.25 * self.searched_at:
+            self.searched_at = len(rows)
+            best = self._search(best, rows)
+        _, self.form, self.process, self.overconfidence = best
+
+    def _search(self, best: tuple[Any, ...], rows: Array) -> tuple[Any, ...]:
+        """One pass over the aspects of the form, changing one at a time."""
+        d = self.problem.d
+        best = min(best, self._fitted(self.form, rows, first_guess(self.form.kernel, d, stretch=0.7)), key=lambda b: b[0])
+        aspects: dict[str, list[Any]] = {
+            "trend": [0, 1] if len(rows) >= 2 * d + 6 else [0],
+            "warp": self._warps(rows),
+            "space": self.spaces,
+            "kernel": ["matern52", "gaussian", "matern32"],
+        }
+        for aspect, values in () if self.fixed else aspects.items():
+            form, hyper = best[1], best[2].hyper
+            for value in values:
+                if value != getattr(form, aspect):
+                    other = replace(form, **{aspect: value})
+                    start = with_kernel(hyper, other.kernel) if aspect == "kernel" else first_guess(other.kernel, d)
+                    best = min(best, self._fitted(other, rows, start), key=lambda b: b[0])
+        return best
+
+    def _rows(self) -> Array:
+        y = self.problem.y
+        rows = np.flatnonzero(np.isfinite(y))
+        if len(rows) < 2:
+            raise StudyError(f"{len(y) - len(rows)} of {len(y)} runs crashed, which leaves too few to learn from.")
+        rows = rows[np.sort(np.unique(self.problem.X[rows], axis=0, return_index=True)[1])]
+        if len(rows) > _MOST_RUNS:  # the newest, the nearest to the limit state, and an even spread of the rest
+            ranked, third = rows[np.argsort(np.abs(self.problem.margin(y[rows])))], _MOST_RUNS // 3
+            spaced = ranked[np.linspace(0, len(ranked) - 1, third).astype(int)]
+            rows = np.unique(np.concatenate([rows[-third:], ranked[:third], spaced]))
+        return rows
+
+    def _warps(self, rows: Array) -> list[Any]:
+        same_sign = self.problem.threshold != 0 and np.all(self.problem.y[rows] / self.problem.threshold > 0)
+        return ["plain", 1.0, 0.1, 0.01, *["log"] * bool(same_sign)]
+
+    def _warped(self, warp: float | str, y: Array) -> tuple[Array, Array]:
+        """The image of the margin, and the logarithm of its slope."""
+        margin = self.problem.margin(y)
+        if warp == "log":
+            image, log_slope = np.sign(margin) * np.abs(np.log(y / self.problem.threshold)), -np.log(np.abs(y))
+        elif warp == "plain":
+            image, log_slope = margin, np.zeros(len(y))
+        else:
+            width = float(warp) * self.typical
+            image, log_slope = np.arcsinh(margin / width), -np.log(np.hypot(margin, width))
+        if np.sum(margin == 0) > 2:  # a plateau at the threshold is safe, and must not look like a limit state
+            image = np.where(margin == 0, np.median(np.abs(image[margin != 0])), image)
+        return image, log_slope
+
+    def _features(self, space: str, U: Array, X: Array | None = None) -> Array:
+        if space == "normal":
+            return U
+        X = self.problem.inputs._from_normal(U) if X is None else X
+        return np.where(self.positive, np.log(np.maximum(X, 1e-300)), X) if space == "log" else X
+
+    def _fitted(self, form: Form, rows: Array, start: Hyperparameters) -> tuple[float, Form, GaussianProcess, float]:
+        """A fit, with its leave-one-out log loss on the margin's own scale, weighted towards the limit state."""
+        problem = self.problem
+        features = self._features(form.space, problem.U[rows], problem.X[rows])
+        image, log_slope = self._warped(form.warp, problem.y[rows])
+        scale, output = InputScale.standardising(features), OutputScale(0, 0.0, float(spread(image)))
+        trend = Basis.monomials(scale, form.trend)
+        if form.trend and np.linalg.cond(trend.matrix(features)) > 1e7:
+            trend = Basis.monomials(scale, 0)
+        start = replace(start, lengths=np.minimum(start.lengths, 1e3))
+        process = GaussianProcess(start, scale, output, trend, "", features, output(image)).refitted(tolerance=0.1)[0]
+        residuals, stds = process.solution.leave_one_out()
+        stds = np.maximum(stds, 1e-9)
+        loss = np.log(stds * output.size) + 3 * np.log1p((residuals / stds) ** 2 / 5) - log_slope  # Student, 5 df
+        nearness = 1.1 - stats.rankdata(np.abs(problem.margin(problem.y[rows]))) / len(rows)
+        overconfidence = np.sqrt(np.average((residuals / stds) ** 2, weights=nearness))
+        return float(nearness @ loss), form, process, float(np.clip(overconfidence, 1, 3))
+
+    def mean(self, U: Array) -> Array:
+        if self.process is None:
+            return np.full(len(U), self.level)
+        return self.process.latent_mean(self._features(self.form.space, U))
+
+    def mean_at(self, X: Array) -> Array:
+        if self.process is None:
+            return np.full(len(X), self.level)
+        return self.process.latent_mean(self._features(self.form.space, X, X))
+
+    def mean_std(self, U: Array) -> tuple[Array, Array]:
+        if self.process is None:
+            return self.mean(U), np.full(len(U), 1e-3)
+        features = self._features(self.form.space, U)
+        parts = [self.process.latent_mean_std(features[start : start + _CHUNK]) for start in range(0, len(U), _CHUNK)]
+        mean, std = np.concatenate(parts, axis=1)
+        return mean, np.maximum(std, 1e-9)
+
+    def covariance(self, U: Array) -> Array:
+        if self.process is None:
+            return 1e-6 * np.eye(len(U))
+        return self.process.latent_mean_covariance(self._features(self.form.space, U))[1] + 1e-18 * np.eye(len(U))
+
+    @property
+    def q2(self) -> float:
+        """By leave-one-out, on the scale of the fit."""
+        return np.nan if self.process is None else 1 - self.process.leave_one_out_error()
+
+
+class GivenLimitState:
+    """The user's own fitted model, which must predict with a standard deviation."""
+
+    q2 = np.nan
+
+    def __init__(self, problem: Problem, model: Any) -> None:
+        self.problem, self.model = problem, model
+
+    def mean(self, U: Array) -> Array:
+        return self.mean_std(U)[0]
+
+    def mean_std(self, U: Array) -> tuple[Array, Array]:
+        mean, std = self.model.mean_std(self.problem.inputs._from_normal(U))
+        margin = self.problem.margin(mean)
+        return margin, np.maximum(std, 1e-9 * np.abs(margin) + 1e-300)

@@ -1,0 +1,60 @@
+"""A failure event on a model, with the runs that have been paid for."""
+
+import numpy as np
+
+from ..._numeric import Array
+from ...inputs.joint import Inputs
+from ..model import Model
+
+
+class Problem:
+    """The margin is negative exactly where the output is beyond the threshold."""
+
+    def __init__(self, model: Model | None, inputs: Inputs, threshold: float, side: str, budget: int) -> None:
+        self.model, self.inputs, self.threshold, self.side, self.budget = model, inputs, threshold, side, budget
+        self.d = len(inputs)
+        self.U, self.X, self.y = np.empty((0, self.d)), np.empty((0, self.d)), np.empty(0)
+        self.spent: dict[str, int] = {}
+        self._known: dict[bytes, float] = {}
+
+    def margin(self, y: Array) -> Array:
+        return y - self.threshold if self.side == "below" else self.threshold - y
+
+    @property
+    def n_runs(self) -> int:
+        return sum(self.spent.values())
+
+    @property
+    def left(self) -> int:
+        return self.budget - self.n_runs
+
+    def remember(self, U: Array, X: Array, y: Array) -> None:
+        self.U, self.X, self.y = np.vstack([self.U, U]), np.vstack([self.X, X]), np.concatenate([self.y, y])
+        self._known.update(zip(map(bytes, np.ascontiguousarray(X)), y))
+
+    def run(self, U: Array, stage: str) -> Array:
+        """The outputs at points of standard normal space. A point that was already run costs nothing."""
+        X = self.inputs._from_normal(U)
+        keys = list(map(bytes, np.ascontiguousarray(X)))
+        new = list({key: row for row, key in enumerate(keys) if key not in self._known}.values())
+        self.remember(U[new], X[new], self.evaluate(X[new], stage))
+        return np.array([self._known[key] for key in keys])
+
+    def evaluate(self, X: Array, stage: str) -> Array:
+        """The outputs, counted but not remembered: for methods that make millions of calls."""
+        assert self.model is not None and len(X) <= self.left
+        self.spent[stage] = self.spent.get(stage, 0) + len(X)
+        return self.model.attempt(X)
+
+    def importance(self, U: Array, weights: Array) -> dict[str, float]:
+        """Each input's share of how far the failing points stray from the input law.
+
+        For a plane limit state these are FORM's importance factors; they also see symmetric regions.
+        """
+        kept = weights > 1e-9 * weights.max(initial=0)
+        if kept.sum() < 2:
+            return {}
+        scores = self.inputs._dependence.from_normal(U[kept])
+        mean = np.average(scores, axis=0, weights=weights[kept])
+        shift = mean**2 + np.abs(np.average((scores - mean) ** 2, axis=0, weights=weights[kept]) - 1)
+        return dict(zip(self.inputs.names, (shift / shift.sum()).tolist()))

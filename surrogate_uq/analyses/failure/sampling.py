@@ -1,0 +1,145 @@
+"""The classical sampling methods: crude Monte Carlo, importance sampling and subset simulation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..._numeric import Z95, Array
+from ...errors import require
+from ...inputs.joint import Inputs
+from .instrumental import effective_size
+from .problem import Problem
+from .result import FailureResult, crash_warning
+from .subset import descend
+
+Draw = Callable[[int], tuple[Array, Array]]  # n -> points in physical units, and their weights π / q
+_MOST_KEPT = 20_000
+
+
+def binomial_interval(hits: int, n: int) -> tuple[float, float]:
+    """Clopper and Pearson's exact interval."""
+    interval = stats.binomtest(hits, n).proportion_ci(method="exact")
+    return float(interval.low), float(interval.high)
+
+
+def weighted_sampling(problem: Problem, draw: Draw, method: str, target_cv: float | None) -> FailureResult:
+    """Sample in growing batches until the budget or the target is reached, in bounded memory."""
+    n = crashed = hits = 0
+    sums = np.zeros((2, 2))  # rows: crashes as safe, as failures; columns: Σw, Σw²
+    trace, kept, met = [], [], False
+    while problem.left and not met:
+        X, weights = draw(min(problem.left, int(np.clip(n // 4, 50, 200_000))))
+        margins = np.ones(len(X))
+        margins[weights > 0] = problem.margin(problem.evaluate(X[weights > 0], "sampling"))
+        for row, failing in enumerate((margins < 0, ~(margins >= 0))):
+            sums[row] += weights[failing].sum(), (weights[failing] ** 2).sum()
+        require(n < 1000 * problem.budget, "the proposal draws almost no point that the input laws allow.")
+        n, crashed, hits = n + len(X), crashed + int(np.isnan(margins).sum()), hits + int(failing.sum())
+        if hits < _MOST_KEPT or not kept:
+            kept.append((X[margins < 0], weights[margins < 0]))
+        means = sums[:, 0] / n
+        errors = np.sqrt(np.maximum(sums[:, 1] / n - means**2, 0) / max(n - 1, 1))
+        trace.append((problem.n_runs, means[1], 0))
+        met = target_cv is not None and hits >= 30 and errors[1] <= target_cv * means[1]
+    estimate, notes = float(min(means[1], 1)), []
+    cv = float(errors[1] / means[1]) if hits else np.nan
+    size = float(sums[1, 0] ** 2 / sums[1, 1]) if hits else 0.0
+    if method == "monte_carlo":
+        interval = binomial_interval(hits - crashed, n)[0], binomial_interval(hits, n)[1]
+    elif hits:
+        factor = stats.t.ppf(0.975, max(size, 2))
+        interval = float(np.clip(means[0] - factor * errors[0], 0, estimate)), float(min(estimate * np.exp(factor * cv), 1))
+    else:
+        interval = (0.0, 1.0)
+    if not hits:
+        notes.append(
+            "No run failed, so the result is only an upper bound."
+            if method == "monte_carlo"
+            else "No draw failed, which bounds nothing: the proposal may miss the failure region. Move or widen it."
+        )
+    elif size < 20:
+        notes.append(f"The estimate rests on about {size:.0f} failing run(s). Raise the budget, or use method='defensive'.")
+    if means[1] > 1:
+        notes.append(f"The weighted draws gave {means[1]:.3g}, reported as 1.")
+    bracket = (float(min(means[0], 1)), estimate) if crashed else None
+    if bracket:
+        notes.append(crash_warning(crashed, n, *bracket))
+    points, weights = (np.concatenate(part) for part in zip(*kept))
+    return FailureResult(
+        estimate, interval, cv, method, problem.side, problem.threshold, dict(problem.spent),
+        "target_cv was reached" if met else "the budget was spent",
+        importance=problem.importance(problem.inputs.to_normal(points), weights) if effective_size(weights) >= 10 else {},
+        effective_sample_size=size, n_crashed=crashed, bracket=bracket, _convergence=np.array(trace, dtype=float),
+        warnings=tuple(notes),
+    )  # fmt: skip
+
+
+def monte_carlo(problem: Problem, target_cv: float | None, rng: np.random.Generator) -> FailureResult:
+    return weighted_sampling(problem, lambda n: (problem.inputs.sample(n, rng), np.ones(n)), "monte_carlo", target_cv)
+
+
+def importance_sampling(problem: Problem, proposal: Any, target_cv: float | None, rng: np.random.Generator) -> FailureResult:
+    inputs = problem.inputs
+    require(
+        isinstance(proposal, Inputs) and set(proposal.names) == set(inputs.names),
+        f"method='importance' needs proposal=, an Inputs with laws for {inputs.names}.",
+    )
+    for name, law in inputs.laws.items():
+        require(law.discrete == proposal[name].discrete, f"the proposal for '{name}' must be discrete exactly if its law is.")
+    columns = [proposal.names.index(name) for name in inputs.names]
+
+    def draw(n: int) -> tuple[Array, Array]:
+        X = proposal.sample(n, rng)
+        return X[:, columns], np.exp(inputs._log_density(X[:, columns]) - proposal._log_density(X))
+
+    result = weighted_sampling(problem, draw, "importance", target_cv)
+    ends = {name: proposal[name].support() for name in inputs.names}
+    narrow = [n for n, law in inputs.laws.items() if ends[n][0] > law.support()[0] or ends[n][1] < law.support()[1]]
+    note = f"The proposal does not cover all values of {', '.join(narrow)}; failures outside it are not counted."
+    return replace(result, warnings=(*result.warnings, note)) if narrow else result
+
+
+def subset(problem: Problem, rng: np.random.Generator) -> FailureResult:
+    """A small pilot counts the levels; the rest of the budget is shared equally among them."""
+    crashes = 0
+
+    def margins(U: Array) -> Array:
+        nonlocal crashes
+        values = problem.margin(problem.evaluate(problem.inputs._from_normal(U), "sampling"))
+        crashes += int(np.isnan(values).sum())
+        return np.where(np.isnan(values), -np.inf, values)
+
+    pilot_size = int(np.clip(problem.budget // 50, 20, 300))
+    pilot = descend(margins, problem.d, pilot_size, rng, levels=min(problem.budget // (2 * pilot_size), 16))
+    planned = len(pilot.fractions) + 1
+    size = min(problem.left // planned, 500_000)
+    descent = descend(margins, problem.d, size, rng, levels=1 + (problem.left - size) // size)
+    estimate, failing = descent.probability, descent.values < 0
+    notes, bracket = [], None
+    if estimate == 0:
+        cv, interval = np.nan, (0.0, float(min(np.prod(descent.fractions[:-1]) * 100 / size, 1)))
+        notes.append("No run failed, so the result is only a rough upper bound. Raise the budget to go deeper.")
+    else:
+        # Points with different first-level ancestors are nearly independent (Lee and Whiteley's estimator).
+        families = np.bincount(descent.ancestors[failing]) / failing.sum()
+        independent = np.sum([(1 - f) / (f * size) for f in descent.fractions])
+        cv = float(np.sqrt(max(families @ families - 1 / size, independent * (2 if len(descent.fractions) > 1 else 1))))
+        factor = np.exp(stats.t.ppf(0.975, max(effective_size(families), 2)) * cv)
+        interval = (estimate / factor, float(min(estimate * factor, 1)))
+        if len(descent.fractions) == 1:
+            interval = binomial_interval(int(failing.sum()), size)
+        if cv * Z95 > 0.7:
+            notes.append(f"The coefficient of variation is {cv:.0%}, so even the interval is rough. Raise the budget.")
+    if crashes:
+        safe = estimate * float(np.isfinite(descent.values[failing]).mean()) if estimate else 0.0
+        bracket, interval = (safe, estimate), (interval[0] * safe / estimate if estimate else 0.0, interval[1])
+        notes.append(crash_warning(crashes, problem.n_runs, *bracket))
+    return FailureResult(
+        estimate, interval, cv, "subset", problem.side, problem.threshold, dict(problem.spent),
+        f"level {len(descent.fractions)} reached the threshold" if descent.reached else "the levels ran out",
+        importance=problem.importance(descent.points, 1.0 * failing), n_crashed=crashes, bracket=bracket,
+        warnings=tuple(notes),
+    )  # fmt: skip

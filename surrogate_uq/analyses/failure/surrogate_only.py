@@ -1,0 +1,60 @@
+"""The failure probability from a table of runs, when no further run can be made."""
+
+import numpy as np
+
+from ...errors import require
+from .defensive import runs_for_plot
+from .learning import near_crash
+from .limit_state import LimitState
+from .population import systematic
+from .problem import Problem
+from .result import FailureResult, crash_warning
+from .survey import DOUBT, Surveyor
+
+_POINTS, _PATHS = 1200, 2000
+
+
+def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
+    """The interval spans the probabilities of posterior sample paths, with Student tails for the unknown variance."""
+    require(np.isfinite(problem.y).sum() >= 5, "an estimate without a simulator needs at least 5 runs in runs=(X, y).")
+    state = LimitState(problem)
+    state.update()
+    state.update(search=True)
+    survey = Surveyor(state, problem.d, rng).thorough()
+    population, estimate = survey.population, survey.estimate
+    shares = (population.shares(survey.log_misclassified()) + population.shares(survey.log_misclassified(DOUBT))) / 2
+    rows = systematic(shares, _POINTS, rng)
+    U, weights = population.U[rows], population.weights[rows] / (_POINTS * shares[rows])
+    values, vectors = np.linalg.eigh(state.covariance(U))
+    scales = 1.3 * state.overconfidence * np.sqrt(4 / rng.chisquare(4, _PATHS))
+    noise = (vectors * np.sqrt(np.maximum(values, 0))) @ rng.standard_normal((_POINTS, _PATHS)) * scales
+    mean = state.mean(U)[:, None]
+    paths = estimate + weights @ (1.0 * (mean + noise < 0) - (mean < 0))
+    paths += np.sqrt(population.variance_of_sum(1.0 * ((survey.z < 0) == (estimate < 0.5)))) * rng.standard_normal(_PATHS)
+    low, high = np.clip(np.quantile(paths, [0.025, 0.975]), 0, 1)
+    notes = ["This is the surrogate's estimate with its posterior interval. No run of the simulator has checked it."]
+    good = np.isfinite(problem.y)
+    failing, unseen = problem.margin(problem.y[good]) < 0, 1 - 0.05 ** (1 / good.sum())
+    if not failing.any():
+        notes.append("No run in the table fails, so the estimate is an extrapolation. Make runs near the threshold.")
+    if estimate == 0:
+        high = max(high, unseen)
+        notes.append("The surrogate sees no failure; the bound assumes that the runs were drawn from the input laws.")
+    elif estimate == 1:
+        low = min(low, 1 - unseen)
+    if state.q2 < 0.9:
+        notes.append(f"The surrogate is poor (Q² = {state.q2:.2f}), so do not rely on this figure. Add runs.")
+    crashed, bracket = int((~good).sum()), None
+    if crashed:
+        near = near_crash(problem, population.U)
+        gained, lost = (float(population.weights @ (near & side)) for side in (survey.z >= 0, survey.z < 0))
+        bracket = (max(estimate - lost, 0.0), min(estimate + gained, 1.0))
+        low, high, estimate = max(low - lost, 0), min(high + gained, 1), bracket[1]
+        notes.append(crash_warning(crashed, len(good), *bracket))
+    importance = problem.importance(population.U, population.weights * survey.p) if 0 < estimate < 1 else {}
+    return FailureResult(
+        estimate, (float(min(low, estimate)), float(max(high, estimate))), float(paths.std() / estimate) if estimate else np.nan,
+        "surrogate", problem.side, problem.threshold, {}, "no further run could be made",
+        importance=importance, surrogate_estimate=survey.estimate, n_crashed=crashed, bracket=bracket,
+        _runs=runs_for_plot(problem, importance), warnings=tuple(notes),
+    )  # fmt: skip

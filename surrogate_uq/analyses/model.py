@@ -1,0 +1,104 @@
+"""One face on whatever an analysis is given: a surrogate, another regressor, a simulator or a function."""
+
+from typing import Any
+
+import numpy as np
+
+from .._numeric import Array
+from ..errors import InputError, require
+from ..inputs.joint import Inputs, require_inputs
+from ..simulators.simulator import Simulator
+from ..surrogates.base import Surrogate
+
+
+class Model:
+    def __init__(self, model: Any, inputs: Inputs) -> None:
+        require_inputs(inputs)
+        require(
+            callable(model) or hasattr(model, "predict"),
+            f"the model must be a fitted regressor, a simulator or a function (n, d) -> (n,); got {type(model).__name__}.",
+        )
+        self.model, self.inputs, self.calls, self.far = model, inputs, 0, 0
+        self.surrogate = model if isinstance(model, Surrogate) else None
+        self.costly = isinstance(model, Simulator) and model._costly
+        self.columns = list(range(len(inputs)))
+        names = model.inputs.names if isinstance(model, Simulator) else None
+        if self.surrogate is not None:
+            require(hasattr(model, "_X"), "the surrogate is not fitted; call its fit method first.")
+            require(model._y.ndim == 1, "the surrogate has several outputs; analyse model.estimators_[k] instead.")
+            count, names = model.n_features_in_, model._names
+            require(count == len(inputs), f"the surrogate takes {count} inputs, but {len(inputs)} laws were given.")
+        if names is not None:
+            require(set(names) == set(inputs.names), f"the model takes {names}, but the laws are for {inputs.names}.")
+            self.columns = [inputs.names.index(name) for name in names]
+
+    def arranged(self, X: Array) -> Array:
+        """``X`` in the model's own order of columns."""
+        return X if self.columns == sorted(self.columns) else np.ascontiguousarray(X[:, self.columns])
+
+    @property
+    def runs(self) -> tuple[Array, Array]:
+        """The surrogate's training runs, in the order of the inputs."""
+        assert self.surrogate is not None
+        return self.surrogate._X[:, np.argsort(self.columns)], self.surrogate._y
+
+    def table(self, X: Array) -> Array:
+        """Every output at each point, shape (n, outputs). A failed run is NaN."""
+        self.calls += len(X)
+        X = self.arranged(X)
+        if self.surrogate is not None:
+            self.far += int(self.surrogate._far_outside(X).sum())
+            return self.surrogate._mean(X)[:, None]
+        if hasattr(self.model, "feature_names_in_"):
+            import pandas as pd
+
+            values = self.model.predict(pd.DataFrame(X, columns=self.inputs.names)[list(self.model.feature_names_in_)])
+        else:
+            values = getattr(self.model, "predict", self.model)(X.copy())
+        values = np.asarray(values, dtype=float)
+        require(
+            values.ndim in (1, 2) and len(values) == len(X),
+            f"the model must return one value per row: it was given shape {X.shape} and returned {values.shape}.",
+        )
+        return np.where(np.isfinite(values), values, np.nan).reshape(len(X), -1)
+
+    def attempt(self, X: Array) -> Array:
+        """The one output, NaN where a run failed."""
+        values = self.table(X) if len(X) else np.empty((0, 1))
+        require(values.shape[1] == 1, f"the model returns {values.shape[1]} outputs; this analysis takes one.")
+        return values[:, 0]
+
+    def __call__(self, X: Array) -> Array:
+        return self.complete(X, self.attempt(X))
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        if self.surrogate is not None:
+            return self.surrogate._predict(self.arranged(X), True)
+        try:
+            parts = [self.model.predict(X[start : start + 8192], return_std=True) for start in range(0, len(X), 8192)]
+        except (TypeError, AttributeError):
+            raise InputError("the surrogate must offer predict(X, return_std=True), as kriging does.") from None
+        mean, std = np.concatenate(parts, axis=1)
+        return mean, std
+
+    def complete(self, X: Array, values: Array) -> Array:
+        failed = np.isnan(values).reshape(len(X), -1).any(axis=1)
+        if failed.any():
+            point = ", ".join(f"{name} = {x:.6g}" for name, x in zip(self.inputs.names, X[failed][0]))
+            raise InputError(
+                f"the model gave no finite value at {failed.sum()} of {len(X)} points, such as {point}. Leaving them "
+                "out would bias the result: mend the model, or truncate the laws to where it is defined."
+            )
+        return values
+
+    def doubts(self) -> list[str]:
+        """Warnings about the surrogate, and about where it has been asked to predict."""
+        if self.surrogate is None:
+            return []
+        notes = self.surrogate._doubts()
+        if self.far > 0.05 * self.calls:
+            notes.append(
+                f"{self.far / self.calls:.0%} of the points lie far outside the design, where the surrogate extrapolates "
+                "and its intervals may not hold. Add runs drawn from these laws."
+            )
+        return notes

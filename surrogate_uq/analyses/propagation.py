@@ -1,0 +1,222 @@
+"""The output's distribution, by Monte Carlo or randomised quasi-Monte Carlo."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from .. import _plotting as plotting
+from .._codec import stored_as
+from .._numeric import Array, Seed, one_blas_thread, require_fraction
+from ..errors import require_choice
+from ..inputs.joint import Inputs
+from ..results import UNDEFINED, Estimate, Result, around, in_words, justified_digits, percent
+from .coefficients import spectrum
+from .model import Model
+from .streams import REPLICATES, jackknife, normal_stream, sample_size
+from .surrogate_error import SurrogateError, half_widths
+from .tally import Tally
+
+_ERROR_POINTS = 8192
+_LEVELS = special.ndtr(np.linspace(-4.5, 4.5, 361))
+
+
+@stored_as("propagation")
+@dataclass(frozen=True, repr=False, eq=False)
+class Propagation(Result):
+    """``histogram`` holds ``edges`` and ``density``, over the central 99.8 % of the distribution."""
+
+    mean: Estimate
+    std: Estimate
+    skewness: Estimate
+    quantiles: dict[float, Estimate]
+    n: int
+    histogram: dict[str, Array]
+    _values: Array  # the quantiles at _LEVELS
+    _convergence: Array  # rows of (points, mean, half-width)
+
+    def cdf(self, y: Any) -> Any:
+        """P(output ≤ y), for drawing; use ``failure_probability`` in the tails."""
+        return np.interp(y, self._values, _LEVELS, left=0, right=1)
+
+    def _sentence(self, name: str = "the output", unit: str = "") -> str:
+        suffix = f" {unit}" if unit else ""
+        if np.isnan(self.mean.estimate):
+            listed = "; ".join(f"{percent(p)}: {justified_digits(q)[0]}{suffix}" for p, q in self.quantiles.items())
+            return f"The mean and variance of {name} do not settle. Its quantiles are {listed}."
+        text = f"The mean of {name} is {in_words(self.mean, unit)}, and its standard deviation {justified_digits(self.std)[0]}{suffix}."
+        top = max(self.quantiles, default=None)
+        if top is None:
+            return text
+        return f"{text} It stays below {justified_digits(self.quantiles[top])[0]}{suffix} with probability {percent(top)}."
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        figures = {"mean": self.mean, "std": self.std, "skewness": self.skewness}
+        figures |= {f"quantile {p:.10g}": value for p, value in self.quantiles.items()}
+        return {label: {"estimate": value} for label, value in figures.items()}
+
+    def _plots(self) -> dict[str, Any]:
+        return {"density": self._draw, "cdf": self._draw_cdf, "convergence": self._draw_convergence}
+
+    def _draw(self, ax: Any) -> None:
+        edges = self.histogram["edges"]
+        ax.stairs(self.histogram["density"], edges, fill=True, color=plotting.SKY)
+        for k, (p, value) in enumerate(self.quantiles.items()):
+            if edges[0] <= value.estimate <= edges[-1]:
+                ax.axvline(value.estimate, color=plotting.GREY, linewidth=0.8, linestyle="--")
+                place = (value.estimate, 0.97 - 0.08 * (k % 4))
+                ax.annotate(f" {percent(p)}", place, xycoords=("data", "axes fraction"), va="top", fontsize="small")
+        ax.set(xlabel="output", ylabel="probability density")
+
+    def _draw_cdf(self, ax: Any) -> None:
+        central = (_LEVELS > 1e-3) & (_LEVELS < 1 - 1e-3)
+        ax.plot(self._values[central], _LEVELS[central], color=plotting.BLUE)
+        ax.set(xlabel="output", ylabel="probability of being below")
+
+    def _draw_convergence(self, ax: Any) -> None:
+        n, mean, half = self._convergence.T
+        plotting.band(ax, n, mean, mean - half, mean + half)
+        ax.set(xscale="log", xlabel="points", ylabel="mean, with its sampling error")
+
+
+def check_options(quantiles: Sequence[float], method: str, precision: float | None) -> None:
+    require_choice("method", method, ["qmc", "mc"])
+    for p in quantiles:
+        require_fraction("each quantile", p)
+    if precision is not None:
+        require_fraction("precision", precision)
+
+
+def _rounds(n: int, first: int) -> Iterator[list[int]]:
+    """How many points each replicate adds in each round; the total doubles until the rounds reach their full size."""
+    done = 0
+    while done < n:
+        size = min(REPLICATES * int(np.clip(done // REPLICATES, first, 65_536)), n - done)
+        yield [len(part) for part in np.array_split(np.arange(size), REPLICATES)]
+        done += size
+
+
+def _sample(model: Model, n: int, method: str, precision: float | None, rng: np.random.Generator) -> tuple[Tally, Array]:
+    inputs, tally, trace = model.inputs, None, []
+    streams = [normal_stream(len(inputs), child, method) for child in rng.spawn(REPLICATES)]
+    for sizes in _rounds(n, 4 if model.costly else 64):
+        batches: Any = (inputs._from_normal(stream(size)) for stream, size in zip(streams, sizes) if size)
+        if tally is None or model.costly:  # one call, so that a simulator's workers stay busy
+            batches = list(batches)
+            y = model(np.vstack(batches))
+            tally = tally or Tally(y, REPLICATES, len(inputs))
+            evaluated: Any = zip(batches, np.split(y, np.cumsum(sizes)))
+        else:
+            evaluated = ((X, model(X)) for X in batches)
+        for replicate, (X, values) in enumerate(evaluated):
+            tally.add(replicate, X, values)
+        (mean, *_), (half, *_) = jackknife(tally.sums, tally.moments)
+        trace.append((tally.n, mean, half))
+        if precision and len(trace) > 1 and 0 < max(half, trace[-2][2] / 2) <= precision * abs(mean):
+            break
+    assert tally is not None
+    return tally, np.array(trace)
+
+
+def _quantile(tally: Tally, p: float, method: str) -> Estimate:
+    """The sampling error is found on the probability, then mapped through the quantile function."""
+    n, value = tally.n, float(tally.quantile(np.array([p]))[0])
+    low, high = (stats.binom.ppf([0.025, 0.975], n, p) + [-0.5, 0.5]) / n
+    if method == "qmc":
+        half = max(stats.t.ppf(0.975, REPLICATES - 1) * stats.sem(tally.shares_below(value)), 2 / n)
+        low, high = max(low, p - half), min(high, p + half)
+    ends = tally.quantile(np.array([low, high]))
+    return Estimate(value, (min(ends[0], value) if low > 0 else -np.inf, max(ends[1], value) if high < 1 else np.inf))
+
+
+def _surrogate_half_widths(model: Model, tally: Tally, levels: list[float], rng: np.random.Generator) -> Array:
+    """For the mean, standard deviation, skewness, then each quantile."""
+    error = SurrogateError(model, rng)
+    Y = error.truths(model.inputs._from_normal(normal_stream(len(model.inputs), rng)(_ERROR_POINTS)))
+    T = (Y - tally.centre) / tally.size
+    moments = tally.moments(np.array([np.sum(T**power, axis=0) for power in range(4)]))
+    widths = half_widths(np.vstack([moments, np.quantile(Y, levels, axis=0)]))
+    for k, p in enumerate(levels):
+        if min(p, 1 - p) * _ERROR_POINTS < 20:  # too far out for that sample: take the error at the extreme points
+            nearest = np.argsort(np.abs(tally.extreme_values - tally.quantile(np.array([p]))))[:20]
+            local = error.std(tally.extreme_points[nearest])[1]
+            widths[3 + k] = max(widths[3 + k], 2 * error.factor * np.sqrt(np.mean(local**2)))
+    return widths
+
+
+def _histogram(tally: Tally, heavy: bool) -> dict[str, Array]:
+    low, high = tally.quantile(np.array([0.02, 0.98] if heavy else [0.001, 0.999]))
+    if tally.whole and high - low <= 80:
+        edges = np.arange(low - 0.5, high + 1)
+    else:
+        pad = 0 if high - low > 1e-13 * abs(high) else 1e-3 * abs(high) or 0.5
+        edges = np.linspace(low - pad, high + pad, int(np.clip(np.sqrt(tally.n), 8, 70)) + 1)
+    below = np.interp(edges, tally.edges, np.cumsum(tally.counts.sum(axis=0))[:-1]) / tally.n
+    return {"edges": edges, "density": np.diff(below) / np.diff(edges)}
+
+
+def propagate(
+    model: Any,
+    inputs: Inputs,
+    *,
+    quantiles: Sequence[float] = (0.025, 0.5, 0.975),
+    n: int | None = None,
+    method: str = "qmc",
+    precision: float | None = None,
+    rng: Seed = None,
+) -> Propagation:
+    """The mean, standard deviation, skewness, quantiles and distribution of the output, in ``n`` calls.
+
+    The intervals include the sampling error and, for this package's surrogates, the surrogate's own.
+
+    Parameters
+    ----------
+    n : int, optional
+        By default 2¹⁸, or more for extreme quantiles. With ``precision`` it is a ceiling, by default 2²⁴.
+    method : "qmc" (scrambled Sobol') or "mc"
+    precision : float, optional
+        Stop once the sampling half-width of the mean is this share of the mean.
+    """
+    wrapped, generator, levels = Model(model, inputs), np.random.default_rng(rng), np.ravel(quantiles).tolist()
+    check_options(levels, method, precision)
+    needed = max((200 / min(p, 1 - p) for p in levels), default=1)
+    n = sample_size(wrapped, n, 2 ** (24 if precision else int(np.clip(np.ceil(np.log2(needed)), 18, 24))), "n")
+    with one_blas_thread():
+        tally, trace = _sample(wrapped, n, method, precision, generator)
+    index, dominance = tally.tail()
+    unsettled = index > 0.7 or (dominance > 0.5 and index > 0.3)
+    levels += [p for p in (0.025, 0.5, 0.975) if unsettled and p not in levels]
+    values, sampling = jackknife(tally.sums, tally.moments)
+    exact, notes = spectrum(wrapped), wrapped.doubts()
+    if exact is not None:
+        values[:2], sampling[:2] = (exact.mean, exact.std), 1e-9 * exact.std  # the basis is orthonormal to this
+    with np.errstate(all="ignore"):
+        extra = _surrogate_half_widths(wrapped, tally, levels, generator) if wrapped.surrogate else np.zeros(3 + len(levels))
+    moments = [around(v, np.hypot(a, b), low) for v, a, b, low in zip(values, sampling, extra, (-np.inf, 0, -np.inf))]
+    found = {}
+    for p, half in sorted(zip(levels, extra[3:])):
+        q = _quantile(tally, p, method)
+        below, above = np.hypot(np.subtract(q.interval, q.estimate), half)
+        found[p] = Estimate(q.estimate, (q.estimate - below, q.estimate + above))
+        if min(p, 1 - p) * tally.n < 10:
+            notes.append(f"{tally.n} points are too few for the {percent(p)} quantile. Raise n, or use extreme_quantile.")
+        elif wrapped.surrogate and min(p, 1 - p) * len(wrapped.surrogate._X) < 0.02:
+            notes.append(f"The {percent(p)} quantile lies far beyond the runs. Check it with a failure analysis at that value.")
+    if unsettled:
+        moments = [UNDEFINED] * 3
+        notes.append(
+            "The mean and variance do not settle: the tails are so heavy that they may not exist, as when a denominator "
+            "can reach zero. Use the quantiles instead."
+        )
+    elif index > 0.45 or dominance > max(0.1, 100 / tally.n):
+        notes.append(
+            "A few extreme points dominate, so the mean and variance do not settle well and their intervals may not "
+            "hold. Prefer the quantiles."
+        )
+    if precision and not trace[-1, 2] <= precision * abs(trace[-1, 1]):
+        notes.append(f"The precision {precision:g} was not reached in {tally.n} points. Raise n; a mean near 0 never reaches it.")
+    histogram = _histogram(tally, index > 0.45)
+    mean, std, skewness = moments
+    return Propagation(mean, std, skewness, found, tally.n, histogram, tally.quantile(_LEVELS), trace, warnings=tuple(notes))

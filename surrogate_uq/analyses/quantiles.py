@@ -1,0 +1,119 @@
+"""Distribution-free statements from independent runs: an interval on a quantile, and Wilks' tolerance bounds."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .. import _plotting as plotting
+from .._codec import stored_as
+from .._numeric import Array, as_sample, require_count, require_fraction
+from ..errors import require, require_choice
+from ..results import Estimate, Result, in_words, percent
+
+
+def draw_sample(ax: Any, sample: Array, marks: Any, label: str) -> None:
+    """The empirical distribution, with vertical marks."""
+    rows = np.unique(np.linspace(0, len(sample) - 1, 1000).astype(int))
+    ax.step(sample[rows], (rows + 1) / len(sample), where="post", color=plotting.BLUE)
+    for k, mark in enumerate(mark for mark in np.ravel(marks) if np.isfinite(mark)):
+        ax.axvline(mark, color=plotting.RED, linestyle="--", label=None if k else label)
+    ax.set(xlabel="output", ylabel="share of the runs below")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, loc="lower right")
+
+
+@stored_as("quantile")
+@dataclass(frozen=True, repr=False, eq=False)
+class QuantileInterval(Result):
+    estimate: float
+    interval: tuple[float, float]
+    probability: float
+    _sample: Array
+
+    def _sentence(self, name: str = "the output", unit: str = "") -> str:
+        return f"The {percent(self.probability)} quantile of {name} is {in_words(Estimate(self.estimate, self.interval), unit)}."
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        return {f"quantile {self.probability:.10g}": {"estimate": Estimate(self.estimate, self.interval)}}
+
+    def _draw(self, ax: Any) -> None:
+        draw_sample(ax, self._sample, self.interval, "95 % interval")
+
+
+def quantile_interval(y: Any, probability: float) -> QuantileInterval:
+    """A quantile of independent runs, between two order statistics that hold it at least 95 % of the time."""
+    require_fraction("probability", probability)
+    sample = np.sort(as_sample(y, 2, "y"))
+    n = len(sample)
+    low, high = stats.binom.ppf([0.025, 0.975], n, probability).astype(int)
+    interval = float(sample[low - 1]) if low >= 1 else -np.inf, float(sample[high]) if high < n else np.inf
+    needed = wilks_size(max(probability, 1 - probability), 0.975)
+    notes = () if np.isfinite(interval).all() else (f"{n} runs leave the interval open; closing it takes {needed}.",)
+    return QuantileInterval(float(np.quantile(sample, probability)), interval, probability, sample, warnings=notes)
+
+
+@stored_as("wilks")
+@dataclass(frozen=True, repr=False, eq=False)
+class WilksBound(Result):
+    """``rank`` counts from the extreme: 1 is the largest value (or the smallest). Two-sided, ``bound`` is a pair."""
+
+    bound: Any
+    rank: int
+    side: str
+    probability: float
+    confidence: float
+    achieved_confidence: float
+    n: int
+    _sample: Array
+
+    def _sentence(self, name: str = "the output", unit: str = "") -> str:
+        ends = " and ".join(f"{end:.6g}" for end in np.ravel(self.bound))
+        where = {"upper": "below", "lower": "above", "both": "between"}[self.side]
+        return (
+            f"With {percent(self.confidence)} confidence, {name} is {where} {ends}{' ' + unit if unit else ''} at least "
+            f"{percent(self.probability)} of the time (Wilks, {self.n} independent runs)."
+        )
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        sides = ["lower", "upper"] if self.side == "both" else [self.side]
+        shared = {"rank": self.rank, "runs": self.n, "confidence": self.achieved_confidence}
+        return {side: {"bound": bound, **shared} for side, bound in zip(sides, np.ravel(self.bound).tolist())}
+
+    def _draw(self, ax: Any) -> None:
+        draw_sample(ax, self._sample, self.bound, "Wilks bound")
+
+
+def _confidence(n: int, rank: int, probability: float, side: str) -> float:
+    """The mass left outside the bounds is Beta(k, n − k + 1), with k the number of values on or beyond them."""
+    return float(stats.binom.sf(rank * (2 if side == "both" else 1) - 1, n, 1 - probability))
+
+
+def wilks_size(probability: float = 0.95, confidence: float = 0.95, *, rank: int = 1, side: str = "upper") -> int:
+    """The fewest independent runs for which the ``rank``-th most extreme value is a tolerance bound."""
+    require_fraction("probability", probability)
+    require_fraction("confidence", confidence)
+    require_count("rank", rank)
+    require_choice("side", side, ["upper", "lower", "both"])
+    return bisect_left(range(2**53), True, key=lambda n: _confidence(n, rank, probability, side) >= confidence)
+
+
+def wilks(y: Any, probability: float = 0.95, confidence: float = 0.95, *, side: str = "upper") -> WilksBound:
+    """The tightest bound that, with ``confidence``, holds at least ``probability`` of the output's law.
+
+    ``y`` must be independent runs of the true simulator: not a Latin hypercube, and not a surrogate's predictions.
+    ``side`` is "upper", "lower" or "both".
+    """
+    needed, sample = wilks_size(probability, confidence, side=side), np.sort(as_sample(y, 0, "y"))
+    n = len(sample)
+    require(
+        n >= needed,
+        f"a {'two' if side == 'both' else 'one'}-sided {percent(probability)} / {percent(confidence)} Wilks bound needs "
+        f"{needed} independent runs; there are {n}. Make {needed - n} more.",
+    )
+    rank = bisect_left(range(1, n + 1), True, key=lambda rank: _confidence(n, rank, probability, side) < confidence)
+    low, high = float(sample[rank - 1]), float(sample[-rank])
+    bound = {"upper": high, "lower": low, "both": (low, high)}[side]
+    return WilksBound(bound, rank, side, probability, confidence, _confidence(n, rank, probability, side), n, sample)

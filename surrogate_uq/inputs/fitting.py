@@ -1,0 +1,153 @@
+"""Choosing a law for measurements."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _plotting as plotting
+from .._numeric import Array, Seed, as_sample
+from ..errors import InputError, require, require_choice
+from ..results import Result
+from . import laws
+from .estimators import FAMILIES, Family
+from .law import Law
+
+_REPLICATES = 399
+_LARGEST_REPLICATE = 1000  # beyond it the test statistic's law no longer depends on the size
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LawFit(Result):
+    """``law`` is the best of ``laws``. ``ranking`` gives each family's aic, bic, weight, p_value and parameters."""
+
+    law: Law
+    family: str
+    p_value: float
+    laws: dict[str, Law]
+    ranking: dict[str, dict[str, Any]]
+    _sample: Array
+
+    def _sentence(self, name: str = "the sample", unit: str = "") -> str:
+        return f"The {len(self._sample)} measurements of {name} are best fitted by {self.law!r}."
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        return self.ranking
+
+    def _draw(self, ax: Any) -> None:
+        n = len(self._sample)
+        plotting.diagonal(ax, self.law.ppf((np.arange(n) + 0.5) / n), np.sort(self._sample))
+        ax.set(xlabel=f"quantiles of the fitted {self.family} law", ylabel="measurements")
+
+
+def measurements(sample: Any) -> Array:
+    x = as_sample(sample, 5, "the measurements")
+    require(np.ptp(x) > 0, f"all the measurements equal {x[0]:g}, so there is no law to learn. Make this input a constant.")
+    return x
+
+
+def require_support(name: str, x: Array) -> None:
+    outside = FAMILIES[name].outside(x)
+    if len(outside):
+        raise InputError(
+            f"the {name} law takes {FAMILIES[name].support}, but {len(outside)} measurement(s) are not, such as "
+            f"{outside[0]:g}. Choose another family."
+        )
+
+
+def built(name: str, parameters: Any, count: int) -> Law:
+    law = laws._from_dict({"law": name, **dict(zip(FAMILIES[name].names, np.ravel(parameters).tolist()))})
+    law._measurements = count
+    return law
+
+
+def _distance(family: Family, x: Array, parameters: Any) -> Array:
+    """Anderson and Darling's statistic; for counts, Kolmogorov's."""
+    x, arguments, n = np.sort(x, axis=-1), family.arguments(*parameters), x.shape[-1]
+    cdf = family.dist.cdf(x, *arguments)
+    if family.support == "counts":
+        ranks = np.arange(n)
+        return np.maximum((ranks + 1) / n - cdf, family.dist.cdf(x - 1, *arguments) - ranks / n).max(axis=-1) * np.sqrt(n)
+    cdf = np.clip(cdf, 1e-15, 1 - 1e-15)
+    return -n - np.mean((2 * np.arange(n) + 1) * (np.log(cdf) + np.log1p(-cdf[..., ::-1])), axis=-1)
+
+
+def _p_value(family: Family, method: str, x: Array, parameters: Any, rng: np.random.Generator) -> float:
+    """By parametric bootstrap: each replicate is refitted, which allows for the estimated parameters."""
+    size = (_REPLICATES, min(len(x), _LARGEST_REPLICATE))
+    replicates = family.dist.rvs(*family.arguments(*np.ravel(parameters)), size=size, random_state=rng).astype(float)
+    distances = _distance(family, replicates, getattr(family, method)(replicates))
+    distances = distances[np.isfinite(distances)]
+    return float((1 + np.sum(distances >= _distance(family, x, parameters))) / (1 + len(distances)))
+
+
+def fit_law(
+    sample: Any,
+    families: str | Sequence[str] | None = None,
+    *,
+    method: str = "mle",
+    criterion: str = "aic",
+    rng: Seed = 0,
+) -> LawFit:
+    """Fit families to measurements and rank them.
+
+    Parameters
+    ----------
+    families : name or list of names, optional
+        From normal, lognormal, gumbel, weibull, gamma, exponential, uniform, beta, student and poisson.
+        By default every continuous one whose support holds the sample.
+    method : "mle" or "moments"
+    criterion : "aic" or "bic"
+    """
+    x, generator = measurements(sample), np.random.default_rng(rng)
+    require_choice("method", method, ["mle", "moments"])
+    require_choice("criterion", criterion, ["aic", "bic"])
+    names = [families] if isinstance(families, str) else list(families or (f for f in FAMILIES if f != "poisson"))
+    require("poisson" not in names or len(names) == 1, "poisson cannot be ranked against densities; fit it alone.")
+    n, rows, fitted, refused = len(x), {}, {}, {}
+    for name in names:
+        require_choice("family", name, FAMILIES)
+        family = FAMILIES[name]
+        try:
+            require_support(name, x)
+            with np.errstate(all="ignore"):
+                parameters = getattr(family, method)(x)
+                fitted[name] = built(name, parameters, n)
+                likelihood, k = float(family.log_likelihood(x, parameters)), len(parameters)
+                require(np.isfinite(likelihood), f"the {name} law fitted by {method} leaves out some measurements.")
+                p_value = _p_value(family, method, x, parameters, generator)
+        except InputError as error:
+            refused[name] = str(error)
+            continue
+        rows[name] = {"aic": 2 * k - 2 * likelihood, "bic": float(k * np.log(n) - 2 * likelihood), "p_value": p_value}
+    require(rows, " ".join(refused.values()))
+    order = sorted(rows, key=lambda name: rows[name][criterion])
+    weights = np.exp([(rows[order[0]][criterion] - rows[name][criterion]) / 2 for name in order])
+    ranking = {
+        name: rows[name] | {"weight": float(weight), "law": repr(fitted[name])}
+        for name, weight in zip(order, weights / weights.sum())
+    }
+    notes = [*_doubts(x, ranking), *(refused.values() if families else [])]
+    best = order[0]
+    return LawFit(fitted[best], best, rows[best]["p_value"], {f: fitted[f] for f in order}, ranking, x, warnings=tuple(notes))
+
+
+def _doubts(x: Array, ranking: dict[str, dict[str, Any]]) -> list[str]:
+    notes, (best, *others) = [], ranking
+    distinct = len(np.unique(x))
+    if len(x) < 20:
+        notes.append(f"{len(x)} measurements say little about the family, and nothing about its tails.")
+    if distinct < 0.7 * len(x) and best != "poisson":
+        notes.append(
+            f"The {len(x)} measurements have many ties ({distinct} distinct values). If they are rounded, the p-values "
+            "are too small; if they are counts, use poisson or empirical."
+        )
+    if ranking[best]["p_value"] < 0.05:
+        notes.append(f"The data reject even the {best} law (p = {ranking[best]['p_value']:.3f}). Consider kde.")
+    rivals = [name for name in others if ranking[name]["weight"] > ranking[best]["weight"] / 3]
+    if rivals:
+        notes.append(f"The data cannot tell {best} from {', '.join(rivals)}, whose tails differ.")
+    if best == "uniform" and others:
+        notes.append("A uniform law allows nothing beyond its bounds. Keep it only if such bounds are physical.")
+    return notes

@@ -1,0 +1,126 @@
+"""How uncertain a fitted law's parameters are."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _plotting as plotting
+from .._numeric import Array, Seed
+from ..errors import require_choice
+from ..results import Estimate, Result
+from .estimators import FAMILIES, Family
+from .fitting import measurements, require_support
+from .law import as_law
+from .metropolis import metropolis
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LawUncertainty(Result):
+    """``draws`` maps each parameter to plausible values. The diagnostics are those of the Markov chains."""
+
+    family: str
+    method: str
+    parameters: dict[str, Estimate]
+    draws: dict[str, Array]
+    r_hat: dict[str, float] | None = None
+    effective_sample_size: dict[str, float] | None = None
+    acceptance_rate: float | None = None
+
+    def _sentence(self, name: str = "the sample", unit: str = "") -> str:
+        return f"The {self.family} law of {name} has " + " and ".join(f"{k} = {v!r}" for k, v in self.parameters.items()) + "."
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        rows: dict[str, dict[str, Any]] = {name: {"estimate": value} for name, value in self.parameters.items()}
+        for name in rows if self.r_hat and self.effective_sample_size else ():
+            rows[name] |= {"r_hat": self.r_hat[name], "effective_draws": round(self.effective_sample_size[name])}  # type: ignore[index]
+        return rows
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in super().to_dict().items() if key != "draws"}
+
+    def _draw(self, ax: Any) -> None:
+        (first, x), *rest = self.draws.items()
+        if rest:
+            step = max(len(x) // 1000, 1)
+            ax.plot(x[::step], rest[-1][1][::step], ".", color=plotting.BLUE, alpha=0.3, rasterized=True)
+        else:
+            ax.hist(x, 50, density=True, color=plotting.BLUE)
+        ax.set(xlabel=first, ylabel=rest[-1][0] if rest else "density")
+
+
+def _free(family: Family, parameters: Any) -> Array:
+    """Parameters as rows, on scales without bounds."""
+    return np.column_stack([np.log(p) if positive else p for p, positive in zip(parameters, family.positive)])
+
+
+def _natural(family: Family, free: Array) -> list[Array]:
+    return [np.exp(column) if positive else column for column, positive in zip(free.T, family.positive)]
+
+
+def _refits(family: Family, x: Array, count: int, rng: np.random.Generator) -> Array:
+    """Estimates from samples of the fitted law, as rows."""
+    arguments, step = family.arguments(*np.ravel(family.mle(x))), max(1_000_000 // len(x), 1)
+    with np.errstate(all="ignore"):
+        samples = (family.dist.rvs(*arguments, size=(min(step, count), len(x)), random_state=rng) for _ in range(0, count, step))
+        free = np.vstack([_free(family, family.mle(sample.astype(float))) for sample in samples])
+    return free[np.isfinite(free).all(axis=1)]
+
+
+def law_uncertainty(
+    sample: Any, family: str, *, method: str = "bayes", prior: Mapping[str, Any] | None = None, rng: Seed = None
+) -> LawUncertainty:
+    """Intervals on the parameters of a family fitted to measurements.
+
+    Parameters
+    ----------
+    method : "bayes" or "bootstrap"
+        The posterior by Metropolis-Hastings (the estimate is its mean), or a parametric bootstrap.
+    prior : mapping of parameter to law, optional
+        By default flat on locations and on the logarithms of positive parameters.
+    """
+    require_choice("family", family, FAMILIES)
+    require_choice("method", method, ["bayes", "bootstrap"])
+    x, generator, kind = measurements(sample), np.random.default_rng(rng), FAMILIES[family]
+    require_support(family, x)
+    for name in prior or {}:
+        require_choice("parameter with a prior", name, kind.names if method == "bayes" else [])
+    priors = {kind.names.index(name): as_law(law) for name, law in (prior or {}).items()}
+    best = _free(kind, kind.mle(x))[0]
+    if method == "bootstrap":
+        # Reflected about the estimate, which undoes the estimator's bias; locations are stretched as the scale is.
+        errors = _refits(kind, x, 2000, generator) - best
+        if family in ("normal", "lognormal", "gumbel"):
+            errors[:, 0] /= np.exp(errors[:, 1])
+        elif family == "weibull":
+            errors[:, 1] *= np.exp(errors[:, 0])
+        draws = _natural(kind, best + errors if family in ("student", "poisson") else best - errors)
+        return _summary(family, method, draws, np.ravel(kind.mle(x)))
+
+    def log_posterior(free: Array) -> Array:
+        values = _natural(kind, free)
+        total = kind.log_likelihood(x, [value[:, None] for value in values])
+        for k, law in priors.items():
+            total = total + law.logpdf(values[k]) + free[:, k] * kind.positive[k]  # with the Jacobian of the logarithm
+        if family == "student" and 0 not in priors:  # a flat prior on log df would have no finite posterior
+            total = np.where((values[0] >= 1) & (values[0] <= 201), total, -np.inf)
+        return total - np.log(values[1] - values[0]) if family == "uniform" and not priors else total
+
+    start = np.ravel(kind.mle(x))
+    for k, law in priors.items():
+        start[k] = np.clip(start[k], law.ppf(1e-6), law.isf(1e-6))
+    scales = _refits(kind, x, 40, generator).std(axis=0) + 1e-3 * np.array(kind.positive) / np.sqrt(len(x))
+    chains = metropolis(log_posterior, _free(kind, start)[0], scales, generator)
+    draws = _natural(kind, chains.pooled)
+    r_hat, sizes = (dict(zip(kind.names, values.tolist())) for values in (chains.r_hat, chains.effective_size))
+    settled = chains.r_hat.max() < 1.1 and chains.effective_size.min() > 200
+    notes = () if settled else (f"The chains have not converged (R̂ up to {chains.r_hat.max():.2f}). Use method='bootstrap'.",)
+    diagnostics = {"r_hat": r_hat, "effective_sample_size": sizes, "acceptance_rate": chains.acceptance, "warnings": notes}
+    return _summary(family, method, draws, np.mean(draws, axis=1), **diagnostics)
+
+
+def _summary(family: str, method: str, draws: list[Array], centres: Array, **rest: Any) -> LawUncertainty:
+    names = FAMILIES[family].names
+    figures = {n: Estimate(centre, tuple(np.quantile(d, [0.025, 0.975]))) for n, d, centre in zip(names, draws, centres)}
+    return LawUncertainty(family, method, figures, dict(zip(names, draws)), **rest)

@@ -1,0 +1,1 @@
+"""Simulators: formulas, Python functions and external commands, with the run store and execution."""

@@ -1,0 +1,256 @@
+"""Getting runs made: look each point up, send the rest to the workers, and commit each result as it arrives."""
+
+import queue
+import shutil
+import time
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._numeric import Array, Progress
+from ..errors import InputError, StudyError, WaitingForRuns, require
+from ..inputs.joint import Inputs
+from .command import log_tail
+from .function import dismiss_idle_workers
+from .outcome import Code, Interrupted, Outcome, Place, Point, RunFailure, digest
+from .outputs import Outputs
+from .receipts import stop_all
+from .store import Run, Store
+
+MANUAL = "manual"  # stands for a code whose runs are made elsewhere
+_LEAST_FREE_BYTES = 200_000
+
+
+@dataclass(frozen=True)
+class Policy:
+    workers: int = 1
+    executor: Executor | None = None
+    retries: int = 0
+    keep: str = "all"
+    give_up_after: int = 5
+    progress: Progress | None = None
+
+
+def perform(code: Code, outputs: Outputs, point: Point, place: Place, retries: int) -> Outcome:
+    """One run with its retries, on a worker."""
+    for attempt in range(retries + 1):
+        if attempt:
+            place.receipt.unlink(missing_ok=True)
+        try:
+            outcome = code.execute(point, place)
+        except RunFailure as failure:
+            return Outcome(error=str(failure))
+        if not outcome.error:
+            outcome.readings = outputs.read(place.folder, outcome.readings)
+            with suppress(RunFailure):
+                outputs.values(point, outcome.readings)
+                return Outcome(outcome.readings, seconds=outcome.seconds)
+        outcome.log = outcome.log or log_tail(place.folder)
+        if shutil.disk_usage(place.root).free < _LEAST_FREE_BYTES:  # the disk's fault, not the point's
+            place.receipt.unlink(missing_ok=True)
+            raise OSError(28, "No space left on device")
+    return outcome
+
+
+class Campaign:
+    """The runs of one simulator. ``code`` is None when every output is a formula."""
+
+    def __init__(
+        self, store: Store, code: Any, outputs: Outputs, inputs: Inputs, policy: Policy, harmless: bool = False
+    ) -> None:
+        self.store, self.code, self.outputs, self.inputs, self.policy = store, code, outputs, inputs, policy
+        if code is None:
+            fingerprint = digest([formula.text for formula in outputs.formulas.values()], sorted(outputs.names))
+        else:
+            fingerprint = code if code == MANUAL else code.fingerprint
+        self._fingerprint, everything = fingerprint, store.runs()
+        if harmless:
+            earlier = [run for run in everything if run.version in (store.note("version"), store.note("previous version"))]
+            same = all(set(run.point) == set(inputs.names) for run in earlier)
+            require(same, "the earlier runs have other inputs, so the change cannot be harmless.")
+        self.version = store.select_version(digest(fingerprint, sorted(inputs.names)), harmless)
+        everything = store.runs() if harmless else everything
+        self.runs = [run for run in everything if run.version == self.version]
+        self.set_aside = sum(run.version != self.version and run.status != "pending" for run in everything)
+        self._reread()
+        ranked = sorted(self.runs, key=lambda run: (run.status == "ok", run.status == "failed", -run.number))
+        self._by_point = {self._key(run.point): run for run in ranked}
+        self._counts = Counter(run.status for run in self.runs)
+        Place(store.folder, 0).stop.parent.mkdir(exist_ok=True)
+        Place(store.folder, 0).stop.unlink(missing_ok=True)
+        if store.note(f"halted {self.version}") and not self._counts["ok"]:
+            self.retry([run for run in self.runs if not run.executed])  # the cause may have been mended since
+        store.set_note(f"halted {self.version}", None)
+
+    def _key(self, point: Point) -> tuple[float, ...]:
+        return tuple(point[name] for name in self.inputs.names)
+
+    def _place(self, run: Run) -> Place:
+        return Place(self.store.folder, run.number, digest(self._fingerprint, run.point))
+
+    def _reread(self) -> None:
+        """Bring the stored outputs in line with their present definitions, without running anything."""
+        changed, wanted = [], {reader.signature for reader in self.outputs.readers.values()}
+        executed = [run for run in self.runs if run.executed]
+        gone = [r for r in executed if wanted - set(r.readings) and not self._place(r).folder.is_dir()]
+        if gone:
+            names = [name for name, reader in self.outputs.readers.items() if reader.signature not in gone[0].readings]
+            raise InputError(
+                f"outputs.{names[0]} is new or changed, but the folders of {len(gone)} runs were discarded, so it cannot "
+                "be read. Put it back as it was, or use another results folder to make the runs again."
+            )
+        for run in executed:
+            if self.code == MANUAL and set(self.outputs.direct) - set(run.readings):
+                run.status, run.executed = "pending", False  # a new output has to be told
+                changed.append(run)
+                continue
+            before = (run.status, run.readings, run.outputs, run.reason)
+            run.readings = self.outputs.read(self._place(run).folder, run.readings)
+            self._judge(run)
+            if before != (run.status, run.readings, run.outputs, run.reason):
+                changed.append(run)
+        self.store.save(changed)
+
+    def _judge(self, run: Run) -> None:
+        try:
+            run.outputs = self.outputs.values(run.actual or run.point, run.readings)
+            run.status, run.reason, run.log = "ok", "", ""
+        except RunFailure as failure:
+            run.status, run.reason, run.outputs = "failed", str(failure), {}
+
+    def retry(self, runs: Iterable[Run]) -> int:
+        """Make failed runs pending again."""
+        failed = [run for run in runs if run.status == "failed"]
+        for run in failed:
+            self._place(run).receipt.unlink(missing_ok=True)
+            run.status, run.executed, run.readings, run.reason = "pending", False, {}, ""
+        self._counts["failed"] -= len(failed)
+        self.store.save(failed)
+        return len(failed)
+
+    def plan(self, X: Array, stage: str) -> list[Run]:
+        """The run of each point, entered as pending if it is new."""
+        runs, new, number = [], [], self.store.next_number()
+        whole = [law.integer for law in self.inputs.laws.values()]
+        for row in X.tolist():
+            if tuple(row) not in self._by_point:
+                point = {n: int(x) if w and x == round(x) else x for n, x, w in zip(self.inputs.names, row, whole)}
+                new.append(Run(number + len(new), self.version, point, stage))
+                self._by_point[tuple(row)] = new[-1]
+            runs.append(self._by_point[tuple(row)])
+        self.store.save(new)
+        self.runs += new
+        return runs
+
+    def run(self, X: Array, stage: str) -> list[Run]:
+        """The finished run of each point."""
+        runs = self.plan(X, stage)
+        pending = list({run.number: run for run in runs if run.status == "pending"}.values())
+        if self.code == MANUAL:
+            self.store.set_note("wanted", [run.number for run in pending])
+        if pending and self.code == MANUAL:
+            raise WaitingForRuns(f"{len(pending)} runs are wanted for the stage '{stage}'")
+        if self.code is None:
+            self._commit([(run, Outcome()) for run in pending])
+        elif pending:
+            self._dispatch(pending, stage)
+        if self._counts["failed"] and not self._counts["ok"] and (len(runs) > 1 or self._hopeless):
+            self._halt()
+        return runs
+
+    def table(self, runs: Sequence[Run]) -> tuple[Array, Array]:
+        """Inputs (n, d) and outputs (n, outputs), NaN for runs that did not succeed."""
+        X = np.array([self._key(run.actual or run.point) for run in runs], dtype=float)
+        Y = np.array([[run.outputs.get(name, np.nan) for name in self.outputs.names] for run in runs], dtype=float)
+        return X.reshape(-1, len(self.inputs)), Y.reshape(-1, len(self.outputs.names))
+
+    @property
+    def _hopeless(self) -> bool:
+        return not self._counts["ok"] and self._counts["failed"] >= self.policy.give_up_after
+
+    def _halt(self) -> None:
+        self.store.set_note(f"halted {self.version}", True)
+        failed = [run for run in self.runs if run.status == "failed"]
+        first, folder = failed[0], self._place(failed[0]).folder
+        details = [f"Its folder is {folder}."] if folder.is_dir() else []
+        details += [f"Its log ends:\n{first.log}"] if first.log else []
+        raise StudyError("\n".join([
+            f"the first {len(failed)} runs all failed, so no more were started. Run {first.number}: {first.reason}.",
+            *details,
+            "Mend the cause and run again. If so many failures are normal, raise give_up_after under [simulator].",
+        ]))  # fmt: skip
+
+    def _dispatch(self, pending: list[Run], stage: str) -> None:
+        policy, started = self.policy, 0
+        executor = policy.executor or ThreadPoolExecutor(policy.workers)
+        active: dict[Future[Outcome], Run] = {}
+        arrived: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        try:
+            while active or (started < len(pending) and not self._hopeless):
+                # Until one run has succeeded, few are risked.
+                room = max(policy.give_up_after, policy.workers) - self._counts["failed"]
+                room = 4 * policy.workers + (500 if policy.executor else 60) if self._counts["ok"] else room
+                for run in pending[started : started + max(room - len(active), 0)]:
+                    future = executor.submit(perform, self.code, self.outputs, run.point, self._place(run), policy.retries)
+                    active[future], started = run, started + 1
+                    future.add_done_callback(arrived.put)
+                if policy.progress:
+                    policy.progress(stage, started - len(active), len(pending))
+                done = [arrived.get()]
+                done += [arrived.get() for _ in range(arrived.qsize())]
+                errors = [future for future in done if future.cancelled() or future.exception()]
+                self._commit([(active.pop(future), future.result()) for future in done if future not in errors])
+                if errors:
+                    raise _stoppage(errors[0], active[errors[0]])
+            if policy.progress:
+                policy.progress(stage, started, len(pending))
+        except BaseException as error:
+            self._wind_down(active, kill=not isinstance(error, Exception))
+            raise
+        finally:
+            if policy.executor is None:
+                executor.shutdown(wait=False)
+
+    def _wind_down(self, active: dict[Future[Outcome], Run], kill: bool) -> None:
+        """An interruption stops the solvers. After an error they may finish, and leave their receipts."""
+        if kill:
+            stop_all(self.store.folder)
+            if self.policy.executor:
+                time.sleep(0.3)  # for workers elsewhere to see the request
+        running = [future for future in active if not future.cancel()]
+        wait(running, timeout=5 if kill else None)
+        finished = [future for future in running if future.done() and not future.cancelled() and not future.exception()]
+        with suppress(StudyError):
+            self._commit([(active[future], future.result()) for future in finished])
+
+    def _commit(self, results: list[tuple[Run, Outcome]]) -> None:
+        for run, outcome in results:
+            run.executed, run.readings, run.seconds = not outcome.error, outcome.readings, outcome.seconds
+            run.status, run.reason, run.log = "failed", outcome.error, outcome.log
+            if run.executed:
+                self._judge(run)
+            run.reason, run.log = (text.encode(errors="replace").decode() for text in (run.reason, run.log))
+            self._counts[run.status] += 1
+        self.store.save(run for run, _ in results)
+        for run, _ in results if self.code is not None else []:
+            self._place(run).receipt.unlink(missing_ok=True)
+            if run.status == "ok" and self.policy.keep == "failed":
+                shutil.rmtree(self._place(run).folder, ignore_errors=True)
+
+    def close(self) -> None:
+        dismiss_idle_workers()
+
+
+def _stoppage(future: Future[Outcome], run: Run) -> Exception:
+    error = Interrupted("cancelled") if future.cancelled() else future.exception()
+    if isinstance(error, StudyError):
+        return error
+    return StudyError(
+        f"run {run.number} could not be made ({type(error).__name__}: {error}). It stays pending, and no finished run "
+        "is lost: mend the cause and run again."
+    )

@@ -1,0 +1,163 @@
+"""Python functions as simulators: one named in a file runs in worker processes, a live one in the caller's."""
+
+import inspect
+import json
+import os
+import re
+import select
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, StudyError, require
+from . import worker
+from .outcome import Interrupted, Outcome, Place, Point, digest, file_digest
+from .receipts import POLL, claimed, kill_tree
+
+_IMPORT = re.compile(r"^\s*(?:from\s+(\w+)|import\s+([\w., ]+))", re.MULTILINE)
+_idle: dict[tuple[str, ...], list[subprocess.Popen[str]]] = defaultdict(list)
+
+
+def source_digest(path: Path) -> str:
+    """Of a Python file and of the modules and packages beside it that it imports."""
+    seen, pending = {}, [path]
+    while pending:
+        file = pending.pop()
+        if file not in seen:
+            seen[file] = file_digest(file)
+            for origin, listed in _IMPORT.findall(file.read_text(errors="replace")):
+                for name in re.findall(r"\w+", origin or listed):
+                    pending += [*path.parent.glob(f"{name}.py"), *path.parent.glob(f"{name}/__init__.py")]
+                    pending += path.parent.glob(f"{name}/**/*.py") if origin == name or "." in listed else []
+    return digest(sorted(seen.values()))
+
+
+def locate(reference: str, base: Path) -> tuple[Path, str]:
+    file, _, name = reference.rpartition(":")
+    require(file and name.isidentifier(), f"'{reference}' must be written file.py:function.")
+    require((base / file).is_file(), f"'{file}' was not found in {base}. Paths are relative to the study file.")
+    return (base / file).resolve(), name
+
+
+class FileFunction:
+    def __init__(self, reference: str, base: Path, names: Sequence[str], timeout: float | None) -> None:
+        path, name = locate(reference, base)
+        self.reference, self.base, self.timeout, self.used = reference, base.resolve(), timeout, set(names)
+        self.fingerprint = digest("function", name, source_digest(path))
+        self._arguments = (str(path), name, *names)
+
+    def require_program(self) -> None:
+        try:
+            _idle[self._key].append(self._start(None))
+        except StudyError as error:
+            raise InputError(str(error)) from None
+
+    @property
+    def _key(self) -> tuple[str, ...]:
+        return (self.fingerprint, str(os.getpid()), *self._arguments)
+
+    def _start(self, place: Place | None) -> subprocess.Popen[str]:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-u", "-B", worker.__file__, *self._arguments], cwd=self.base, text=True,
+            stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, start_new_session=True,
+        )  # fmt: skip
+        greeting = _reply(process, place, None)
+        if greeting.error:
+            _dismiss(process)
+            raise StudyError(
+                f"cannot call {self.reference} with the keywords {', '.join(self._arguments[2:])}: {greeting.error}."
+            )
+        return process
+
+    def execute(self, point: Point, place: Place) -> Outcome:
+        with claimed(place, self.timeout) as receipt:
+            entries = receipt.read()
+        if "result" in entries:
+            return Outcome(**json.loads(entries["result"]))
+        if "timeout" in entries:
+            return Outcome(error=f"timed out after {self.timeout:g} s")
+        process = None
+        with suppress(IndexError):
+            process = _idle[self._key].pop()
+        if process is None or process.poll() is not None:
+            process = self._start(place)
+        print(json.dumps([point, str(place.receipt)]), file=process.stdin, flush=True)
+        outcome = _reply(process, place, self.timeout)
+        if process.returncode is None:
+            _idle[self._key].append(process)
+        return outcome
+
+
+def _reply(process: subprocess.Popen[str], place: Place | None, timeout: float | None) -> Outcome:
+    assert process.stdout is not None
+    started, watcher = time.monotonic(), select.poll()
+    watcher.register(process.stdout, select.POLLIN)
+    while not watcher.poll(1000 * POLL):
+        late = timeout is not None and time.monotonic() - started > timeout
+        if late or (place and place.stop.exists()):
+            kill_tree(process.pid)
+            _dismiss(process)
+            if not late:
+                raise Interrupted
+            return Outcome(error=f"timed out after {timeout:g} s", seconds=time.monotonic() - started)
+    line = process.stdout.readline()
+    if line.endswith("\n"):
+        return Outcome(**json.loads(line))
+    _dismiss(process)
+    if place and place.stop.exists():
+        raise Interrupted
+    return Outcome(error=f"the Python process died with status {process.returncode}")
+
+
+def _dismiss(process: subprocess.Popen[str]) -> None:
+    try:
+        process.communicate(timeout=2)
+    except (subprocess.TimeoutExpired, OSError):
+        kill_tree(process.pid)
+        process.wait()
+
+
+def dismiss_idle_workers() -> None:
+    while _idle:
+        for process in _idle.popitem()[1]:
+            _dismiss(process)
+
+
+def _identity(value: Any, depth: int = 0) -> Any:
+    """What can be seen of a live function's behaviour: its source, defaults, and the numbers and helpers it names."""
+    if isinstance(value, bool | int | float | str | None):
+        return repr(value)
+    if isinstance(value, partial):
+        return _identity([value.func, value.args, value.keywords], depth)
+    if isinstance(value, tuple | list | dict) and depth == 0:
+        return [_identity(item) for item in (value.items() if isinstance(value, dict) else value)]
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        return repr(value.tolist())
+    if not inspect.isfunction(value) or depth > 3:
+        return getattr(value, "__qualname__", type(value).__qualname__)
+    try:
+        source: Any = inspect.getsource(value)
+    except OSError:
+        source = [value.__code__.co_code.hex(), _identity(value.__code__.co_consts)]
+    seen = inspect.getclosurevars(value)
+    named = {name: _identity(item, depth + 1) for name, item in {**seen.globals, **seen.nonlocals}.items()}
+    return [source, _identity(value.__defaults__), _identity(value.__kwdefaults__), named]
+
+
+@dataclass(frozen=True)
+class LiveFunction:
+    function: Callable[..., Any]
+
+    @property
+    def fingerprint(self) -> str:
+        return digest("live", _identity(self.function))
+
+    def execute(self, point: Point, place: Place) -> Outcome:
+        return Outcome(**worker.call(self.function, point))

@@ -1,0 +1,71 @@
+"""What a run is given, and what comes back."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+Point = dict[str, float]
+Readings = dict[str, float | str]  # an output's signature -> its value, or why it could not be read
+
+
+class RunFailure(Exception):
+    """One run went wrong; the message is the reason that is recorded."""
+
+
+class Interrupted(Exception):
+    """The driver asked for the run to stop. It stays pending."""
+
+
+@dataclass(frozen=True)
+class Place:
+    """A run's paths under the results folder."""
+
+    root: Path
+    number: int
+    tag: str = ""  # ties a receipt to its point, even if the store was deleted or restored since
+
+    @property
+    def folder(self) -> Path:
+        return self.root / "runs" / f"{self.number:06d}"
+
+    @property
+    def receipt(self) -> Path:
+        return self.root / ".receipts" / f"{self.number}-{self.tag}"
+
+    @property
+    def stop(self) -> Path:
+        """Its existence tells every worker, on any machine, to stop its solver."""
+        return self.root / ".receipts" / "stop"
+
+
+@dataclass
+class Outcome:
+    readings: Readings = field(default_factory=dict)
+    error: str = ""  # why the code itself failed
+    log: str = ""
+    seconds: float = 0.0
+
+
+class Code(Protocol):
+    """Something that makes one run. It is sent to workers, so it must be picklable."""
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes whenever the results might."""
+
+    def execute(self, point: Point, place: Place) -> Outcome: ...
+
+
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def file_digest(path: Path) -> str:
+    """Of a file's bytes, or of a folder's files."""
+    if path.is_dir():
+        inside = sorted(p for p in path.rglob("*") if p.is_file() and "__pycache__" not in p.parts)
+        return digest([(p.relative_to(path).as_posix(), file_digest(p)) for p in inside])
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,98 @@
+"""A simulator for use from Python."""
+
+import os
+import tempfile
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._numeric import Array, require_count
+from ..errors import require, require_choice
+from ..inputs.joint import Inputs, require_inputs
+from .campaign import Campaign, Policy
+from .command import Command, ExternalCode
+from .function import LiveFunction
+from .outputs import Outputs
+from .store import Store
+
+
+class Simulator:
+    """A callable (n, d) -> (n,) that makes runs in parallel, stores each at once, and repeats none.
+
+    A failed run is NaN; ``runs()`` gives its reason. With several outputs the result has shape (n, outputs).
+
+    Parameters
+    ----------
+    code : str, function or Command
+        A formula; a function that takes the inputs as keywords and returns a number or a dict; or an external solver.
+    inputs : Inputs
+    output : str or list of str, optional
+        Which outputs to return. By default all of a Command's; a function that returns a dict needs it.
+    folder : path, optional
+        Where the run store and the run folders are kept. By default a temporary folder.
+    workers : int
+        Threads, each driving one run.
+    executor : concurrent.futures.Executor, optional
+        Used instead of those threads.
+    retries : int
+    """
+
+    def __init__(
+        self,
+        code: str | Callable[..., Any] | Command,
+        inputs: Inputs,
+        *,
+        output: str | Sequence[str] | None = None,
+        folder: str | os.PathLike[str] | None = None,
+        workers: int = 1,
+        executor: Executor | None = None,
+        retries: int = 0,
+    ) -> None:
+        require_inputs(inputs)
+        require_count("workers", workers)
+        require_count("retries", retries, 0)
+        require(isinstance(code, str | Command) or callable(code), "code must be a formula, a function or a Command.")
+        self.inputs, self._policy = inputs, Policy(workers, executor, retries)
+        wanted = [output] if isinstance(output, str) else list(output or [])
+        self._code: Any = None
+        if isinstance(code, Command):
+            self._outputs = Outputs(code.outputs, inputs.names, Path(code.base))
+            require(not self._outputs.direct, f"outputs {self._outputs.direct} need a regex, json, column, python or formula.")
+            self._code = ExternalCode(code, inputs.names)
+            self._code.require_program()
+        else:
+            spec = {"formula": code} if isinstance(code, str) else {}
+            default = "output" if "y" in inputs.names else "y"
+            self._outputs = Outputs(dict.fromkeys(wanted or [default], spec), inputs.names, Path())
+            self._code = None if isinstance(code, str) else LiveFunction(code)
+        for name in wanted:
+            require_choice("output", name, self._outputs.names)
+        self._columns = [self._outputs.names.index(name) for name in wanted or self._outputs.names]
+        self._costly = self._code is not None or folder is not None
+        self._scratch = tempfile.TemporaryDirectory() if folder is None else None
+        self._folder = Path(self._scratch.name if self._scratch else folder)  # type: ignore[arg-type]
+
+    def __call__(self, X: Any) -> Array:
+        X = self.inputs._points(X)
+        if self._costly:
+            with Store(self._folder) as store:
+                campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
+                Y = campaign.table(campaign.run(X, "call"))[1]
+        else:
+            columns = self._outputs.computed(dict(zip(self.inputs.names, X.T)))
+            Y = np.column_stack([columns[name] for name in self._outputs.names])
+        return Y[:, self._columns[0]] if len(self._columns) == 1 else Y[:, self._columns]
+
+    def runs(self) -> Any:
+        """The stored runs of the simulator last used in the folder, as a pandas DataFrame."""
+        import pandas as pd
+
+        with Store(self._folder, writing=False) as store:
+            version = store.note("version")
+            runs = [run for run in store.runs() if run.version == version]
+        rows = [{"status": run.status, "reason": run.reason, **run.point, **run.outputs} for run in runs]
+        columns = [*self.inputs.names, *self._outputs.names, "status", "reason"]
+        return pd.DataFrame(rows, index=[run.number for run in runs], columns=columns)
