@@ -1,5 +1,6 @@
 """Array types, argument checks and thread control shared by the numerical layers."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -70,6 +71,10 @@ def solve_increasing(function: Callable[[Array], Array], target: Array, low: Any
         short = function(middle) < target
         low, high = np.where(short, middle, low), np.where(short, high, middle)
     return (low + high) / 2
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache

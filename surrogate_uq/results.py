@@ -98,7 +98,7 @@ def jsonable(value: Any) -> Any:
 def cell_text(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "–"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    return f"{value:.4g}".replace("e+0", "e").replace("e-0", "e-") if isinstance(value, float) else str(value)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -157,10 +157,7 @@ class Result:
         return ax
 
     def __repr__(self) -> str:
-        grid = text_grid(self._rows())
-        widths = [max(len(line[i]) for line in grid) for i in range(len(grid[0]))]
-        table = ["  ".join(cell.ljust(width) for cell, width in zip(line, widths)).rstrip() for line in grid]
-        return "\n".join([self._sentence(), *table, *(f"Warning: {text}" for text in self.warnings)])
+        return "\n".join([self._sentence(), text_table(self._rows()), *(f"Warning: {text}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in self.warnings)
@@ -171,6 +168,12 @@ def text_grid(rows: Mapping[str, Mapping[str, Any]], corner: str = "") -> list[l
     columns = list(dict.fromkeys(column for row in rows.values() for column in row))
     body = [[label, *(cell_text(row.get(column)) for column in columns)] for label, row in rows.items()]
     return [[corner, *(column.replace("_", " ") for column in columns)], *body]
+
+
+def text_table(rows: Mapping[str, Mapping[str, Any]]) -> str:
+    grid = text_grid(rows)
+    widths = [max(map(len, column)) for column in zip(*grid)]
+    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(line, widths)).rstrip() for line in grid)
 
 
 def html_table(rows: Mapping[str, Mapping[str, Any]], corner: str = "") -> str:

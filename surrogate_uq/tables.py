@@ -82,6 +82,18 @@ class Table:
             raise InputError(f"{self.source}: {unknown('column', name, filter(None, self.header))}")
         return found
 
+    def columns(self, names: Sequence[str]) -> list[int]:
+        columns = [self.index(name, names) for name in names]
+        require(len(set(columns)) == len(columns), f"{self.source}: two of {list(names)} match the same column.")
+        return columns
+
+    def titles(self) -> list[str]:
+        """The titles of the columns that hold anything."""
+        return [title for k, title in enumerate(self.header) if any(cells[k] != "" for _, cells in self.rows)]
+
+    def is_row_number(self, name: str) -> bool:
+        return _key(name) in ("run", "id", "index", "row", "no", "n°", "#", "numéro", "essai", "unnamed: 0")
+
     def numeric_columns(self) -> list[str]:
         """The named columns in which most cells are numbers."""
         filled = [[cells[k] for _, cells in self.rows[:500] if cells[k] != ""] for k in range(len(self.header))]
@@ -89,8 +101,7 @@ class Table:
 
     def numbers(self, names: Sequence[str]) -> Array:
         """Shape (rows, names). An empty or unreadable cell is an error."""
-        columns = [self.index(name, names) for name in names]
-        require(len(set(columns)) == len(columns), f"{self.source}: two of {list(names)} match the same column.")
+        columns = self.columns(names)
         return np.array([[self.number(row, k) for k in columns] for row in self.rows]).reshape(-1, len(names))
 
     @cached_property

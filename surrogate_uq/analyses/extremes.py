@@ -99,6 +99,14 @@ def _maxima(t: Array, block: int | None, rng: np.random.Generator) -> tuple[Chai
     return chains, quantiles, k, min(2 / block, 0.5)
 
 
+def check_options(probability: float, method: str, threshold: float | None, block: int | None) -> None:
+    require_fraction("probability", probability)
+    require_choice("method", method, ["pot", "gev"])
+    require((block if method == "pot" else threshold) is None, "threshold goes with method='pot', and block with 'gev'.")
+    if block is not None:
+        require_count("block", block)
+
+
 def extreme_quantile(
     y: Any,
     probability: float,
@@ -120,11 +128,7 @@ def extreme_quantile(
     block : int, optional
         Values in each block, √n / 2 by default.
     """
-    require_fraction("probability", probability)
-    require_choice("method", method, ["pot", "gev"])
-    require((block if method == "pot" else threshold) is None, "threshold goes with method='pot', and block with 'gev'.")
-    if block is not None:
-        require_count("block", block)
+    check_options(probability, method, threshold, block)
     sample, generator = as_sample(y, LEAST_RUNS if threshold is None and block is None else _LEAST_POINTS, "y"), np.random.default_rng(rng)
     require(np.ptp(sample) > 0, "all the values are equal, so there is no tail.")
     centre, size, tail = np.median(sample), np.ptp(sample) * (1 if probability >= 0.5 else -1), min(probability, 1 - probability)

@@ -7,7 +7,6 @@ import numpy as np
 from .._numeric import Array
 from ..errors import InputError, require
 from ..inputs.joint import Inputs, require_inputs
-from ..simulators.simulator import Simulator
 from ..surrogates.base import Surrogate
 
 
@@ -20,9 +19,11 @@ class Model:
         )
         self.model, self.inputs, self.calls, self.far = model, inputs, 0, 0
         self.surrogate = model if isinstance(model, Surrogate) else None
-        self.costly = isinstance(model, Simulator) and model._costly
+        # A simulator says whether its runs are paid for. Of a plain function nothing is known.
+        self.costly = getattr(model, "_costly", False)
+        self.free = hasattr(model, "predict") or not getattr(model, "_costly", True)
         self.columns = list(range(len(inputs)))
-        names = model.inputs.names if isinstance(model, Simulator) else None
+        names = model.inputs.names if hasattr(model, "_costly") else None
         if self.surrogate is not None:
             require(hasattr(model, "_X"), "the surrogate is not fitted; call its fit method first.")
             require(model._y.ndim == 1, "the surrogate has several outputs; analyse model.estimators_[k] instead.")

@@ -58,10 +58,11 @@ def quantile_interval(y: Any, probability: float) -> QuantileInterval:
 @stored_as("wilks")
 @dataclass(frozen=True, repr=False, eq=False)
 class WilksBound(Result):
-    """``rank`` counts from the extreme: 1 is the largest value (or the smallest). Two-sided, ``bound`` is a pair."""
+    """``bound`` is the ``rank``-th smallest value, and the ``order``-th from the extreme. Two-sided, both are pairs."""
 
     bound: Any
-    rank: int
+    rank: Any
+    order: int
     side: str
     probability: float
     confidence: float
@@ -79,25 +80,34 @@ class WilksBound(Result):
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         sides = ["lower", "upper"] if self.side == "both" else [self.side]
-        shared = {"rank": self.rank, "runs": self.n, "confidence": self.achieved_confidence}
+        shared = {"order": self.order, "runs": self.n, "confidence": self.achieved_confidence}
         return {side: {"bound": bound, **shared} for side, bound in zip(sides, np.ravel(self.bound).tolist())}
 
     def _draw(self, ax: Any) -> None:
         draw_sample(ax, self._sample, self.bound, "Wilks bound")
 
 
-def _confidence(n: int, rank: int, probability: float, side: str) -> float:
+def _confidence(n: int, order: int, probability: float, side: str) -> float:
     """The mass left outside the bounds is Beta(k, n − k + 1), with k the number of values on or beyond them."""
-    return float(stats.binom.sf(rank * (2 if side == "both" else 1) - 1, n, 1 - probability))
+    return float(stats.binom.sf(order * (2 if side == "both" else 1) - 1, n, 1 - probability))
 
 
-def wilks_size(probability: float = 0.95, confidence: float = 0.95, *, rank: int = 1, side: str = "upper") -> int:
-    """The fewest independent runs for which the ``rank``-th most extreme value is a tolerance bound."""
+def wilks_size(probability: float = 0.95, confidence: float = 0.95, *, order: int = 1, side: str = "upper") -> int:
+    """The fewest independent runs for which the ``order``-th most extreme value is a tolerance bound."""
     require_fraction("probability", probability)
     require_fraction("confidence", confidence)
-    require_count("rank", rank)
+    require_count("order", order)
     require_choice("side", side, ["upper", "lower", "both"])
-    return bisect_left(range(2**53), True, key=lambda n: _confidence(n, rank, probability, side) >= confidence)
+    return bisect_left(range(2**53), True, key=lambda n: _confidence(n, order, probability, side) >= confidence)
+
+
+def require_wilks_size(n: int, probability: float, confidence: float, side: str) -> None:
+    needed = wilks_size(probability, confidence, side=side)
+    require(
+        n >= needed,
+        f"a {'two' if side == 'both' else 'one'}-sided {percent(probability)} / {percent(confidence)} Wilks bound needs "
+        f"{needed} independent runs; there are {n}. Make {needed - n} more.",
+    )
 
 
 def wilks(y: Any, probability: float = 0.95, confidence: float = 0.95, *, side: str = "upper") -> WilksBound:
@@ -106,14 +116,10 @@ def wilks(y: Any, probability: float = 0.95, confidence: float = 0.95, *, side: 
     ``y`` must be independent runs of the true simulator: not a Latin hypercube, and not a surrogate's predictions.
     ``side`` is "upper", "lower" or "both".
     """
-    needed, sample = wilks_size(probability, confidence, side=side), np.sort(as_sample(y, 0, "y"))
+    sample = np.sort(as_sample(y, 0, "y"))
     n = len(sample)
-    require(
-        n >= needed,
-        f"a {'two' if side == 'both' else 'one'}-sided {percent(probability)} / {percent(confidence)} Wilks bound needs "
-        f"{needed} independent runs; there are {n}. Make {needed - n} more.",
-    )
-    rank = bisect_left(range(1, n + 1), True, key=lambda rank: _confidence(n, rank, probability, side) < confidence)
-    low, high = float(sample[rank - 1]), float(sample[-rank])
-    bound = {"upper": high, "lower": low, "both": (low, high)}[side]
-    return WilksBound(bound, rank, side, probability, confidence, _confidence(n, rank, probability, side), n, sample)
+    require_wilks_size(n, probability, confidence, side)
+    order = bisect_left(range(1, n + 1), True, key=lambda order: _confidence(n, order, probability, side) < confidence)
+    rank: Any = {"upper": n + 1 - order, "lower": order, "both": (order, n + 1 - order)}[side]
+    bound = tuple(float(sample[k - 1]) for k in rank) if side == "both" else float(sample[rank - 1])
+    return WilksBound(bound, rank, order, side, probability, confidence, _confidence(n, order, probability, side), n, sample)

@@ -2,7 +2,8 @@
 
 The input space is cut into cells around the runs. In each cell the error is the surrogate's local standard deviation
 times one out-of-fold score, drawn with a random sign. Averages over the field then vary as they would if only the
-runs' residuals were known, which is the case. A part common to all cells stands for bias.
+runs' residuals were known, which is the case. Two parts common to all cells stand for bias: a shift, and a
+tilt that grows with the prediction, since a fit tends to flatten the extremes.
 """
 
 import numpy as np
@@ -14,8 +15,6 @@ from .model import Model
 
 DRAWS = 64
 _MOST_CELLS = 400
-import os
-P=eval(os.environ.get("P","(1,1,0)"))
 
 
 class SurrogateError:
@@ -29,7 +28,11 @@ class SurrogateError:
         self.factor = float(np.sqrt(np.mean(scores**2)))
         shape = (len(self.cells), DRAWS)
         common = np.hypot(scores.mean(), self.factor / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS)
-        self.scores = rng.choice(scores, shape) * rng.choice([-1.0, 1.0], shape) + P[1] * common
+        self.scores = rng.choice(scores, shape) * rng.choice([-1.0, 1.0], shape) + common
+        y = model.runs[1]
+        self.level, self.swing = y.mean(), spread(y)
+        leaning = scores * (checked.predicted[checked.std > 0] - self.level) / self.swing if len(checked.scores) else scores
+        self.tilts = np.hypot(leaning.mean(), 1.5 * self.factor / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS)
 
     def std(self, X: Array) -> tuple[Array, Array]:
         assert self.model.surrogate is not None
@@ -40,9 +43,10 @@ class SurrogateError:
         mean, std = self.std(X)
         T = (X - self.centre) / self.size
         nearest = np.concatenate([cdist(T[i : i + 4096], self.cells, "sqeuclidean").argmin(axis=1) for i in range(0, len(T), 4096)])
-        return np.column_stack([mean, mean[:, None] + std[:, None] * self.scores[nearest]])
+        scores = self.scores[nearest] + np.outer(np.clip((mean - self.level) / self.swing, -3, 3), self.tilts)
+        return np.column_stack([mean, mean[:, None] + std[:, None] * scores])
 
 
 def half_widths(figures: Array) -> Array:
     """95 % half-widths from figures computed on ``truths``, along the last axis. Their bias counts too."""
-    return 2.0 * P[0] * np.sqrt(np.mean((figures[..., 1:] - figures[..., :1]) ** 2, axis=-1))
+    return 2.1 * np.sqrt(np.mean((figures[..., 1:] - figures[..., :1]) ** 2, axis=-1))

@@ -14,7 +14,6 @@ from ..inputs.joint import Inputs
 from ..inputs.law import Law
 from ..inputs.rosenblatt import Elliptical
 from ..results import Result, percent
-from ..simulators.simulator import Simulator
 from .differences import Stencil
 from .model import Model
 from .streams import normal_stream
@@ -61,7 +60,7 @@ class Taylor(Result):
         plotting.bars(ax, {"": self.importance}, "importance factor")
 
 
-def _standard_uncertainty(name: str, law: Law) -> tuple[float, float]:
+def standard_uncertainty(name: str, law: Law) -> tuple[float, float]:
     """Value and standard uncertainty. For a measured mean the GUM takes s / √n, and counts its degrees of freedom."""
     if law._spec["law"] == "measured_mean":
         return float(np.mean(law._spec["sample"])), float(stats.sem(law._spec["sample"]))
@@ -74,7 +73,7 @@ class _Moments:
 
     def __init__(self, inputs: Inputs) -> None:
         self.inputs, laws = inputs, list(inputs.laws.values())
-        self.means, self.stds = np.array([_standard_uncertainty(*item) for item in inputs.laws.items()]).T
+        self.means, self.stds = np.array([standard_uncertainty(*item) for item in inputs.laws.items()]).T
         correlation, self.sample = np.eye(len(laws)), None
         for columns, transform in inputs._dependence.blocks:
             if isinstance(transform, Elliptical) and transform.df is None and all(laws[k]._family == "norm" for k in columns):
@@ -118,8 +117,7 @@ def taylor(model: Any, inputs: Inputs, *, order: int = 1, level: float = 0.95, c
     wrapped = Model(model, inputs)
     require(order in (1, 2), f"order must be 1 or 2; got {order!r}.")
     require_fraction("level", level)
-    free = hasattr(model, "predict") or (isinstance(model, Simulator) and not wrapped.costly)
-    check = (4096 if free else 8) if check is None else check
+    check = (4096 if wrapped.free else 8) if check is None else check
     require_count("check", check, 0)
     moments = _Moments(inputs)
     stencil = Stencil.around(inputs, moments.means, moments.stds, order)

@@ -10,7 +10,7 @@ from ..results import UNDEFINED, Estimate, around
 from ..surrogates.scales import spread, varies
 from .model import Model
 from .streams import REPLICATES, jackknife, normal_stream
-from .surrogate_error import SurrogateError, half_widths, P
+from .surrogate_error import SurrogateError, half_widths
 
 _MOST_POINTS = 200_000  # held at once
 CONSTANT = "The output does not vary, so its shares of variance are undefined."

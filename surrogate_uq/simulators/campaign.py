@@ -16,7 +16,6 @@ from .._numeric import Array, Progress
 from ..errors import InputError, StudyError, WaitingForRuns, require
 from ..inputs.joint import Inputs
 from .command import log_tail
-from .function import dismiss_idle_workers
 from .outcome import Code, Interrupted, Outcome, Place, Point, RunFailure, digest
 from .outputs import Outputs
 from .receipts import stop_all
@@ -34,6 +33,8 @@ class Policy:
     keep: str = "all"
     give_up_after: int = 5
     progress: Progress | None = None
+    harmless: bool = False  # the simulator's last change does not alter its results
+    trial: bool = False
 
 
 def perform(code: Code, outputs: Outputs, point: Point, place: Place, retries: int) -> Outcome:
@@ -61,7 +62,7 @@ class Campaign:
     """The runs of one simulator. ``code`` is None when every output is a formula."""
 
     def __init__(
-        self, store: Store, code: Any, outputs: Outputs, inputs: Inputs, policy: Policy, harmless: bool = False
+        self, store: Store, code: Any, outputs: Outputs, inputs: Inputs, policy: Policy
     ) -> None:
         self.store, self.code, self.outputs, self.inputs, self.policy = store, code, outputs, inputs, policy
         if code is None:
@@ -69,12 +70,12 @@ class Campaign:
         else:
             fingerprint = code if code == MANUAL else code.fingerprint
         self._fingerprint, everything = fingerprint, store.runs()
-        if harmless:
+        if policy.harmless:
             earlier = [run for run in everything if run.version in (store.note("version"), store.note("previous version"))]
             same = all(set(run.point) == set(inputs.names) for run in earlier)
             require(same, "the earlier runs have other inputs, so the change cannot be harmless.")
-        self.version = store.select_version(digest(fingerprint, sorted(inputs.names)), harmless)
-        everything = store.runs() if harmless else everything
+        self.version = store.select_version(digest(fingerprint, sorted(inputs.names)), policy.harmless, policy.trial)
+        everything = store.runs() if policy.harmless else everything
         self.runs = [run for run in everything if run.version == self.version]
         self.set_aside = sum(run.version != self.version and run.status != "pending" for run in everything)
         self._reread()
@@ -176,14 +177,30 @@ class Campaign:
     def _halt(self) -> None:
         self.store.set_note(f"halted {self.version}", True)
         failed = [run for run in self.runs if run.status == "failed"]
-        first, folder = failed[0], self._place(failed[0]).folder
-        details = [f"Its folder is {folder}."] if folder.is_dir() else []
-        details += [f"Its log ends:\n{first.log}"] if first.log else []
-        raise StudyError("\n".join([
-            f"the first {len(failed)} runs all failed, so no more were started. Run {first.number}: {first.reason}.",
-            *details,
-            "Mend the cause and run again. If so many failures are normal, raise give_up_after under [simulator].",
-        ]))  # fmt: skip
+        raise StudyError(
+            f"the first {len(failed)} runs all failed, so no more were started. {self.explain(failed[0])}\n"
+            "Mend the cause and run again. If so many failures are normal, raise give_up_after under [simulator]."
+        )
+
+    def explain(self, run: Run) -> str:
+        folder = self._place(run).folder
+        details = [f"Its folder is {folder}."] * folder.is_dir() + [f"Its log ends:\n{run.log}"] * bool(run.log)
+        return "\n".join([f"Run {run.number}: {run.reason}.", *details])
+
+    def is_finished(self, x: Array) -> bool:
+        run = self._by_point.get(tuple(x.tolist()))
+        return run is not None and run.status != "pending"
+
+    def doubtful_patterns(self) -> list[str]:
+        """Warnings for the patterns that find several numbers in the first good run, with no word on which is meant."""
+        folder = next((self._place(run).folder for run in self.runs if run.status == "ok"), None)
+        notes = []
+        for name, reader in self.outputs.readers.items():
+            if folder is not None and reader.kind == "regex" and "match" not in reader.spec:
+                with suppress(RunFailure):
+                    if (count := len({match[match.re.groups] for match in reader.matches(folder)})) > 1:
+                        notes.append(f'The pattern of {name} finds {count} different values; the last is used. Confirm with match = "last" or "first".')
+        return notes
 
     def _dispatch(self, pending: list[Run], stage: str) -> None:
         policy, started = self.policy, 0
@@ -242,8 +259,11 @@ class Campaign:
             if run.status == "ok" and self.policy.keep == "failed":
                 shutil.rmtree(self._place(run).folder, ignore_errors=True)
 
-    def close(self) -> None:
-        dismiss_idle_workers()
+    def drop_unwanted(self) -> None:
+        """Forget the runs that were planned for a stage since removed, unless one was started."""
+        unwanted = {run.number: run for run in self.runs if run.status == "pending" and not run.readings and not self._place(run).receipt.exists()}
+        self.store.remove(unwanted.values())
+        self.runs = [run for run in self.runs if run.number not in unwanted]
 
 
 def _stoppage(future: Future[Outcome], run: Run) -> Exception:

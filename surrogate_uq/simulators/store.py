@@ -128,8 +128,15 @@ class Store:
         with self._guarded(), self._database:
             self._database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
-    def select_version(self, fingerprint: str, harmless: bool = False) -> int:
-        """The version that this simulator's runs go under. A harmless change joins the version used before it."""
+    def remove(self, runs: Iterable[Run]) -> None:
+        with self._guarded(), self._database:
+            self._database.executemany("DELETE FROM runs WHERE number = ? AND status = 'pending'", ((r.number,) for r in runs))
+
+    def select_version(self, fingerprint: str, harmless: bool = False, trial: bool = False) -> int:
+        """The version that this simulator's runs go under. A harmless change joins the version used before it.
+
+        A trial does not count as a use.
+        """
         known = self._query("SELECT version FROM versions WHERE fingerprint = ?", fingerprint)
         last, before = self.note("version") or 0, self.note("previous version")
         version = known[0][0] if known else self._query("SELECT coalesce(max(version), 0) + 1 FROM versions")[0][0]
@@ -141,7 +148,7 @@ class Store:
                 execute("UPDATE versions SET version = ? WHERE version = ?", (before, version))
                 execute("UPDATE runs SET version = ? WHERE version = ?", (before, version))
                 version, before = before, None
-            for key, value in (("version", version), ("previous version", before)):
+            for key, value in () if trial else (("version", version), ("previous version", before)):
                 execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", (key, json.dumps(value)))
         return version
 

@@ -1,6 +1,5 @@
 """The estimator contract that every surrogate shares."""
 
-import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._numeric import Array, columns_by_name, one_blas_thread, require_fraction
+from .._numeric import Array, columns_by_name, core_count, one_blas_thread, require_fraction
 from ..errors import SurrogateWarning, require
 from ..inputs.joint import require_inputs
 from .fits import Constant, Fit
@@ -193,7 +192,6 @@ def in_chunks(function: Callable[[Array], Array], X: Array, size: int) -> Array:
         first = function(X[:size])  # alone, so that cached factors are computed once
         if len(X) <= size:
             return first
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        with ThreadPoolExecutor(min(cores, 8)) as pool:
+        with ThreadPoolExecutor(min(core_count(), 8)) as pool:
             rest = list(pool.map(function, (X[start : start + size] for start in range(size, len(X), size))))
     return np.concatenate([first, *rest], axis=-1)

@@ -31,7 +31,7 @@ METHODS: dict[str, tuple[Callable[..., FailureResult], tuple[str, ...]]] = {
 }
 
 
-def check_options(method: str, budget: int, d: int, options: dict[str, Any]) -> None:
+def check_options(method: str, budget: int, inputs: Inputs, options: dict[str, Any]) -> None:
     """Refuse what is wrong with a request, before any run is paid for."""
     require_choice("method", method, METHODS)
     require_count("budget", budget, 0)
@@ -46,7 +46,9 @@ def check_options(method: str, budget: int, d: int, options: dict[str, Any]) -> 
     epsilon = options.get("epsilon")
     require(epsilon is None or 0 <= epsilon < np.inf, f"epsilon must be finite and not negative; got {epsilon}.")
     require(options.get("density") != "auto" or options.get("control_variate") is not False, "density='auto' needs the control variate.")
-    search = 4 * d + 4
+    d = len(inputs)
+    search, smooth = 4 * d + 4, not any(law.discrete for law in inputs.laws.values())
+    require(smooth or method not in ("form", "sorm", "form_importance"), f"method '{method}' needs continuous inputs.")
     least = {"form": search, "sorm": search + d * (d - 1), "form_importance": 2 * search, "subset": 200}.get(method, 10)
     if options.get("surrogate") is not None or method in ("monte_carlo", "importance"):
         least = 2
@@ -107,7 +109,7 @@ def failure_probability(
         "target_cv": target_cv, "runs": runs, "batch": batch, "epsilon": epsilon, "density": density,
         "control_variate": control_variate, "surrogate": surrogate, "proposal": proposal,
     }  # fmt: skip
-    check_options(method, budget, len(inputs), options)
+    check_options(method, budget, inputs, options)
     require(simulator is not None or method == "defensive", f"method '{method}' needs a simulator.")
     model = None if simulator is None else Model(simulator, inputs)
     problem = Problem(model, inputs, float(threshold), side, budget)  # type: ignore[arg-type]

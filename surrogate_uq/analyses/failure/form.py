@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from ..._numeric import Array
-from ...errors import StudyError, require
+from ...errors import StudyError
 from .problem import Problem
 from .result import FailureResult
 from .sampling import weighted_sampling
@@ -43,7 +43,6 @@ def _margins(problem: Problem, U: Array, stage: str = "design point") -> Array:
 def _search(problem: Problem, reserve: int, rng: np.random.Generator) -> DesignPoint:
     """Hasofer-Lind-Rackwitz-Fiessler steps with a line search on a merit function."""
     d = problem.d
-    require(not any(law.discrete for law in problem.inputs.laws.values()), "FORM needs continuous inputs.")
     u, point = np.zeros(d), None
     margin = _margins(problem, u)[0]
     for _ in range(100):

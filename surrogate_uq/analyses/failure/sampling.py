@@ -81,14 +81,18 @@ def monte_carlo(problem: Problem, target_cv: float | None, rng: np.random.Genera
     return weighted_sampling(problem, lambda n: (problem.inputs.sample(n, rng), np.ones(n)), "monte_carlo", target_cv)
 
 
-def importance_sampling(problem: Problem, proposal: Any, target_cv: float | None, rng: np.random.Generator) -> FailureResult:
-    inputs = problem.inputs
+def check_proposal(proposal: Any, inputs: Inputs) -> None:
     require(
         isinstance(proposal, Inputs) and set(proposal.names) == set(inputs.names),
         f"method='importance' needs proposal=, an Inputs with laws for {inputs.names}.",
     )
     for name, law in inputs.laws.items():
         require(law.discrete == proposal[name].discrete, f"the proposal for '{name}' must be discrete exactly if its law is.")
+
+
+def importance_sampling(problem: Problem, proposal: Any, target_cv: float | None, rng: np.random.Generator) -> FailureResult:
+    inputs = problem.inputs
+    check_proposal(proposal, inputs)
     columns = [proposal.names.index(name) for name in inputs.names]
 
     def draw(n: int) -> tuple[Array, Array]:

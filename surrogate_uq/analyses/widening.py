@@ -1,0 +1,103 @@
+"""How much scarce measurements widen the answers: each figure is computed again under other plausible input laws."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _plotting as plotting
+from .._numeric import Array, one_blas_thread
+from ..inputs.joint import Inputs
+from ..results import Estimate, Result, justified_digits
+from .failure.limit_state import LimitState
+from .failure.problem import Problem
+from .failure.result import FailureResult
+from .failure.subset import descend
+from .propagation import Propagation
+from .streams import normal_stream
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Widening(Result):
+    """Each figure with the laws taken as known, and with their uncertainty added."""
+
+    laws_known: dict[str, Estimate]
+    laws_uncertain: dict[str, Estimate]
+
+    def _sentence(self, name: str = "the output", unit: str = "") -> str:
+        ranges = [
+            f"the {label} lies between {' and '.join(justified_digits(figure)[1:])}"
+            for label, figure in self.laws_uncertain.items()
+            if label.startswith(("mean", "probability")) and np.isfinite(figure.estimate)
+        ]
+        return f"Allowing for the few measurements behind the input laws, for {name} {'; '.join(ranges) or 'see the table'}."
+
+    def _rows(self) -> dict[str, dict[str, Any]]:
+        return {k: {"laws_known": known, "laws_uncertain": self.laws_uncertain[k]} for k, known in self.laws_known.items()}
+
+    def _draw(self, ax: Any) -> None:
+        shares = {}
+        for label, wide in self.laws_uncertain.items():
+            if np.ptp(wide.interval) > 0:
+                shares[label] = 1 - np.ptp(self.laws_known[label].interval) / np.ptp(wide.interval)
+        plotting.bars(ax, {"": shares}, "share of the interval due to the data")
+
+
+def _widened(figure: Estimate, changes: Array) -> Estimate:
+    """The figure's own interval and the spread of ``changes``, added in quadrature on each side."""
+    low, high = np.quantile(changes, [0.025, 0.975])
+    below, above = np.hypot(np.subtract(figure.interval, figure.estimate), [min(low, 0), max(high, 0)])
+    return Estimate(figure.estimate, (figure.estimate - below, figure.estimate + above))
+
+
+def widen(
+    model: Callable[[Array], Array],
+    inputs: Inputs,
+    plausible: Sequence[Inputs],
+    runs: tuple[Array, Array],
+    propagation: Propagation | None,
+    failures: Sequence[FailureResult],
+    rng: np.random.Generator,
+) -> Widening:
+    """No run is made: moments come from ``model``, and probabilities from a kriging of the margin on ``runs``."""
+    known, uncertain, notes = {}, {}, []
+    if propagation is not None:
+        Z, levels = normal_stream(len(inputs), rng)(4096), list(propagation.quantiles)
+        outputs = (model(laws._from_normal(Z)) for laws in [inputs, *plausible])
+        values = np.array([[y.mean(), y.std(), *np.quantile(y, levels)] for y in outputs])
+        known = {"mean": propagation.mean, "std": propagation.std}
+        known |= {f"quantile {p:.10g}": figure for p, figure in propagation.quantiles.items()}
+        changes = (values[1:] - values[0])[np.isfinite(values[1:]).all(axis=1)]
+        if len(changes) < len(plausible):
+            notes.append("Under some plausible laws the output is undefined; those are left out. Truncate the laws.")
+        uncertain = {label: _widened(figure, change) for (label, figure), change in zip(known.items(), changes.T) if len(change)}
+    for failure in failures:
+        label, figure = f"probability {failure.side} {failure.threshold:.10g}", Estimate(failure.estimate, failure.interval)
+        probabilities = _probabilities(failure, inputs, plausible, runs, int(rng.integers(2**31)))
+        low, high = np.quantile(probabilities, [0.025, 0.975])
+        known[label] = figure
+        uncertain[label] = Estimate(figure.estimate, (np.fmin(low, figure.interval[0]), np.fmax(high, figure.interval[1])))
+        if high > 3 * np.fmax(figure.interval[1], figure.estimate):
+            notes.append(
+                f"With so few measurements behind the input laws, the {label} could be as high as {high:.2g}. More "
+                "tests would narrow it; more runs would not."
+            )
+    return Widening({label: known[label] for label in uncertain}, uncertain, warnings=tuple(notes))
+
+
+def _probabilities(failure: FailureResult, inputs: Inputs, plausible: Sequence[Inputs], runs: tuple[Array, Array], seed: int) -> Array:
+    problem = Problem(None, inputs, failure.threshold, failure.side, 0)
+    problem.remember(inputs.to_normal(runs[0]), *runs)
+    state = LimitState(problem, any_law=True)
+
+    def probability(laws: Inputs, size: int) -> float:
+        generator = np.random.default_rng(seed)
+        return descend(lambda U: state.mean_at(laws._from_normal(U)), len(laws), size, generator, keep=0.2, levels=20).probability
+
+    with one_blas_thread():
+        state.update()
+        nominal = probability(inputs, 50_000)
+        # The surrogate only supplies ratios to the estimate that the simulator checked.
+        ratio = failure.estimate / nominal if nominal > 0 and failure.estimate > 0 else 1.0
+        return np.minimum([ratio * probability(laws, 2000) for laws in plausible], 1.0)

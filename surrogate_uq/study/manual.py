@@ -1,0 +1,132 @@
+"""Runs made elsewhere: asking for them, and taking them in."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._files import write_atomically
+from .._numeric import Array
+from ..errors import InputError, require
+from ..simulators.campaign import Campaign
+from ..simulators.outcome import file_digest
+from ..simulators.store import Run, Store
+from ..tables import Row, Table, csv_text, open_table
+from .run_tables import free_name
+from .studyfile import Study
+
+WANTED = "wanted.csv"
+_CRASHED = {"failed", "fail", "nan", "crash", "crashed", "échec", "echec"}
+_LEEWAY = 0.05  # of an input's spread: how far a numbered run may be from the point that was asked for
+
+
+def ask(study: Study, campaign: Campaign) -> str:
+    """Write the points wanted, and say what to do with them."""
+    store, inputs, outputs = campaign.store, study.inputs.names, study.outputs.direct
+    spreads = [float(law.isf(0.01) - law.ppf(0.01)) or 1.0 for law in study.inputs.laws.values()]
+    store.set_note("manual", {"inputs": inputs, "outputs": outputs, "spreads": spreads})
+    wanted, path, kept = set(store.note("wanted")), store.folder / WANTED, ""
+    runs = [run for run in campaign.runs if run.number in wanted]
+    if path.exists() and file_digest(path) != store.note("wanted file"):  # it may hold results not yet told
+        backup = next(p for k in range(1, 10**6) if not (p := path.with_name(f"wanted-edited-{k}.csv")).exists())
+        path.rename(backup)
+        kept = f" Your edited copy was kept as {backup.name}."
+    rows = ([run.number, *map(run.point.get, inputs), *map(run.readings.get, outputs)] for run in runs)
+    write_atomically(path, csv_text([free_name("run", [*inputs, *outputs]), *inputs, *outputs], rows))
+    store.set_note("wanted file", file_digest(path))
+    return (
+        f"{len(runs)} runs are wanted ({runs[0].stage}), listed in {path}.{kept}\nFill in {', '.join(outputs)} (write "
+        f"'failed' for a crash), give the table to 'surrogate-uq tell', then run the study again."
+    )
+
+
+def tell(folder: str | os.PathLike[str], path: str | os.PathLike[str], decimal: str | None = None) -> tuple[str, list[str]]:
+    """Store a table's results, all or nothing. Returns a summary and notes."""
+    with Store(Path(folder), create=False) as store:
+        layout, version = store.note("manual"), store.note("version")
+        require(layout, f"{folder} has not asked for outside runs. Set manual = true under [simulator] and run the study.")
+        inputs, outputs = layout["inputs"], layout["outputs"]
+        names = [*inputs, *outputs]
+        table = open_table(path, names, decimal)
+        matcher = _Matcher(table, [run for run in store.runs() if run.version == version], layout)
+        columns, told, blank, known = [table.index(name, names) for name in outputs], [], [], 0
+        for row in table.rows:
+            cells = [str(row[1][k]).strip().lower() for k in columns]
+            if not any(cells):
+                blank.append(row)
+                continue
+            crashed = any(cell in _CRASHED for cell in cells)
+            readings = {} if crashed else {name: table.number(row, k) for name, k in zip(outputs, columns)}
+            run, actual = matcher.match(row, readings)
+            if run.status != "pending" and (run.executed or crashed):
+                same = all(np.isclose(run.readings.get(name, np.nan), value, rtol=1e-12, atol=0) for name, value in readings.items())
+                require(
+                    same and crashed != run.executed,
+                    f"{table.source}, row {row[0]}: run {run.number} was already told with another result, {run.readings}. "
+                    "Remove the row. Nothing was stored.",
+                )
+                known += 1
+                continue
+            run.readings, run.outputs, run.actual, run.executed = run.readings | readings, readings, actual, not crashed
+            run.status, run.reason = ("failed", "told as failed") if crashed else ("ok", "")
+            told.append(run)
+        store.save(told)
+        wanted = set(store.note("wanted"))
+        left = sum(run.status == "pending" and run.number in wanted for run in matcher.runs)
+    notes = list(table.notes)
+    if blank:
+        notes.append(f"{table.place(blank[0], columns[0])}: {len(blank)} row(s) have no result yet, and stay wanted.")
+    again = f", {known} already known" if known else ""
+    return f"{len(told)} runs taken in{again}; {left} still wanted.{'' if left else ' Run the study again to go on.'}", notes
+
+
+class _Matcher:
+    """Finds the run that a row is about: by its number, or else by its inputs, which may be rounded."""
+
+    def __init__(self, table: Table, runs: list[Run], layout: dict[str, Any]) -> None:
+        self.table, self.runs, self.inputs = table, runs, layout["inputs"]
+        names = [*self.inputs, *layout["outputs"]]
+        self.number = table.find(free_name("run", names), names)
+        self.spreads, self.taken = np.array(layout["spreads"]), np.zeros(len(runs), bool)
+        self.points = np.array([[run.point[name] for name in self.inputs] for run in runs], dtype=float)
+        self.places = {run.number: k for k, run in enumerate(runs)}
+        bare = self.number is not None and all(table.find(name, names) is None for name in self.inputs)
+        self.columns = [] if bare else [table.index(name, names) for name in self.inputs]
+
+    def match(self, row: Row, readings: dict[str, float]) -> tuple[Run, dict[str, float]]:
+        """The run, and the inputs as told if they differ from its own."""
+        table, place = self.table, f"{self.table.source}, row {row[0]}"
+        given = np.array([table.number(row, k) for k in self.columns])
+        slack = 2 * np.array([table.rounding(row, k) for k in self.columns]) + 1e-9 * np.abs(given)
+        if self.number is None:
+            found = self._nearest(given, slack, readings, place)
+        else:
+            found = self.places.get(table.number(row, self.number), -1)  # type: ignore[call-overload]
+            require(found >= 0, f"{table.place(row, self.number)}: no run has this number. Copy it from {WANTED}.")
+            off = np.abs(given - self.points[found]) > np.maximum(slack, _LEEWAY * self.spreads) if self.columns else np.zeros(1, bool)
+            if off.any():
+                k = int(off.argmax())
+                raise InputError(
+                    f"{table.place(row, self.columns[k])}: run {self.runs[found].number} was asked for at "
+                    f"{self.points[found, k]:.8g}, not {given[k]:.8g}. Check the run numbers. Nothing was stored."
+                )
+        self.taken[found] = True
+        moved = self.columns and np.any(given != self.points[found])
+        return self.runs[found], dict(zip(self.inputs, given.tolist())) if moved else {}
+
+    def _nearest(self, given: Array, slack: Array, readings: dict[str, float], place: str) -> int:
+        gaps = np.abs(self.points - given)
+        near = np.flatnonzero(np.all(gaps <= slack, axis=1))
+        require(
+            len(near),
+            f"{place}: these inputs match no run that was asked for, even allowing for rounding. Check them, or keep the "
+            f"run column of {WANTED}. Nothing was stored.",
+        )
+
+        def preference(k: int) -> tuple[bool, bool, bool, float]:
+            run = self.runs[k]
+            retold = run.status != "pending" and run.readings == readings
+            return bool(self.taken[k]), not retold, run.status != "pending", float(np.linalg.norm(gaps[k] / self.spreads))
+
+        return int(min(near, key=preference))

@@ -1,0 +1,62 @@
+"""Plots as images held inside the page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ... import _plotting as plotting
+from ...inputs.law import Law
+
+_STYLE = {
+    "font.size": 9.5, "axes.spines.top": False, "axes.spines.right": False, "axes.titlesize": 10, "legend.fontsize": 8.5,
+    "axes.formatter.limits": (-3, 5), "svg.hashsalt": "surrogate-uq", "text.usetex": False, "text.parse_math": True,
+}  # fmt: skip
+WIDE, SMALL = (4.6, 3.1), (2.5, 2.2)
+
+
+@dataclass(frozen=True)
+class Image:
+    source: str
+    caption: str
+    small: bool
+
+
+def image(draw: Callable[[Any], Any], caption: str, output: str = "", size: tuple[float, float] = WIDE) -> Image:
+    """``output`` replaces that word on the axes."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about missing glyphs, and axes with a single value
+        figure = Figure(figsize=size, layout="constrained")
+        ax = figure.subplots()
+        draw(ax)
+        for axis in (ax.xaxis, ax.yaxis):
+            label = axis.get_label_text()
+            if output and label in ("output", "mean output"):
+                axis.set_label_text(label.replace("output", plotting.literal(output)))
+        if ax.get_xscale() == "linear":
+            ax.xaxis.set_major_locator(MaxNLocator(3 if size[0] < 3 else 6))
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    return Image("data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), caption, size[0] < 3)
+
+
+def law_image(name: str, law: Law, unit: str) -> Image:
+    def draw(ax: Any) -> None:
+        low, high = law.ppf(0.002), law.isf(0.002)
+        if law.discrete:
+            atoms = np.unique(law.ppf(np.linspace(0.002, 0.998, 200)))
+            ax.vlines(atoms, 0, law.pdf(atoms), color=plotting.BLUE)
+        else:
+            x = np.linspace(low, high, 150)
+            ax.fill_between(x, law.pdf(x), color=plotting.SKY, linewidth=0)
+        ax.set(yticks=[], xlabel=plotting.literal(f"{name} ({unit})" if unit else name), ylim=(0, None))
+        ax.spines["left"].set_visible(False)
+
+    return image(draw, f"The law of {name}", size=(2.5, 1.4))

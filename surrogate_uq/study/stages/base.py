@@ -1,0 +1,53 @@
+"""What an analysis must provide to be part of a study."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, ClassVar, Literal, TypeVar
+
+from ...errors import require, require_choice
+from ...results import Result
+from ..context import Context
+from ..schema import Section
+
+if TYPE_CHECKING:
+    from ..studyfile import Study
+
+On = Literal["surrogate", "simulator"]
+R = TypeVar("R", bound=Result)
+
+
+class Stage(Section):
+    """Its fields are the keys of its section. ``output`` limits it to one output."""
+
+    output: str | None = None
+
+    many: ClassVar[bool] = False  # written [[section]], and its results form a list
+    by_default: ClassVar[bool] = False
+    label: ClassVar[str]
+
+    def outputs(self, study: "Study") -> list[str]:
+        if self.output is not None:
+            require_choice("output", self.output, study.outputs.names)
+        return study.outputs.names if self.output is None else [self.output]
+
+    def check(self, study: "Study") -> None:
+        """Refuse bad settings before any run is made."""
+
+    def most_runs(self, study: "Study") -> int:
+        """The most simulator runs that it will make."""
+        return 0
+
+    def run(self, context: Context, output: str) -> dict[str, Result]:
+        """Results by their key in results.json."""
+        raise NotImplementedError
+
+
+def require_simulator(study: "Study", on: str = "simulator") -> None:
+    require(on != "simulator" or study.can_run, "this needs new runs of the simulator, and the study only has a table.")
+
+
+def is_paid(stage: Stage, study: "Study", on: str) -> bool:
+    return on == "simulator" and not all(map(study.is_free, stage.outputs(study)))
+
+
+def warned(result: R, *notes: str) -> R:
+    return replace(result, warnings=(*result.warnings, *notes))

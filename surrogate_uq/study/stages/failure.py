@@ -1,0 +1,99 @@
+"""The analyses whose second stage runs on the true simulator."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+from pydantic import Field
+
+from ...analyses.failure.api import METHODS, check_options, failure_probability
+from ...analyses.failure.expectation import expectation
+from ...analyses.failure.sampling import check_proposal
+from ...errors import located, require, require_choice
+from ...inputs.joint import Inputs
+from ...results import Result
+from ...simulators.campaign import MANUAL
+from ..context import Context
+from ..schema import Count, Fraction
+from .base import Stage, require_simulator
+
+if TYPE_CHECKING:
+    from ..studyfile import Study
+
+NotNegative = Annotated[float, Field(ge=0)]
+
+
+class FailureStage(Stage):
+    above: float | None = None
+    below: float | None = None
+    budget: Annotated[int, Field(ge=0, le=10**9)] = 300
+    method: str = "defensive"
+    target_cv: Fraction | None = None
+    batch: Count | None = None
+    epsilon: NotNegative | None = None
+    density: str | None = None
+    control_variate: bool | None = None
+    proposal: dict[str, Any] | None = None
+
+    many, label = True, "failure"
+
+    def _options(self, study: "Study") -> dict[str, Any]:
+        options = self.model_dump(include={"target_cv", "batch", "epsilon", "density", "control_variate"}, exclude_none=True)
+        if study.code == MANUAL and self.method == "defensive":  # each batch is a round trip for the user
+            options.setdefault("batch", max(self.budget // 5, 2))
+        if self.proposal is not None:
+            with located("proposal"):
+                for name in self.proposal:
+                    require_choice("input", name, study.inputs.names)
+                options["proposal"] = Inputs.from_dict(study.inputs.laws | self.proposal, study.inputs.copula)
+        return options
+
+    def check(self, study: "Study") -> None:
+        require(len(self.outputs(study)) == 1, "say which output, with the key output.")
+        require((self.above is None) != (self.below is None), "give exactly one threshold: above or below.")
+        options = self._options(study)
+        check_options(self.method, self.budget, study.inputs, options)
+        if self.method == "importance":
+            check_proposal(options.get("proposal"), study.inputs)
+        if self.method != "defensive":
+            require_simulator(study)
+
+    def most_runs(self, study: "Study") -> int:
+        return self.budget * study.can_run
+
+    def run(self, context: Context, output: str) -> dict[str, Result]:
+        study, adaptive = context.study, "runs" in METHODS[self.method][1]
+        side = "above" if self.below is None else "below"
+        # A million Monte Carlo points of a formula are not worth storing.
+        simulator = context.simulator(output, f"{output} {side} {getattr(self, side):.10g}", stored=adaptive or self.budget <= 10_000)
+
+        def compute(runs: Any, rng: Any) -> Result:
+            options = self._options(study) | ({"runs": runs} if adaptive else {})
+            return failure_probability(
+                simulator if study.can_run else None, study.inputs, above=self.above, below=self.below, budget=self.budget,
+                method=self.method, rng=rng, **options,
+            )  # fmt: skip
+
+        if not self.most_runs(study):
+            return {"failures": compute(context.runs(output), study.rng("failure"))}
+        settings = self.model_dump(exclude={"output"}, exclude_none=True)
+        return {"failures": context.paid_once(output, settings, compute)}
+
+
+class ExpectationStage(Stage):
+    budget: Annotated[int, Field(ge=10, le=10**7)] = 100
+    epsilon: NotNegative | None = None
+
+    label = "expectation"
+
+    def check(self, study: "Study") -> None:
+        require_simulator(study)
+
+    def most_runs(self, study: "Study") -> int:
+        return self.budget * len(self.outputs(study))
+
+    def run(self, context: Context, output: str) -> dict[str, Result]:
+        simulator = context.simulator(output, f"mean of {output}")
+
+        def compute(runs: Any, rng: Any) -> Result:
+            return expectation(simulator, context.inputs, budget=self.budget, runs=runs, epsilon=self.epsilon, rng=rng)
+
+        return {"expectation": context.paid_once(output, ["expectation", self.budget, self.epsilon], compute)}
