@@ -66,7 +66,12 @@ def franke(a, b):
     return hills + 0.5 * exp(-((x - 7) ** 2 + (y - 3) ** 2) / 4) - 0.2 * exp(-((x - 4) ** 2) - (y - 7) ** 2)
 
 
-@over(gumbel(loc=1013, scale=558, truncate=(500, 3000)), normal(30, 8, truncate=(15, np.inf)), triangular(49, 50, 51), triangular(54, 55, 56))
+@over(
+    gumbel(loc=1013, scale=558, truncate=(500, 3000)),
+    normal(30, 8, truncate=(15, np.inf)),
+    triangular(49, 50, 51),
+    triangular(54, 55, 56),
+)
 def flood(flow, friction, downstream, upstream):
     return downstream + (flow / (300 * friction * sqrt((upstream - downstream) / 5000))) ** 0.6 - 58.5
 

@@ -15,7 +15,13 @@ KINDS = ["mean", "std", "quantiles", "first order", "total order"]
 def figures(model, inputs, seed, **options):
     spread = uq.propagate(model, inputs, quantiles=[0.05, 0.5, 0.95, 0.99], rng=seed, **options)
     indices = uq.sobol(model, inputs, second_order=False, rng=seed, n=options.get("n", 2**16) // 4)
-    groups = [spread.mean], [spread.std], spread.quantiles.values(), indices.first_order.values(), indices.total_order.values()
+    groups = (
+        [spread.mean],
+        [spread.std],
+        spread.quantiles.values(),
+        indices.first_order.values(),
+        indices.total_order.values(),
+    )
     return [np.array([(figure.estimate, *figure.interval) for figure in group]) for group in groups]
 
 

@@ -62,9 +62,11 @@ def rp91(x1, x2, x3, x4, x5):
 problem("RP8", 7.9413e-4, lognormals(*[(120, 12)] * 4, (50, 10), (40, 8)))(
     lambda a, b, c, d, e, f: a + 2 * b + 2 * c + d - 5 * e - 5 * f
 )
-problem("RP14", 7.7179e-4, [uniform(70, 80), normal(39, 0.1), gumbel(mean=1500, std=350), *normals((400, 0.1), (250e3, 35e3))])(
-    lambda a, b, c, d, e: a - 32 / (pi * b**3) * sqrt(c**2 * d**2 / 16 + e**2)
-)
+problem(
+    "RP14",
+    7.7179e-4,
+    [uniform(70, 80), normal(39, 0.1), gumbel(mean=1500, std=350), *normals((400, 0.1), (250e3, 35e3))],
+)(lambda a, b, c, d, e: a - 32 / (pi * b**3) * sqrt(c**2 * d**2 / 16 + e**2))
 problem("RP22", 4.2067e-3, [N] * 2)(lambda a, b: 2.5 - (a + b) / sqrt(2) + 0.1 * (a - b) ** 2)
 problem("RP24", 2.8592e-3, [normal(10, 3)] * 2)(lambda a, b: 2.5 - 0.2357 * (a - b) + 0.00463 * (a + b - 20) ** 4)
 problem("RP25", 4.1503e-5, [N] * 2)(lambda a, b: maximum(a**2 - 8 * b + 16, -16 * a + b + 32))

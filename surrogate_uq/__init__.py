@@ -44,7 +44,44 @@ _HOMES = {
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
-    pass
+    from .analyses.effects import main_effects as main_effects
+    from .analyses.extremes import extreme_quantile as extreme_quantile
+    from .analyses.failure.api import failure_probability as failure_probability
+    from .analyses.failure.expectation import expectation as expectation
+    from .analyses.propagation import propagate as propagate
+    from .analyses.quantiles import quantile_interval as quantile_interval, wilks as wilks, wilks_size as wilks_size
+    from .analyses.regression import regression_sensitivity as regression_sensitivity
+    from .analyses.resampling import bootstrap as bootstrap
+    from .analyses.shapley import shapley as shapley
+    from .analyses.small_data import data_or_runs as data_or_runs
+    from .analyses.sobol import sobol as sobol
+    from .analyses.taylor import taylor as taylor
+    from .design.plans import extend_design as extend_design, make_design as make_design, maximin_lhs as maximin_lhs
+    from .errors import (
+        InputError as InputError,
+        StudyError as StudyError,
+        SurrogateWarning as SurrogateWarning,
+        WaitingForRuns as WaitingForRuns,
+    )
+    from .inputs import copulas as copulas, laws as laws
+    from .inputs.fitting import fit_law as fit_law
+    from .inputs.joint import Inputs as Inputs
+    from .inputs.parameters import law_uncertainty as law_uncertainty
+    from .results import Estimate as Estimate
+    from .simulators.command import Command as Command
+    from .simulators.simulator import Simulator as Simulator
+    from .study.outputs import load_results as load_results
+    from .study.pipeline import run_study as run_study
+    from .surrogates.auto import AutoSurrogate as AutoSurrogate
+    from .surrogates.chaos import PolynomialChaos as PolynomialChaos
+    from .surrogates.comparison import compare as compare
+    from .surrogates.glm import Logistic as Logistic, Poisson as Poisson
+    from .surrogates.kriging import Kriging as Kriging
+    from .surrogates.learning import learning_curve as learning_curve
+    from .surrogates.linear import Linear as Linear
+    from .surrogates.neural import NeuralNet as NeuralNet
+    from .surrogates.saving import load as load, save as save
+    from .tables import read_table as read_table
 else:
 
     def __getattr__(name: str) -> Any:

@@ -20,7 +20,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
     try:
         require(path.is_file(), f"{path}: no such file. Check its name and folder.")
         size = path.stat().st_size
-        require(size <= limit, f"{path} has {size / 1e6:.0f} MB; the limit is {limit / 1e6:.0f} MB. Is it the right file?")
+        require(
+            size <= limit, f"{path} has {size / 1e6:.0f} MB; the limit is {limit / 1e6:.0f} MB. Is it the right file?"
+        )
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
@@ -38,7 +40,13 @@ def decode_text(data: bytes, source: object) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+            return (
+                text.replace("\r\r\n", "\n")
+                .replace("\r\n", "\n")
+                .replace("\r", "\n")
+                .replace("\ufeff", "")
+                .rstrip("\x1a")
+            )
     raise InputError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252. Save it again as UTF-8.")
 
 

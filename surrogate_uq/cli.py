@@ -52,8 +52,14 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
     from rich.console import Console
 
     console, tasks, tenths = Console(stderr=True), {}, {}
-    columns = progress.TextColumn("{task.description}", markup=False), progress.BarColumn(), progress.MofNCompleteColumn()
-    with progress.Progress(*columns, progress.TimeElapsedColumn(), console=console, disable=not console.is_terminal) as bars:
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+    )
+    with progress.Progress(
+        *columns, progress.TimeElapsedColumn(), console=console, disable=not console.is_terminal
+    ) as bars:
 
         def update(label: str, done: int, total: int) -> None:
             if label not in tasks:
@@ -76,9 +82,12 @@ def _summarise(result: Any, already: Iterable[str] = ()) -> None:
 def run(
     study: StudyPath,
     out: Out = None,
-    workers: Annotated[int | None, typer.Option(metavar="N", help="Runs made at once; one per core by default.")] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Runs made at once; one per core by default.")
+    ] = None,
     harmless_change: Annotated[
-        bool, typer.Option("--harmless-change", help="The simulator's last change cannot alter its results: keep the runs.")
+        bool,
+        typer.Option("--harmless-change", help="The simulator's last change cannot alter its results: keep the runs."),
     ] = False,
     retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Make the failed runs again.")] = False,
 ) -> None:
@@ -141,9 +150,12 @@ def fit(
     table: TablePath,
     output: Annotated[list[str], typer.Option(metavar="NAME", help="The column to predict. May be repeated.")],
     inputs: Annotated[
-        list[str] | None, typer.Option("--input", metavar="NAME", help="May be repeated. By default every other numeric column.")
+        list[str] | None,
+        typer.Option("--input", metavar="NAME", help="May be repeated. By default every other numeric column."),
     ] = None,
-    candidates: Annotated[list[str] | None, typer.Option("--candidate", metavar="FAMILY", help="May be repeated.")] = None,
+    candidates: Annotated[
+        list[str] | None, typer.Option("--candidate", metavar="FAMILY", help="May be repeated.")
+    ] = None,
     out: Out = None,
     decimal: Decimal = None,
 ) -> None:

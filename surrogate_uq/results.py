@@ -179,4 +179,6 @@ def text_table(rows: Mapping[str, Mapping[str, Any]]) -> str:
 def html_table(rows: Mapping[str, Mapping[str, Any]], corner: str = "") -> str:
     head, *body = [[escape(cell) for cell in line] for line in text_grid(rows, corner)]
     lines = "".join(f"<tr><th>{label}</th>{''.join(f'<td>{c}</td>' for c in cells)}</tr>" for label, *cells in body)
-    return f"<table><thead><tr>{''.join(f'<th>{cell}</th>' for cell in head)}</tr></thead><tbody>{lines}</tbody></table>"
+    return (
+        f"<table><thead><tr>{''.join(f'<th>{cell}</th>' for cell in head)}</tr></thead><tbody>{lines}</tbody></table>"
+    )

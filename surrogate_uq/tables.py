@@ -71,7 +71,9 @@ class Table:
         for simplify in (str, _key, lambda title: _key(_UNIT.sub("", title))):
             hits = [k for k, title in enumerate(self.header) if simplify(title) == simplify(name)]
             hits = [k for k in hits if self.header[k] == name or self.header[k] not in others]
-            require(len(hits) < 2, f"{self.source}: columns {[k + 1 for k in hits]} all match '{name}'. Rename all but one.")
+            require(
+                len(hits) < 2, f"{self.source}: columns {[k + 1 for k in hits]} all match '{name}'. Rename all but one."
+            )
             if hits:
                 return hits[0]
         return None
@@ -140,7 +142,7 @@ class Table:
             require(
                 settled,
                 f"'{text}' is ambiguous: '{mark}' could be the decimal mark or separate thousands. State the decimal "
-                "mark with decimal = \",\" or \".\" (--decimal on the command line).",
+                'mark with decimal = "," or "." (--decimal on the command line).',
             )
         decimal = self.decimal or mark or ("," if "." in text else ".")
         whole, *fraction = text.split(decimal, 1)
@@ -156,7 +158,9 @@ class Table:
         cell = row[1][column]
         text = self._with_point(_plain(cell)) if isinstance(cell, str) else repr(cell).removesuffix(".0")
         mantissa, _, exponent = text.lower().replace("d", "e").partition("e")
-        digits = -len(mantissa.partition(".")[2]) if "." in mantissa else len(mantissa) - len(mantissa.rstrip("0") or "0")
+        digits = (
+            -len(mantissa.partition(".")[2]) if "." in mantissa else len(mantissa) - len(mantissa.rstrip("0") or "0")
+        )
         return 0.5 * 10.0 ** min(digits + int(exponent or 0), 300)
 
 
@@ -174,7 +178,9 @@ def _split(lines: list[str], separator: str) -> list[Row]:
 
 def _is_comment(line: str) -> bool:
     text = line.lstrip().lstrip('"')
-    return text.startswith(("#", "//", "%", "!")) and not re.match(r"#(N/A|DIV/0|VAL|REF|NUM|NOM|NAME|NULL?!|###)", text)
+    return text.startswith(("#", "//", "%", "!")) and not re.match(
+        r"#(N/A|DIV/0|VAL|REF|NUM|NOM|NAME|NULL?!|###)", text
+    )
 
 
 def _width(cells: list[Any]) -> int:
@@ -243,7 +249,9 @@ def _workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str |
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = sum(entry.file_size for entry in archive.infolist())
-        require(size <= _LARGEST_WORKBOOK, f"{source} unpacks to {size / 1e6:.0f} MB, beyond the limit. Save it as CSV.")
+        require(
+            size <= _LARGEST_WORKBOOK, f"{source} unpacks to {size / 1e6:.0f} MB, beyond the limit. Save it as CSV."
+        )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -263,7 +271,10 @@ def _workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str |
     tables = {title: rows for title, rows in sheets.items() if _header_place(rows, wanted) is not None}
     named = {title: max(_named(cells, wanted) for _, cells in rows[:200]) for title, rows in tables.items()}
     best = [title for title in tables if named[title] == max(named.values())]
-    require(len(best) < 2, f"{source}: the sheets {best} could each be the table. Name one, as in '{source}#{''.join(best[:1])}'.")
+    require(
+        len(best) < 2,
+        f"{source}: the sheets {best} could each be the table. Name one, as in '{source}#{''.join(best[:1])}'.",
+    )
     return tables[best[0]] if best else []
 
 
@@ -275,7 +286,10 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
         name, _, sheet = str(path).rpartition("#")
         file = Path(name)
     data, source, notes = read_bytes(file, LARGEST_FILE), file.name, []
-    require(not data.startswith(b"\xd0\xcf\x11\xe0"), f"{source} is an old xls or a protected workbook. Save it as xlsx or CSV.")
+    require(
+        not data.startswith(b"\xd0\xcf\x11\xe0"),
+        f"{source} is an old xls or a protected workbook. Save it as xlsx or CSV.",
+    )
     if data.startswith(b"PK\x03\x04"):
         rows, separator = _workbook_rows(data, source, wanted, sheet), ""
     else:
@@ -284,9 +298,14 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
         except csv.Error as error:
             raise InputError(f"{source} cannot be read as a table ({error}). Look for an unclosed quote.") from None
         if comments:
-            notes.append(f"{source}: {len(comments)} comment line(s) inside the table were skipped, from row {comments[0]}.")
+            notes.append(
+                f"{source}: {len(comments)} comment line(s) inside the table were skipped, from row {comments[0]}."
+            )
     place = _header_place(rows, wanted)
-    require(place is not None, f"{source} has no row of column names above rows of numbers. Add a header{f' with {list(wanted)}' if wanted else ''}.")
+    require(
+        place is not None,
+        f"{source} has no row of column names above rows of numbers. Add a header{f' with {list(wanted)}' if wanted else ''}.",
+    )
     assert place is not None
     header = [re.sub(r"^'(?=[=+\-@])", "", str(cell)) for cell in rows[place][1]]
     above = [number for number, cells in rows[:place] if sum(map(_looks_numeric, cells)) >= max(_width(header), 2)]
@@ -295,8 +314,14 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
     body = rows[place + 1 :]
     require(body, f"{source} has column names but no rows under them.")
     for number, cells in body:
-        swallowed = any(isinstance(cell, str) and cell.count("\n") and cell.count(separator or "\0") >= len(header) - 1 > 0 for cell in cells)
-        require(not swallowed, f"{source}, row {number}: a quote is not closed, so the following rows would vanish. Close it.")
+        swallowed = any(
+            isinstance(cell, str) and cell.count("\n") and cell.count(separator or "\0") >= len(header) - 1 > 0
+            for cell in cells
+        )
+        require(
+            not swallowed,
+            f"{source}, row {number}: a quote is not closed, so the following rows would vanish. Close it.",
+        )
         require(
             (_width(cells) <= len(header) if separator != " " else len(cells) == len(header)) or not separator,
             f"{source}, row {number}: {_width(cells)} cells under {len(header)} column names. Each row needs one cell per "
@@ -306,7 +331,9 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
     return Table(source, header, body, separator, decimal, notes)
 
 
-def read_table(path: str | os.PathLike[str], columns: Sequence[str] | None = None, *, decimal: str | None = None) -> Any:
+def read_table(
+    path: str | os.PathLike[str], columns: Sequence[str] | None = None, *, decimal: str | None = None
+) -> Any:
     """The named columns, or all the numeric ones, as a pandas DataFrame. ``decimal`` settles numbers like ``1,234``."""
     import pandas as pd
 

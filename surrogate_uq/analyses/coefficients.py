@@ -35,4 +35,6 @@ def spectrum(model: Model) -> Spectrum | None:
             return None
     squares = fit.coefficients[1:] ** 2
     involves = fit.basis.terms[1:, np.argsort(model.columns)] > 0
-    return Spectrum(physical_coefficients(fit)[0], fit.output.size * np.sqrt(squares.sum()), involves, squares / squares.sum())
+    return Spectrum(
+        physical_coefficients(fit)[0], fit.output.size * np.sqrt(squares.sum()), involves, squares / squares.sum()
+    )

@@ -61,7 +61,9 @@ class Stencil:
         with np.errstate(all="ignore"):
             left, right = -rises[:, 0, :d] / down, rises[:, 1, :d] / up
             both = (down > 0) & (up > 0)
-            slopes = np.where(both, (left * up + right * down) / (up + down), np.nan_to_num(left) + np.nan_to_num(right))
+            slopes = np.where(
+                both, (left * up + right * down) / (up + down), np.nan_to_num(left) + np.nan_to_num(right)
+            )
             hessians = np.where(both, 2 * (right - left) / (up + down), 0)[:, :, None] * np.eye(d)
         noise = quantum / (up + down)
         for k, (i, j) in enumerate(self.pairs, d):

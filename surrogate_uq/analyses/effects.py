@@ -37,7 +37,9 @@ class MainEffects(Result):
 
     def _draw(self, ax: Any) -> None:
         for (name, y), colour, marker in zip(self.means.items(), plotting.COLOURS, plotting.MARKERS):
-            ax.plot(100 * _LEVELS, y, color=colour, marker=marker, markersize=4, markevery=4, label=plotting.literal(name))
+            ax.plot(
+                100 * _LEVELS, y, color=colour, marker=marker, markersize=4, markevery=4, label=plotting.literal(name)
+            )
         ax.set(xlabel="percentile of the input", ylabel="mean output")
         ax.legend(frameon=False, ncols=2)
 

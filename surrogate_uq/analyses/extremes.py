@@ -64,13 +64,17 @@ def _peaks(t: Array, threshold: float | None, rng: np.random.Generator) -> tuple
     level = np.sort(t)[-int(min(n / 5, 3 * np.sqrt(n))) - 1] if threshold is None else threshold
     excesses = t[t > level] - level
     k = len(excesses)
-    require(k >= _LEAST_POINTS, f"only {k} values pass the threshold; {_LEAST_POINTS} are needed. Lower it, or add runs.")
+    require(
+        k >= _LEAST_POINTS, f"only {k} values pass the threshold; {_LEAST_POINTS} are needed. Lower it, or add runs."
+    )
 
     def log_posterior(p: Array) -> Array:
         shape, log_scale = p[:, :1], p[:, 1:]
         return _prior(p[:, 0]) - np.sum(log_scale + (1 + shape) * _reduced(excesses / np.exp(log_scale), shape), axis=1)
 
-    chains = metropolis(log_posterior, np.array([0.05, np.log(np.median(excesses) / 0.7)]), np.ones(2) / np.sqrt(k), rng, 300)
+    chains = metropolis(
+        log_posterior, np.array([0.05, np.log(np.median(excesses) / 0.7)]), np.ones(2) / np.sqrt(k), rng, 300
+    )
     shape, log_scale = chains.pooled.T
     rate = rng.beta(k + 1, n - k, len(shape))
     return chains, lambda tail: level + np.exp(log_scale) * special.boxcox(rate / tail, shape), k, k / n
@@ -79,7 +83,10 @@ def _peaks(t: Array, threshold: float | None, rng: np.random.Generator) -> tuple
 def _maxima(t: Array, block: int | None, rng: np.random.Generator) -> tuple[Chains, Quantiles, int, float]:
     block = block or int(np.sqrt(len(t)) / 2)
     k = len(t) // block
-    require(k >= _LEAST_POINTS, f"blocks of {block} give only {k} maxima; {_LEAST_POINTS} are needed. Shorten them, or add runs.")
+    require(
+        k >= _LEAST_POINTS,
+        f"blocks of {block} give only {k} maxima; {_LEAST_POINTS} are needed. Shorten them, or add runs.",
+    )
     maxima = np.array([part.max() for part in np.array_split(rng.permutation(t), k)])
     width = np.subtract(*np.quantile(maxima, [0.75, 0.25])) / 1.57
     require(width > 0, "most block maxima are equal, so the tail cannot be fitted.")
@@ -102,7 +109,9 @@ def _maxima(t: Array, block: int | None, rng: np.random.Generator) -> tuple[Chai
 def check_options(probability: float, method: str, threshold: float | None, block: int | None) -> None:
     require_fraction("probability", probability)
     require_choice("method", method, ["pot", "gev"])
-    require((block if method == "pot" else threshold) is None, "threshold goes with method='pot', and block with 'gev'.")
+    require(
+        (block if method == "pot" else threshold) is None, "threshold goes with method='pot', and block with 'gev'."
+    )
     if block is not None:
         require_count("block", block)
 
@@ -129,12 +138,21 @@ def extreme_quantile(
         Values in each block, √n / 2 by default.
     """
     check_options(probability, method, threshold, block)
-    sample, generator = as_sample(y, LEAST_RUNS if threshold is None and block is None else _LEAST_POINTS, "y"), np.random.default_rng(rng)
+    sample, generator = (
+        as_sample(y, LEAST_RUNS if threshold is None and block is None else _LEAST_POINTS, "y"),
+        np.random.default_rng(rng),
+    )
     require(np.ptp(sample) > 0, "all the values are equal, so there is no tail.")
-    centre, size, tail = np.median(sample), np.ptp(sample) * (1 if probability >= 0.5 else -1), min(probability, 1 - probability)
+    centre, size, tail = (
+        np.median(sample),
+        np.ptp(sample) * (1 if probability >= 0.5 else -1),
+        min(probability, 1 - probability),
+    )
     t = (sample - centre) / size
     if method == "pot":
-        chains, quantiles, used, start = _peaks(t, None if threshold is None else (threshold - centre) / size, generator)
+        chains, quantiles, used, start = _peaks(
+            t, None if threshold is None else (threshold - centre) / size, generator
+        )
     else:
         chains, quantiles, used, start = _maxima(t, block, generator)
     require(tail <= start, f"the {percent(probability)} quantile is not in the fitted tail. Use quantile_interval.")
@@ -147,7 +165,9 @@ def extreme_quantile(
     kind = "bounded (Weibull)" if shape_high < 0 else "heavy (Fréchet)" if shape_low > 0 else "exponential (Gumbel)"
     notes = []
     if tail * len(t) < 0.01:
-        notes.append(f"This extrapolates {1 / (tail * len(t)):.0f} times beyond the sample, and assumes that the tail keeps its shape.")
+        notes.append(
+            f"This extrapolates {1 / (tail * len(t)):.0f} times beyond the sample, and assumes that the tail keeps its shape."
+        )
     if chains.r_hat.max() > 1.15 or len(np.unique(np.sort(t)[-used:])) < 0.8 * used:
         notes.append("The tail fits badly, perhaps because of ties or a hard limit. Do not rely on this figure.")
     shown = np.unique(np.geomspace(1, max(start * len(t), 1), 60).astype(int))

@@ -50,7 +50,9 @@ class Propagation(Result):
         top = max(self.quantiles, default=None)
         if top is None:
             return text
-        return f"{text} It stays below {justified_digits(self.quantiles[top])[0]}{suffix} with probability {percent(top)}."
+        return (
+            f"{text} It stays below {justified_digits(self.quantiles[top])[0]}{suffix} with probability {percent(top)}."
+        )
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         figures = {"mean": self.mean, "std": self.std, "skewness": self.skewness}
@@ -98,7 +100,9 @@ def _rounds(n: int, first: int) -> Iterator[list[int]]:
         done += size
 
 
-def _sample(model: Model, n: int, method: str, precision: float | None, rng: np.random.Generator) -> tuple[Tally, Array]:
+def _sample(
+    model: Model, n: int, method: str, precision: float | None, rng: np.random.Generator
+) -> tuple[Tally, Array]:
     inputs, tally, trace = model.inputs, None, []
     streams = [normal_stream(len(inputs), child, method) for child in rng.spawn(REPLICATES)]
     for sizes in _rounds(n, 4 if model.costly else 64):
@@ -193,7 +197,11 @@ def propagate(
     if exact is not None:
         values[:2], sampling[:2] = (exact.mean, exact.std), 1e-9 * exact.std  # the basis is orthonormal to this
     with np.errstate(all="ignore"):
-        extra = _surrogate_half_widths(wrapped, tally, levels, generator) if wrapped.surrogate else np.zeros(3 + len(levels))
+        extra = (
+            _surrogate_half_widths(wrapped, tally, levels, generator)
+            if wrapped.surrogate
+            else np.zeros(3 + len(levels))
+        )
     moments = [around(v, np.hypot(a, b), low) for v, a, b, low in zip(values, sampling, extra, (-np.inf, 0, -np.inf))]
     found = {}
     for p, half in sorted(zip(levels, extra[3:])):
@@ -201,9 +209,13 @@ def propagate(
         below, above = np.hypot(np.subtract(q.interval, q.estimate), half)
         found[p] = Estimate(q.estimate, (q.estimate - below, q.estimate + above))
         if min(p, 1 - p) * tally.n < 10:
-            notes.append(f"{tally.n} points are too few for the {percent(p)} quantile. Raise n, or use extreme_quantile.")
+            notes.append(
+                f"{tally.n} points are too few for the {percent(p)} quantile. Raise n, or use extreme_quantile."
+            )
         elif wrapped.surrogate and min(p, 1 - p) * len(wrapped.surrogate._X) < 0.02:
-            notes.append(f"The {percent(p)} quantile lies far beyond the runs. Check it with a failure analysis at that value.")
+            notes.append(
+                f"The {percent(p)} quantile lies far beyond the runs. Check it with a failure analysis at that value."
+            )
     if unsettled:
         moments = [UNDEFINED] * 3
         notes.append(
@@ -216,7 +228,11 @@ def propagate(
             "hold. Prefer the quantiles."
         )
     if precision and not trace[-1, 2] <= precision * abs(trace[-1, 1]):
-        notes.append(f"The precision {precision:g} was not reached in {tally.n} points. Raise n; a mean near 0 never reaches it.")
+        notes.append(
+            f"The precision {precision:g} was not reached in {tally.n} points. Raise n; a mean near 0 never reaches it."
+        )
     histogram = _histogram(tally, index > 0.45)
     mean, std, skewness = moments
-    return Propagation(mean, std, skewness, found, tally.n, histogram, tally.quantile(_LEVELS), trace, warnings=tuple(notes))
+    return Propagation(
+        mean, std, skewness, found, tally.n, histogram, tally.quantile(_LEVELS), trace, warnings=tuple(notes)
+    )

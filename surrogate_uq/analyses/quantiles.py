@@ -122,4 +122,6 @@ def wilks(y: Any, probability: float = 0.95, confidence: float = 0.95, *, side: 
     order = bisect_left(range(1, n + 1), True, key=lambda order: _confidence(n, order, probability, side) < confidence)
     rank: Any = {"upper": n + 1 - order, "lower": order, "both": (order, n + 1 - order)}[side]
     bound = tuple(float(sample[k - 1]) for k in rank) if side == "both" else float(sample[rank - 1])
-    return WilksBound(bound, rank, order, side, probability, confidence, _confidence(n, order, probability, side), n, sample)
+    return WilksBound(
+        bound, rank, order, side, probability, confidence, _confidence(n, order, probability, side), n, sample
+    )

@@ -37,14 +37,25 @@ class RegressionSensitivity(Result):
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
         kept = ", ".join(self.selected) or "no input"
-        return f"A linear model explains {100 * self.r2.estimate:.0f} % of the variance of {name}; screening keeps {kept}."
+        return (
+            f"A linear model explains {100 * self.r2.estimate:.0f} % of the variance of {name}; screening keeps {kept}."
+        )
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         order = sorted(self.frequency, key=lambda name: -self.frequency[name])
-        return {n: {"frequency": self.frequency[n], **({"coefficient": self.coefficients[n]} if n in self.coefficients else {})} for n in order}
+        return {
+            n: {
+                "frequency": self.frequency[n],
+                **({"coefficient": self.coefficients[n]} if n in self.coefficients else {}),
+            }
+            for n in order
+        }
 
     def _plots(self) -> dict[str, Any]:
-        return {"main": self._draw, "frequency": lambda ax: plotting.bars(ax, {"": self.frequency}, "selection frequency")}
+        return {
+            "main": self._draw,
+            "frequency": lambda ax: plotting.bars(ax, {"": self.frequency}, "selection frequency"),
+        }
 
     def _draw(self, ax: Any) -> None:
         plotting.bars(ax, {"": self.coefficients}, "standardised regression coefficient")
@@ -57,7 +68,11 @@ def _support(T: Array, t: Array) -> Array:
     def cost(members: Array) -> float:
         residuals = t - T[:, members] @ np.linalg.lstsq(T[:, members], t)[0]
         k = len(members)
-        return n * np.log(residuals @ residuals + 1e-20 * n) + k * np.log(n) * n / (n - k - 1) + 2 * np.log(special.comb(d, k))
+        return (
+            n * np.log(residuals @ residuals + 1e-20 * n)
+            + k * np.log(n) * n / (n - k - 1)
+            + 2 * np.log(special.comb(d, k))
+        )
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the path ends early on an exact fit
@@ -72,7 +87,9 @@ def _standardised_fit(T: Array, t: Array) -> Array:
     """The coefficients, then the adjusted R²."""
     T, t = (T - T.mean(axis=0)) / spread(T), (t - t.mean()) / spread(t)
     coefficients = np.linalg.lstsq(T, t)[0]
-    return np.append(coefficients, 1 - np.sum((t - T @ coefficients) ** 2) / len(t) * (len(t) - 1) / max(len(t) - T.shape[1] - 1, 1))
+    return np.append(
+        coefficients, 1 - np.sum((t - T @ coefficients) ** 2) / len(t) * (len(t) - 1) / max(len(t) - T.shape[1] - 1, 1)
+    )
 
 
 def regression_sensitivity(
@@ -96,7 +113,9 @@ def regression_sensitivity(
     require(len(names) == d, f"{len(names)} names were given for {d} columns.")
     with one_blas_thread():
         subsamples = (generator.permutation(count)[: min(int(0.8 * count), 500)] for _ in range(_SUBSAMPLES))
-        frequency = np.bincount(np.concatenate([_support(T[rows], t[rows]) for rows in subsamples]), minlength=d) / _SUBSAMPLES
+        frequency = (
+            np.bincount(np.concatenate([_support(T[rows], t[rows]) for rows in subsamples]), minlength=d) / _SUBSAMPLES
+        )
         selected = [k for k in np.argsort(-frequency, kind="stable") if frequency[k] >= _STABLE]
         used = list(range(d)) if count >= 2 * d + 2 else selected
         groups = generator.permutation(count) % min(count, 60)
@@ -104,9 +123,13 @@ def regression_sensitivity(
         left_out = np.array([_standardised_fit(T[groups != g][:, used], t[groups != g]) for g in np.unique(groups)])
     halves = stats.t.ppf(0.975, len(left_out) - 1) * np.sqrt(len(left_out) - 1) * left_out.std(axis=0)
     if values[-1] < 0.7:
-        notes.append("The output is far from linear, so inputs that act through curvature or interaction may be missed. Use sobol.")
+        notes.append(
+            "The output is far from linear, so inputs that act through curvature or interaction may be missed. Use sobol."
+        )
     if len(used) < d:
-        notes.append("The coefficients are those of inputs selected on these same runs, so their intervals are optimistic.")
+        notes.append(
+            "The coefficients are those of inputs selected on these same runs, so their intervals are optimistic."
+        )
     return RegressionSensitivity(
         {names[k]: around(value, half) for k, value, half in zip(used, values, halves)},
         around(values[-1], halves[-1], 0, 1),

@@ -29,7 +29,13 @@ class Bootstrap(Result):
         return f"By bootstrap, the {self.statistic} of {name} is {in_words(Estimate(self.estimate, self.interval))}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
-        return {self.statistic: {"estimate": Estimate(self.estimate, self.interval), "bias": self.bias, "variance": self.variance}}
+        return {
+            self.statistic: {
+                "estimate": Estimate(self.estimate, self.interval),
+                "bias": self.bias,
+                "variance": self.variance,
+            }
+        }
 
     def _draw(self, ax: Any) -> None:
         ax.hist(self._replicates, 40, density=True, color=plotting.SKY)
@@ -38,7 +44,9 @@ class Bootstrap(Result):
         ax.set(xlabel=plotting.literal(f"{self.statistic} of a resample"), ylabel="density")
 
 
-def bootstrap(sample: Any, statistic: Callable[[Array], float] = np.mean, *, n_resamples: int = 4999, rng: Seed = None) -> Bootstrap:
+def bootstrap(
+    sample: Any, statistic: Callable[[Array], float] = np.mean, *, n_resamples: int = 4999, rng: Seed = None
+) -> Bootstrap:
     """Bias, variance and a BCa interval for ``statistic`` of independent values."""
     x, generator = as_sample(sample, 5), np.random.default_rng(rng)
     require_count("n_resamples", n_resamples, 100)
@@ -48,9 +56,13 @@ def bootstrap(sample: Any, statistic: Callable[[Array], float] = np.mean, *, n_r
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a degenerate BCa interval is handled below
         # BCa's jackknife costs n² and its correction fades as 1/√n.
-        found = stats.bootstrap((x,), statistic, n_resamples=n_resamples, method="BCa" if len(x) <= 20_000 else "percentile", **options)
+        found = stats.bootstrap(
+            (x,), statistic, n_resamples=n_resamples, method="BCa" if len(x) <= 20_000 else "percentile", **options
+        )
     replicates, interval, notes = found.bootstrap_distribution, np.array(found.confidence_interval), []
-    require(np.isfinite(replicates).all(), "the statistic is not finite on some resamples, so it cannot be bootstrapped.")
+    require(
+        np.isfinite(replicates).all(), "the statistic is not finite on some resamples, so it cannot be bootstrapped."
+    )
     if not np.isfinite(interval).all():
         interval = np.quantile(replicates, [0.025, 0.975])
         notes.append("The statistic takes too few values for the BCa correction, so this is the percentile interval.")

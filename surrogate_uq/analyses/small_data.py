@@ -90,14 +90,23 @@ class _Resampler:
 
 
 def _simulate(
-    sampler: _Resampler, h: Callable[[Array], Array], count: int, size: int, runs: int, rng: np.random.Generator, frozen: bool
+    sampler: _Resampler,
+    h: Callable[[Array], Array],
+    count: int,
+    size: int,
+    runs: int,
+    rng: np.random.Generator,
+    frozen: bool,
 ) -> Array:
     """Rows of estimates: from (D, U), and if ``frozen`` also from (D, U′) and (D′, U)."""
     step, parts = max(200_000 // max(runs, size), 1), []
     for start in range(0, count, step):
         m = min(step, count - start)
         D, U = sampler.resamples(m, size, rng), sampler.numbers(m, runs, rng)
-        cases = [(D, U), *([(D, sampler.numbers(m, runs, rng)), (sampler.resamples(m, size, rng), U)] if frozen else [])]
+        cases = [
+            (D, U),
+            *([(D, sampler.numbers(m, runs, rng)), (sampler.resamples(m, size, rng), U)] if frozen else []),
+        ]
         parts.append([h(sampler.points(*case).reshape(m * runs, -1)).reshape(m, runs).mean(axis=1) for case in cases])
     return np.concatenate(parts, axis=1)
 
@@ -111,7 +120,10 @@ def _pick_freeze(estimates: Array) -> list[Estimate]:
 
 def check_costs(test_cost: float | None, run_cost: float | None, budget: float | None) -> None:
     given = [value for value in (test_cost, run_cost, budget) if value is not None]
-    require(len(given) in (0, 3) and all(0 < v < np.inf for v in given), "give test_cost, run_cost and budget together, all positive.")
+    require(
+        len(given) in (0, 3) and all(0 < v < np.inf for v in given),
+        "give test_cost, run_cost and budget together, all positive.",
+    )
 
 
 def data_or_runs(
@@ -159,7 +171,10 @@ def data_or_runs(
     sampler = _Resampler(table[np.argsort(wrapped(table), kind="stable")] if joint else np.sort(table, axis=0), joint)
     with one_blas_thread():
         estimates = _simulate(sampler, h, n_resamples, n, n_runs, generator, frozen=True)
-    require(np.ptp(estimates) > 0, "every resample gave the same estimate: the output is constant, or the event too rare for these data.")
+    require(
+        np.ptp(estimates) > 0,
+        "every resample gave the same estimate: the output is constant, or the event too rare for these data.",
+    )
     data_share, runs_share = _pick_freeze(estimates)
     variance, event = float(estimates.var(axis=1, ddof=1).mean()), above is not None or below is not None
     half = stats.t.ppf(0.975, n - 1) * np.sqrt(variance * n / (n - 1))
@@ -168,25 +183,51 @@ def data_or_runs(
         half = np.hypot(half, half_widths(quantity(SurrogateError(wrapped, generator).truths(X)).mean(axis=0)))
     figure, notes = around(estimates.mean(), half, *((0, 1) if event else ())), wrapped.doubts()
     if joint and n < 5 * 2**d / 2:
-        notes.append(f"{n} measurements are few for a joint density of {d} inputs. If they are independent, use density='independent'.")
+        notes.append(
+            f"{n} measurements are few for a joint density of {d} inputs. If they are independent, use density='independent'."
+        )
     if event and min(figure.estimate, 1 - figure.estimate) * n < 5:
-        notes.append("The event is rarer than the data can show, so this probability mostly reflects the kernel's tails.")
+        notes.append(
+            "The event is rarer than the data can show, so this probability mostly reflects the kernel's tails."
+        )
     advice = _advice(data_share, runs_share, n, n_runs)
     plan = None
     if test_cost and run_cost and budget:
         tests = np.unique(np.linspace(0, budget // test_cost, 2001).astype(int))
         runs = (budget - tests * test_cost) // run_cost
         # The data's part falls as 1/N_D; the rest falls as 1/N_X, and for a mean also as the kernels narrow.
-        smoothing = (1 + np.array([sampler.bandwidth(n + more) for more in tests]) ** 2) / (1 + sampler.bandwidth(n) ** 2)
+        smoothing = (1 + np.array([sampler.bandwidth(n + more) for more in tests]) ** 2) / (
+            1 + sampler.bandwidth(n) ** 2
+        )
         share = data_share.estimate
-        predicted = variance * (share * n / (n + tests) + (1 - share) * (1 if event else smoothing) * n_runs / (n_runs + runs))
+        predicted = variance * (
+            share * n / (n + tests) + (1 - share) * (1 if event else smoothing) * n_runs / (n_runs + runs)
+        )
         best = int(np.argmin(predicted))
         size, total = n + int(tests[best]), n_runs + int(runs[best])
         count = min(2000, int(3e7 / max(size, total)))
-        simulated = _simulate(sampler, h, count, size, total, generator, frozen=False).var(ddof=1) if count >= 30 else np.nan
-        plan = {"more_tests": size - n, "more_runs": total - n_runs, "predicted_variance": float(predicted[best]), "simulated_variance": float(simulated)}
+        simulated = (
+            _simulate(sampler, h, count, size, total, generator, frozen=False).var(ddof=1) if count >= 30 else np.nan
+        )
+        plan = {
+            "more_tests": size - n,
+            "more_runs": total - n_runs,
+            "predicted_variance": float(predicted[best]),
+            "simulated_variance": float(simulated),
+        }
         advice += f" The budget is best spent on {size - n} more tests and {total - n_runs} more runs, which leaves {predicted[best] / variance:.0%} of the variance."
-    return DataOrRuns(figure.estimate, figure.interval, variance, data_share, runs_share, advice, n, n_runs, plan, warnings=tuple(notes))
+    return DataOrRuns(
+        figure.estimate,
+        figure.interval,
+        variance,
+        data_share,
+        runs_share,
+        advice,
+        n,
+        n_runs,
+        plan,
+        warnings=tuple(notes),
+    )
 
 
 def _prepared(model: Any, data: Any) -> tuple[Model, Array]:
@@ -197,9 +238,13 @@ def _prepared(model: Any, data: Any) -> tuple[Model, Array]:
     require(table.ndim == 2, f"data must be a table of shape (measurements, inputs); got {table.shape}.")
     require(len(table) >= 5, f"at least 5 measurements are needed; got {len(table)}.")
     names = names or [str(name) for name in getattr(data, "columns", range(1, table.shape[1] + 1))]
-    require(len(names) == table.shape[1], f"the model takes {len(names)} inputs, but the data has {table.shape[1]} columns.")
+    require(
+        len(names) == table.shape[1], f"the model takes {len(names)} inputs, but the data has {table.shape[1]} columns."
+    )
     for name, column in zip(names, table.T):
-        require(np.ptp(column) > 0, f"column {name} of the data is constant. Fix that input in the model, and leave it out.")
+        require(
+            np.ptp(column) > 0, f"column {name} of the data is constant. Fix that input in the model, and leave it out."
+        )
     wrapped = Model(model, Inputs({name: laws.empirical(column) for name, column in zip(names, table.T)}))
     require(not wrapped.costly, "this takes millions of calls. Fit a surrogate to the simulator, and give that.")
     return wrapped, table
@@ -209,4 +254,6 @@ def _advice(data: Estimate, runs: Estimate, n_data: int, n_runs: int) -> str:
     split = f"the {n_data} measurements cause {data.estimate:.0%} of the variance and the {n_runs} runs {runs.estimate:.0%}."
     if data.interval[0] > runs.interval[1]:
         return f"Get more data: {split}"
-    return f"Make more runs: {split}" if runs.interval[0] > data.interval[1] else f"Data and runs matter equally: {split}"
+    return (
+        f"Make more runs: {split}" if runs.interval[0] > data.interval[1] else f"Data and runs matter equally: {split}"
+    )

@@ -41,7 +41,10 @@ class SobolIndices(Result):
         return f"The variance of {name} comes mostly from {ranking_words(self.total_order)}, interactions included."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
-        rows = {name: {"first_order": self.first_order[name], "total_order": total} for name, total in self.total_order.items()}
+        rows = {
+            name: {"first_order": self.first_order[name], "total_order": total}
+            for name, total in self.total_order.items()
+        }
         strongest = sorted(self.second_order.items(), key=lambda item: -item[1].estimate)[:5]
         rows |= {" × ".join(pair): {"second_order": index} for pair, index in strongest if index.estimate > 0.005}
         return rows | {f"group {name}": dict(indices) for name, indices in self.groups.items()}
@@ -107,10 +110,14 @@ def sobol(
     wrapped, groups, names = Model(model, inputs), dict(groups or {}), inputs.names
     require(inputs.independent, f"{DEPENDENT} Use shapley(model, inputs), whose effects do.")
     check_groups(groups, inputs)
-    sets = np.array([[name in members for name in names] for members in [*([name] for name in names), *groups.values()]])
+    sets = np.array(
+        [[name in members for name in names] for members in [*([name] for name in names), *groups.values()]]
+    )
     scheme, known = _PickFreeze(inputs, sets, second_order), spectrum(wrapped)
     n = sample_size(wrapped, n, 2 ** (16 if len(names) <= 8 else 15 if len(names) <= 20 else 14), f"{scheme.blocks} n")
-    shares, notes = estimate_shares(wrapped, scheme, n, np.random.default_rng(rng), scheme.exact(known) if known else None)
+    shares, notes = estimate_shares(
+        wrapped, scheme, n, np.random.default_rng(rng), scheme.exact(known) if known else None
+    )
     first, total, second = shares[: len(sets)], shares[len(sets) : 2 * len(sets)], shares[2 * len(sets) :]
     return SobolIndices(
         dict(zip(names, first)),

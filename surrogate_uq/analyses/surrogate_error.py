@@ -27,11 +27,13 @@ class SurrogateError:
         scores = checked.scores if len(checked.scores) else np.ones(1)
         self.factor = float(np.sqrt(np.mean(scores**2)))
         shape = (len(self.cells), DRAWS)
-        common = np.hypot(scores.mean(), self.factor / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS)
+        common = np.hypot(scores.mean(), 0.5 * self.factor / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS)
         self.scores = rng.choice(scores, shape) * rng.choice([-1.0, 1.0], shape) + common
         y = model.runs[1]
         self.level, self.swing = y.mean(), spread(y)
-        leaning = scores * (checked.predicted[checked.std > 0] - self.level) / self.swing if len(checked.scores) else scores
+        leaning = (
+            scores * (checked.predicted[checked.std > 0] - self.level) / self.swing if len(checked.scores) else scores
+        )
         self.tilts = np.hypot(leaning.mean(), 1.5 * self.factor / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS)
 
     def std(self, X: Array) -> tuple[Array, Array]:
@@ -42,7 +44,9 @@ class SurrogateError:
         """Shape (n, 1 + DRAWS): the prediction, then plausible true outputs."""
         mean, std = self.std(X)
         T = (X - self.centre) / self.size
-        nearest = np.concatenate([cdist(T[i : i + 4096], self.cells, "sqeuclidean").argmin(axis=1) for i in range(0, len(T), 4096)])
+        nearest = np.concatenate(
+            [cdist(T[i : i + 4096], self.cells, "sqeuclidean").argmin(axis=1) for i in range(0, len(T), 4096)]
+        )
         scores = self.scores[nearest] + np.outer(np.clip((mean - self.level) / self.swing, -3, 3), self.tilts)
         return np.column_stack([mean, mean[:, None] + std[:, None] * scores])
 

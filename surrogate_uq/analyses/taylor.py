@@ -46,7 +46,10 @@ class Taylor(Result):
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
         width = self.expanded_uncertainty
         digits = int(1 - np.floor(np.log10(width))) if width > 0 else 12
-        value, half = (f"{round(x, digits):.{digits}f}" if 0 <= digits <= 8 else f"{round(x, digits):.10g}" for x in (self.mean, width))
+        value, half = (
+            f"{round(x, digits):.{digits}f}" if 0 <= digits <= 8 else f"{round(x, digits):.10g}"
+            for x in (self.mean, width)
+        )
         return (
             f"By Taylor expansion of order {self.order}, {name} is {value} ± {half}{' ' + unit if unit else ''} "
             f"(k = {self.coverage_factor:.2f}, {percent(self.level)})."
@@ -64,7 +67,10 @@ def standard_uncertainty(name: str, law: Law) -> tuple[float, float]:
     """Value and standard uncertainty. For a measured mean the GUM takes s / √n, and counts its degrees of freedom."""
     if law._spec["law"] == "measured_mean":
         return float(np.mean(law._spec["sample"])), float(stats.sem(law._spec["sample"]))
-    require(np.isfinite(law.std()), f"input '{name}' has no finite variance, so Taylor's moments do not exist. Use propagate.")
+    require(
+        np.isfinite(law.std()),
+        f"input '{name}' has no finite variance, so Taylor's moments do not exist. Use propagate.",
+    )
     return law.mean(), law.std()
 
 
@@ -76,7 +82,11 @@ class _Moments:
         self.means, self.stds = np.array([standard_uncertainty(*item) for item in inputs.laws.items()]).T
         correlation, self.sample = np.eye(len(laws)), None
         for columns, transform in inputs._dependence.blocks:
-            if isinstance(transform, Elliptical) and transform.df is None and all(laws[k]._family == "norm" for k in columns):
+            if (
+                isinstance(transform, Elliptical)
+                and transform.df is None
+                and all(laws[k]._family == "norm" for k in columns)
+            ):
                 block = transform.correlation
             else:
                 if self.sample is None:
@@ -98,10 +108,19 @@ class _Moments:
         for k, law in enumerate(self.inputs.laws.values()):
             if law._family != "norm" and law._spec["law"] != "measured_mean":
                 nodes, weights = law._quadrature
-                third[k], excess[k] = weights @ (nodes - self.means[k]) ** 3, weights @ (nodes - self.means[k]) ** 4 - 3 * self.stds[k] ** 4
+                third[k], excess[k] = (
+                    weights @ (nodes - self.means[k]) ** 3,
+                    weights @ (nodes - self.means[k]) ** 4 - 3 * self.stds[k] ** 4,
+                )
         products, diagonals = hessians @ self.covariance, np.einsum("oii->oi", hessians)
         skew = (gradients * third) @ diagonals.T / 2
-        return linear + np.einsum("aij,bji->ab", products, products) / 2 + skew + skew.T + (diagonals * excess) @ diagonals.T / 4
+        return (
+            linear
+            + np.einsum("aij,bji->ab", products, products) / 2
+            + skew
+            + skew.T
+            + (diagonals * excess) @ diagonals.T / 4
+        )
 
 
 def run_count(d: int, order: int, check: int) -> int:
@@ -126,7 +145,10 @@ def taylor(model: Any, inputs: Inputs, *, order: int = 1, level: float = 0.95, c
     values = wrapped.table(distinct)[rows.ravel()]
     Y, probed = wrapped.complete(points, values[: len(points)]), values[len(points) :]
     gradients, curvatures, noise = map(np.array, zip(*map(stencil.derivatives, Y.T)))
-    hessians, shift = curvatures * (order == 2), moments.means - stencil.centre  # integer inputs are run at whole values
+    hessians, shift = (
+        curvatures * (order == 2),
+        moments.means - stencil.centre,
+    )  # integer inputs are run at whole values
     at_mean = Y[0] + gradients @ shift + hessians @ shift @ shift / 2
     gradients = gradients + hessians @ shift
     covariance = moments.of_quadratics(gradients, hessians)
@@ -156,7 +178,14 @@ def _budget(moments: _Moments, gradient: Array, mean: float, std: float, level: 
     with np.errstate(divide="ignore"):
         freedom = float(max(1 / np.sum((contributions / std) ** 4 / freedoms), freedoms.min())) if std else np.inf
     factor = float(stats.t.ppf((1 + level) / 2, freedom))
-    columns = zip(moments.means.tolist(), moments.stds.tolist(), freedoms.tolist(), gradient.tolist(), contributions.tolist(), shares.tolist())
+    columns = zip(
+        moments.means.tolist(),
+        moments.stds.tolist(),
+        freedoms.tolist(),
+        gradient.tolist(),
+        contributions.tolist(),
+        shares.tolist(),
+    )
     titles = ("value", "standard_uncertainty", "degrees_of_freedom", "sensitivity", "contribution", "importance")
     budget = {
         name: {"type": "A" if law._measurements else "B", "law": law._spec["law"], **dict(zip(titles, row))}
@@ -181,7 +210,9 @@ def _disagreement(mean: float, std: float, bend: float, y: Array, expansion: Arr
                 f"against {mean:.4g} and {std:.4g}. {cure}"
             ]
     elif len(y) and np.sqrt(np.mean(residuals**2)) > 3 * slack:
-        return [f"Monte Carlo disagrees: at {len(y)} points the expansion is off by {np.sqrt(np.mean(residuals**2)):.3g}. {cure}"]
+        return [
+            f"Monte Carlo disagrees: at {len(y)} points the expansion is off by {np.sqrt(np.mean(residuals**2)):.3g}. {cure}"
+        ]
     elif abs(bend) > slack:
         return [f"Monte Carlo would disagree: curvature alone moves the mean by {bend:.3g}. Use order=2, or propagate."]
     return []

@@ -40,7 +40,9 @@ def _totals(
     stream, total = normal_stream(2 * d, rng), 0.0
     for start in range(0, n, chunk):
         Z = stream(min(chunk, n - start))
-        total = total + scheme.sums(evaluate(scheme.points(Z[:, :d], Z[:, d:], rng).reshape(-1, d)).reshape(scheme.blocks, len(Z), -1))
+        total = total + scheme.sums(
+            evaluate(scheme.points(Z[:, :d], Z[:, d:], rng).reshape(-1, d)).reshape(scheme.blocks, len(Z), -1)
+        )
     return np.asarray(total)
 
 
@@ -60,7 +62,12 @@ def estimate_shares(
 
     with one_blas_thread():
         if exact is None:
-            sums = np.array([_totals(scheme, lambda X: standardised(model(X)), d, n // REPLICATES, chunk, rng)[:, 0] for _ in range(REPLICATES)])
+            sums = np.array(
+                [
+                    _totals(scheme, lambda X: standardised(model(X)), d, n // REPLICATES, chunk, rng)[:, 0]
+                    for _ in range(REPLICATES)
+                ]
+            )
             values, sampling = jackknife(sums, _shares)
             if not varies(np.array(extremes)):
                 return [UNDEFINED] * len(values), [CONSTANT, *model.doubts()]
@@ -69,11 +76,18 @@ def estimate_shares(
             model(model.inputs.sample(1024, rng))  # only to notice extrapolation
         notes = model.doubts()
         if exact is None and not model.surrogate and sums[:, 2].max() > 0.5 * sums[:, 2].sum():
-            notes.append("A few extreme points dominate the variance, which may not exist. Do not rely on these shares.")
+            notes.append(
+                "A few extreme points dominate the variance, which may not exist. Do not rely on these shares."
+            )
         if model.surrogate:
-            error, size = SurrogateError(model, rng), int(np.clip(2 ** int(np.log2(_MOST_POINTS / scheme.blocks)), 256, 2048))
+            error, size = (
+                SurrogateError(model, rng),
+                int(np.clip(2 ** int(np.log2(_MOST_POINTS / scheme.blocks)), 256, 2048)),
+            )
             with np.errstate(all="ignore"):
-                figures = _shares(_totals(scheme, lambda X: standardised(error.truths(X)), d, size, min(chunk, 256), rng))
+                figures = _shares(
+                    _totals(scheme, lambda X: standardised(error.truths(X)), d, size, min(chunk, 256), rng)
+                )
             sampling = np.hypot(sampling, np.nan_to_num(half_widths(figures), nan=1))
     # A share lies in [0, 1]; an estimate that noise puts outside is brought back, and keeps its full interval.
     return [around(np.clip(value, 0, 1), half, 0, 1) for value, half in zip(values, sampling)], notes

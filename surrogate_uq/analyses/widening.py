@@ -34,7 +34,9 @@ class Widening(Result):
         return f"Allowing for the few measurements behind the input laws, for {name} {'; '.join(ranges) or 'see the table'}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
-        return {k: {"laws_known": known, "laws_uncertain": self.laws_uncertain[k]} for k, known in self.laws_known.items()}
+        return {
+            k: {"laws_known": known, "laws_uncertain": self.laws_uncertain[k]} for k, known in self.laws_known.items()
+        }
 
     def _draw(self, ax: Any) -> None:
         shares = {}
@@ -71,13 +73,20 @@ def widen(
         changes = (values[1:] - values[0])[np.isfinite(values[1:]).all(axis=1)]
         if len(changes) < len(plausible):
             notes.append("Under some plausible laws the output is undefined; those are left out. Truncate the laws.")
-        uncertain = {label: _widened(figure, change) for (label, figure), change in zip(known.items(), changes.T) if len(change)}
+        uncertain = {
+            label: _widened(figure, change) for (label, figure), change in zip(known.items(), changes.T) if len(change)
+        }
     for failure in failures:
-        label, figure = f"probability {failure.side} {failure.threshold:.10g}", Estimate(failure.estimate, failure.interval)
+        label, figure = (
+            f"probability {failure.side} {failure.threshold:.10g}",
+            Estimate(failure.estimate, failure.interval),
+        )
         probabilities = _probabilities(failure, inputs, plausible, runs, int(rng.integers(2**31)))
         low, high = np.quantile(probabilities, [0.025, 0.975])
         known[label] = figure
-        uncertain[label] = Estimate(figure.estimate, (np.fmin(low, figure.interval[0]), np.fmax(high, figure.interval[1])))
+        uncertain[label] = Estimate(
+            figure.estimate, (np.fmin(low, figure.interval[0]), np.fmax(high, figure.interval[1]))
+        )
         if high > 3 * np.fmax(figure.interval[1], figure.estimate):
             notes.append(
                 f"With so few measurements behind the input laws, the {label} could be as high as {high:.2g}. More "
@@ -86,14 +95,18 @@ def widen(
     return Widening({label: known[label] for label in uncertain}, uncertain, warnings=tuple(notes))
 
 
-def _probabilities(failure: FailureResult, inputs: Inputs, plausible: Sequence[Inputs], runs: tuple[Array, Array], seed: int) -> Array:
+def _probabilities(
+    failure: FailureResult, inputs: Inputs, plausible: Sequence[Inputs], runs: tuple[Array, Array], seed: int
+) -> Array:
     problem = Problem(None, inputs, failure.threshold, failure.side, 0)
     problem.remember(inputs.to_normal(runs[0]), *runs)
     state = LimitState(problem, any_law=True)
 
     def probability(laws: Inputs, size: int) -> float:
         generator = np.random.default_rng(seed)
-        return descend(lambda U: state.mean_at(laws._from_normal(U)), len(laws), size, generator, keep=0.2, levels=20).probability
+        return descend(
+            lambda U: state.mean_at(laws._from_normal(U)), len(laws), size, generator, keep=0.2, levels=20
+        ).probability
 
     with one_blas_thread():
         state.update()

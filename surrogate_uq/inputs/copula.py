@@ -9,8 +9,7 @@ from scipy import integrate, optimize, special, stats
 
 from .._numeric import Array, Seed, as_floats
 from ..errors import InputError, require
-from . import laws as named_laws
-from . import rosenblatt
+from . import laws as named_laws, rosenblatt
 from .law import Law
 
 # Family -> its transform and the range of θ that can be computed with.
@@ -26,7 +25,12 @@ class Copula:
 
     def __init__(self, family: str, measure: str, value: Any, inputs: Sequence[str] | None, df: Any = None) -> None:
         require(not isinstance(inputs, str), f"inputs must be a list of names; got {inputs!r}.")
-        self.family, self.inputs, self._measure, self._df = family, None if inputs is None else list(inputs), measure, df
+        self.family, self.inputs, self._measure, self._df = (
+            family,
+            None if inputs is None else list(inputs),
+            measure,
+            df,
+        )
         self._value = as_floats(value, measure)
         if family in ARCHIMEDEAN:
             require(self._value.ndim == 0, f"the {family} copula takes one number for {measure}, not a matrix.")
@@ -90,7 +94,9 @@ class Copula:
         given = np.broadcast_to(self._value, (d, d))
         matrix = np.eye(d)
         for i, j in combinations(range(d), 2):
-            matrix[i, j] = matrix[j, i] = self._elliptical(given[i, j], margins[i], margins[j], f"{names[i]}, {names[j]}")
+            matrix[i, j] = matrix[j, i] = self._elliptical(
+                given[i, j], margins[i], margins[j], f"{names[i]}, {names[j]}"
+            )
         _require_positive_definite(matrix, given, names)
         return None if self._df is None and np.all(matrix == np.eye(d)) else rosenblatt.Elliptical(matrix, self._df)
 
@@ -121,10 +127,15 @@ class Copula:
         elif self._measure == "kendall":
             theta = theta_from_kendall(self.family, value)
         else:
-            require(self._measure == "spearman" or len(margins) == 2, "pearson needs exactly two inputs here. Use kendall.")
+            require(
+                self._measure == "spearman" or len(margins) == 2, "pearson needs exactly two inputs here. Use kendall."
+            )
             ends = (max(lowest, 1e-6), 100.0) if value > 0 else (-100.0, -1e-6)
             theta = self._matching(kind, value, margins[:2], ends, "these inputs")
-        require(lowest <= theta <= highest, f"the {self.family} copula needs theta from {lowest:g} to {highest:g}; got {theta:g}.")
+        require(
+            lowest <= theta <= highest,
+            f"the {self.family} copula needs theta from {lowest:g} to {highest:g}; got {theta:g}.",
+        )
         return kind(theta)
 
     def _matching(self, build: Any, goal: float, margins: Any, ends: tuple[float, float], pair: str) -> float:
@@ -166,7 +177,9 @@ def theta_from_kendall(family: str, tau: float) -> float:
 
 def normal_scores(data: Array) -> Array:
     """Φ⁻¹ of the ranks of measurements, shape (n, d); ties share their mean rank."""
-    require(data.ndim == 2 and data.shape[1] >= 2, f"a copula needs a table with two columns or more; got {data.shape}.")
+    require(
+        data.ndim == 2 and data.shape[1] >= 2, f"a copula needs a table with two columns or more; got {data.shape}."
+    )
     least = max(5, data.shape[1] + 2)
     require(len(data) >= least, f"learning this dependence needs at least {least} rows; got {len(data)}.")
     for k, column in enumerate(data.T):

@@ -69,7 +69,10 @@ def _beta(x: Array) -> Parameters:
         shared = special.polygamma(1, a + b)
         aa, bb = special.polygamma(1, a) - shared, special.polygamma(1, b) - shared
         determinant = aa * bb - shared**2
-        a, b = np.maximum(a - (bb * f + shared * g) / determinant, a / 3), np.maximum(b - (shared * f + aa * g) / determinant, b / 3)
+        a, b = (
+            np.maximum(a - (bb * f + shared * g) / determinant, a / 3),
+            np.maximum(b - (shared * f + aa * g) / determinant, b / 3),
+        )
     return a, b
 
 

@@ -43,7 +43,9 @@ class LawFit(Result):
 
 def measurements(sample: Any) -> Array:
     x = as_sample(sample, 5, "the measurements")
-    require(np.ptp(x) > 0, f"all the measurements equal {x[0]:g}, so there is no law to learn. Make this input a constant.")
+    require(
+        np.ptp(x) > 0, f"all the measurements equal {x[0]:g}, so there is no law to learn. Make this input a constant."
+    )
     return x
 
 
@@ -68,7 +70,9 @@ def _distance(family: Family, x: Array, parameters: Any) -> Array:
     cdf = family.dist.cdf(x, *arguments)
     if family.support == "counts":
         ranks = np.arange(n)
-        return np.maximum((ranks + 1) / n - cdf, family.dist.cdf(x - 1, *arguments) - ranks / n).max(axis=-1) * np.sqrt(n)
+        return np.maximum((ranks + 1) / n - cdf, family.dist.cdf(x - 1, *arguments) - ranks / n).max(axis=-1) * np.sqrt(
+            n
+        )
     cdf = np.clip(cdf, 1e-15, 1 - 1e-15)
     return -n - np.mean((2 * np.arange(n) + 1) * (np.log(cdf) + np.log1p(-cdf[..., ::-1])), axis=-1)
 
@@ -130,7 +134,9 @@ def fit_law(
     }
     notes = [*_doubts(x, ranking), *(refused.values() if families else [])]
     best = order[0]
-    return LawFit(fitted[best], best, rows[best]["p_value"], {f: fitted[f] for f in order}, ranking, x, warnings=tuple(notes))
+    return LawFit(
+        fitted[best], best, rows[best]["p_value"], {f: fitted[f] for f in order}, ranking, x, warnings=tuple(notes)
+    )
 
 
 def _doubts(x: Array, ranking: dict[str, dict[str, Any]]) -> list[str]:

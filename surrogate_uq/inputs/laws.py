@@ -53,9 +53,13 @@ def _family(build: Callable[..., Any]) -> Callable[..., Law]:
         if "low" in values and "high" in values:
             require(values["low"] < values["high"], f"low ({values['low']:g}) must be below high ({values['high']:g}).")
         dist = build(**values)
-        require(dist is not None, f"the {name} law takes these keywords: {usage} It was given: {', '.join(spec) or 'none'}.")
+        require(
+            dist is not None, f"the {name} law takes these keywords: {usage} It was given: {', '.join(spec) or 'none'}."
+        )
         discrete = isinstance(dist, nonparametric.Empirical) or bool(values.get("discrete"))
-        whole = hasattr(dist, "pmf") or (discrete and bool(np.all(np.mod(values.get("sample", values.get("quantiles")), 1) == 0)))
+        whole = hasattr(dist, "pmf") or (
+            discrete and bool(np.all(np.mod(values.get("sample", values.get("quantiles")), 1) == 0))
+        )
         law = Law(dist, {"law": name, **spec}, discrete=discrete, integer=whole)
         require(np.isfinite(law.median()), f"{law!r} is too extreme to compute with. Check its parameters and units.")
         return _truncated(law, truncate)
@@ -258,7 +262,9 @@ def measured_mean(sample: Any) -> Any:
 
     A fixed quantity measured repeatedly (the GUM's type A): Student's law at the mean, with scale s / √n.
     """
-    require(np.ptp(sample) > 0, "all the measurements are equal. Use a uniform law as wide as the instrument's resolution.")
+    require(
+        np.ptp(sample) > 0, "all the measurements are equal. Use a uniform law as wide as the instrument's resolution."
+    )
     return stats.t(len(sample) - 1, np.mean(sample), stats.sem(sample))
 
 
@@ -279,7 +285,9 @@ def max_entropy(*, low: Number = None, high: Number = None, mean: Number = None,
     _require_possible_moments(low, high, mean, std)
     room = min(mean - low, high - mean)
     if np.isinf(high - low):
-        require(std is None or std <= room, f"with one bound, no maximum-entropy law has std above {room:g}. Give both.")
+        require(
+            std is None or std <= room, f"with one bound, no maximum-entropy law has std above {room:g}. Give both."
+        )
         if np.isinf(high) and std in (None, room):
             return stats.expon(low, room)
     return nonparametric.BoundedMaxEntropy(low, high, mean, std)
@@ -310,7 +318,9 @@ def _from_dict(spec: Any) -> Law:
         try:
             return _truncated(as_law(dist(**parameters)), ends)  # type: ignore[misc]
         except TypeError:
-            raise InputError(f"scipy.stats.{family} does not take exactly {parameters}; see its documentation.") from None
+            raise InputError(
+                f"scipy.stats.{family} does not take exactly {parameters}; see its documentation."
+            ) from None
     if name != "tabulated":
         require_choice("law", name, [family for family in _FAMILIES if family != "tabulated"])
     return _FAMILIES[name](**parameters)

@@ -29,7 +29,11 @@ class LawUncertainty(Result):
     acceptance_rate: float | None = None
 
     def _sentence(self, name: str = "the sample", unit: str = "") -> str:
-        return f"The {self.family} law of {name} has " + " and ".join(f"{k} = {v!r}" for k, v in self.parameters.items()) + "."
+        return (
+            f"The {self.family} law of {name} has "
+            + " and ".join(f"{k} = {v!r}" for k, v in self.parameters.items())
+            + "."
+        )
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         rows: dict[str, dict[str, Any]] = {name: {"estimate": value} for name, value in self.parameters.items()}
@@ -63,7 +67,10 @@ def _refits(family: Family, x: Array, count: int, rng: np.random.Generator) -> A
     """Estimates from samples of the fitted law, as rows."""
     arguments, step = family.arguments(*np.ravel(family.mle(x))), max(1_000_000 // len(x), 1)
     with np.errstate(all="ignore"):
-        samples = (family.dist.rvs(*arguments, size=(min(step, count), len(x)), random_state=rng) for _ in range(0, count, step))
+        samples = (
+            family.dist.rvs(*arguments, size=(min(step, count), len(x)), random_state=rng)
+            for _ in range(0, count, step)
+        )
         free = np.vstack([_free(family, family.mle(sample.astype(float))) for sample in samples])
     return free[np.isfinite(free).all(axis=1)]
 
@@ -115,12 +122,23 @@ def law_uncertainty(
     draws = _natural(kind, chains.pooled)
     r_hat, sizes = (dict(zip(kind.names, values.tolist())) for values in (chains.r_hat, chains.effective_size))
     settled = chains.r_hat.max() < 1.1 and chains.effective_size.min() > 200
-    notes = () if settled else (f"The chains have not converged (R̂ up to {chains.r_hat.max():.2f}). Use method='bootstrap'.",)
-    diagnostics = {"r_hat": r_hat, "effective_sample_size": sizes, "acceptance_rate": chains.acceptance, "warnings": notes}
+    notes = (
+        ()
+        if settled
+        else (f"The chains have not converged (R̂ up to {chains.r_hat.max():.2f}). Use method='bootstrap'.",)
+    )
+    diagnostics = {
+        "r_hat": r_hat,
+        "effective_sample_size": sizes,
+        "acceptance_rate": chains.acceptance,
+        "warnings": notes,
+    }
     return _summary(family, method, draws, np.mean(draws, axis=1), **diagnostics)
 
 
 def _summary(family: str, method: str, draws: list[Array], centres: Array, **rest: Any) -> LawUncertainty:
     names = FAMILIES[family].names
-    figures = {n: Estimate(centre, tuple(np.quantile(d, [0.025, 0.975]))) for n, d, centre in zip(names, draws, centres)}
+    figures = {
+        n: Estimate(centre, tuple(np.quantile(d, [0.025, 0.975]))) for n, d, centre in zip(names, draws, centres)
+    }
     return LawUncertainty(family, method, figures, dict(zip(names, draws)), **rest)

@@ -61,9 +61,7 @@ def perform(code: Code, outputs: Outputs, point: Point, place: Place, retries: i
 class Campaign:
     """The runs of one simulator. ``code`` is None when every output is a formula."""
 
-    def __init__(
-        self, store: Store, code: Any, outputs: Outputs, inputs: Inputs, policy: Policy
-    ) -> None:
+    def __init__(self, store: Store, code: Any, outputs: Outputs, inputs: Inputs, policy: Policy) -> None:
         self.store, self.code, self.outputs, self.inputs, self.policy = store, code, outputs, inputs, policy
         if code is None:
             fingerprint = digest([formula.text for formula in outputs.formulas.values()], sorted(outputs.names))
@@ -71,7 +69,9 @@ class Campaign:
             fingerprint = code if code == MANUAL else code.fingerprint
         self._fingerprint, everything = fingerprint, store.runs()
         if policy.harmless:
-            earlier = [run for run in everything if run.version in (store.note("version"), store.note("previous version"))]
+            earlier = [
+                run for run in everything if run.version in (store.note("version"), store.note("previous version"))
+            ]
             same = all(set(run.point) == set(inputs.names) for run in earlier)
             require(same, "the earlier runs have other inputs, so the change cannot be harmless.")
         self.version = store.select_version(digest(fingerprint, sorted(inputs.names)), policy.harmless, policy.trial)
@@ -199,7 +199,9 @@ class Campaign:
             if folder is not None and reader.kind == "regex" and "match" not in reader.spec:
                 with suppress(RunFailure):
                     if (count := len({match[match.re.groups] for match in reader.matches(folder)})) > 1:
-                        notes.append(f'The pattern of {name} finds {count} different values; the last is used. Confirm with match = "last" or "first".')
+                        notes.append(
+                            f'The pattern of {name} finds {count} different values; the last is used. Confirm with match = "last" or "first".'
+                        )
         return notes
 
     def _dispatch(self, pending: list[Run], stage: str) -> None:
@@ -213,7 +215,9 @@ class Campaign:
                 room = max(policy.give_up_after, policy.workers) - self._counts["failed"]
                 room = 4 * policy.workers + (500 if policy.executor else 60) if self._counts["ok"] else room
                 for run in pending[started : started + max(room - len(active), 0)]:
-                    future = executor.submit(perform, self.code, self.outputs, run.point, self._place(run), policy.retries)
+                    future = executor.submit(
+                        perform, self.code, self.outputs, run.point, self._place(run), policy.retries
+                    )
                     active[future], started = run, started + 1
                     future.add_done_callback(arrived.put)
                 if policy.progress:
@@ -261,7 +265,11 @@ class Campaign:
 
     def drop_unwanted(self) -> None:
         """Forget the runs that were planned for a stage since removed, unless one was started."""
-        unwanted = {run.number: run for run in self.runs if run.status == "pending" and not run.readings and not self._place(run).receipt.exists()}
+        unwanted = {
+            run.number: run
+            for run in self.runs
+            if run.status == "pending" and not run.readings and not self._place(run).receipt.exists()
+        }
         self.store.remove(unwanted.values())
         self.runs = [run for run in self.runs if run.number not in unwanted]
 

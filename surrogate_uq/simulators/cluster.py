@@ -63,7 +63,10 @@ def dask_executor(scheduler: str | None, kind: str | None, jobs: int, options: d
             import dask_jobqueue
 
             name, submit = QUEUES[kind]
-            require(which(submit), f"cluster: '{submit}' was not found. Start the study on a machine that submits {kind} jobs.")
+            require(
+                which(submit),
+                f"cluster: '{submit}' was not found. Start the study on a machine that submits {kind} jobs.",
+            )
             settings = {"scheduler_options": {"dashboard_address": None}, "silence_logs": logging.ERROR, **options}
             target = stack.enter_context(getattr(dask_jobqueue, name)(**settings))
             target.adapt(minimum=0, maximum=jobs, target_duration="1s", wait_count=60)

@@ -56,7 +56,9 @@ class ExternalCode:
         listed = [_name_in_run(name) for name in (*spec.templates, *spec.files, *spec.links)]
         for name, inside in zip((*spec.templates, *spec.files, *spec.links), listed):
             require((base / name).exists(), f"'{name}' was not found in {base}. Paths are relative to the study file.")
-            require(listed.count(inside) == 1 and inside != ".", f"'{name}' is listed twice, or is the study's own folder.")
+            require(
+                listed.count(inside) == 1 and inside != ".", f"'{name}' is listed twice, or is the study's own folder."
+            )
         self.templates, self.modes = {}, {}
         for name in spec.templates:
             data = read_bytes(base / name, _LARGEST_TEMPLATE)
@@ -70,7 +72,12 @@ class ExternalCode:
         words = list(spec.command)
         for k, word in enumerate(words):
             inside, path = _name_in_run(word), base / word
-            if inside in listed or inside in produced or not os.path.isfile(path) or (k == 0 and "/" not in word and shutil.which(word)):
+            if (
+                inside in listed
+                or inside in produced
+                or not os.path.isfile(path)
+                or (k == 0 and "/" not in word and shutil.which(word))
+            ):
                 continue
             # A program or script beside the study runs where it is; a data file is copied in.
             if k == 0 or path.suffix.lower() in _SCRIPTS or inside != os.path.normpath(word):
@@ -84,7 +91,11 @@ class ExternalCode:
         self.arguments = [Template(word, names, f"word {k + 2} of the command") for k, word in enumerate(words[1:])]
         for word in words[1:]:
             missing = Path(word).suffix.lower() in _SCRIPTS and " " not in word and "=" not in word
-            missing = missing and _name_in_run(word).split("/")[0] not in [n.split("/")[0] for n in listed] and not os.path.isfile(word)
+            missing = (
+                missing
+                and _name_in_run(word).split("/")[0] not in [n.split("/")[0] for n in listed]
+                and not os.path.isfile(word)
+            )
             require(not missing, f"the script '{word}' was not found in {base}. Paths are relative to the study file.")
         self.used = {name for template in (*self.templates.values(), *self.arguments) for name in template.used}
         contents = [source_digest(path) if path.suffix == ".py" else file_digest(path) for path in sources]
@@ -92,7 +103,11 @@ class ExternalCode:
 
     def require_program(self) -> None:
         if shutil.which(self._program_source) is None:
-            cure = f"Run: chmod +x '{self._program_source}'" if os.path.isfile(self._program_source) else "Install it, or give its full path."
+            cure = (
+                f"Run: chmod +x '{self._program_source}'"
+                if os.path.isfile(self._program_source)
+                else "Install it, or give its full path."
+            )
             cure += " Each word of the command is an item of its own." if " " in self.program else ""
             raise InputError(f"the program '{self.program}' was not found, or cannot be run. {cure}")
 

@@ -28,8 +28,38 @@ def _comparison(test: Any) -> Callable[..., Any]:
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     **{
         name: (getattr(np, name), 1)
-        for name in "sqrt cbrt exp expm1 log log1p log2 log10 abs sign floor ceil round degrees radians sin cos tan sinh "
-        "cosh tanh asin acos atan asinh acosh atanh arcsin arccos arctan".split()
+        for name in [
+            "sqrt",
+            "cbrt",
+            "exp",
+            "expm1",
+            "log",
+            "log1p",
+            "log2",
+            "log10",
+            "abs",
+            "sign",
+            "floor",
+            "ceil",
+            "round",
+            "degrees",
+            "radians",
+            "sin",
+            "cos",
+            "tan",
+            "sinh",
+            "cosh",
+            "tanh",
+            "asin",
+            "acos",
+            "atan",
+            "asinh",
+            "acosh",
+            "atanh",
+            "arcsin",
+            "arccos",
+            "arctan",
+        ]
     },
     **{name: (getattr(special, name), 1) for name in ("erf", "erfc", "gamma")},
     **{name: (getattr(np, name), 2) for name in ("atan2", "arctan2", "hypot", "pow", "minimum", "maximum")},
@@ -50,7 +80,10 @@ class Formula:
     """``names`` are the variables that it may use; ``used`` are those that it does."""
 
     def __init__(self, text: str, names: Iterable[str]) -> None:
-        require(len(text) <= LONGEST, f"the formula has {len(text)} characters; the limit is {LONGEST}. Split it into outputs.")
+        require(
+            len(text) <= LONGEST,
+            f"the formula has {len(text)} characters; the limit is {LONGEST}. Split it into outputs.",
+        )
         self.text, self._names = text, list(names)
         self._tokens: list[str] = _TOKEN.findall(text)
         depth = max(accumulate((token == "(") - (token == ")") for token in self._tokens), default=0)
@@ -70,7 +103,9 @@ class Formula:
                 warnings.simplefilter("ignore")
                 return ast.parse(" ".join(source), mode="eval").body
         except SyntaxError:
-            raise InputError(f"cannot read the formula {self._quoted}. Check its brackets, and write products with *.") from None
+            raise InputError(
+                f"cannot read the formula {self._quoted}. Check its brackets, and write products with *."
+            ) from None
         except (RecursionError, MemoryError):
             raise InputError("the formula chains too many operations. Split it into outputs.") from None
 
@@ -108,7 +143,9 @@ class Formula:
             right = len(node.args) == count if count else len(node.args) >= 2
             require(right, f"{name} takes {count or 'two or more'} argument(s); it was given {len(node.args)}.")
             return ("function", name), node.args
-        raise InputError(f"cannot read the formula {self._quoted}. Use a point for decimals, and write products with *.")
+        raise InputError(
+            f"cannot read the formula {self._quoted}. Use a point for decimals, and write products with *."
+        )
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """The value, NaN or infinite where the arithmetic fails."""

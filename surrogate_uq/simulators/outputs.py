@@ -28,7 +28,13 @@ _REDUCTIONS: dict[str, Callable[[Any], Any]] = {
     "max_abs": lambda v: np.abs(v).max(),
 }  # fmt: skip
 # The key that selects a kind of output -> the other keys that go with it.
-_KINDS = {"regex": {"file", "match"}, "json": {"file"}, "column": {"file", "reduce", "decimal"}, "python": set(), "formula": set()}
+_KINDS = {
+    "regex": {"file", "match"},
+    "json": {"file"},
+    "column": {"file", "reduce", "decimal"},
+    "python": set(),
+    "formula": set(),
+}
 KEYS = sorted({"unit", *_KINDS, *(key for keys in _KINDS.values() for key in keys)})
 
 
@@ -103,7 +109,9 @@ class Reader:
             raise RunFailure(f"the pattern found '{text.strip()[:40]}' in {self._label}, which is not a finite number")
         rest = re.match(r"[eEdD][+-]?[0-9]+|\.[0-9]+|[+-][0-9]{3}(?![0-9.])", match.string[end : end + 12])
         if rest and parse_number(text + rest[0]) not in (None, value):
-            raise RunFailure(f"the pattern cuts the number {text}{rest[0]} short in {self._label}; capture it with (\\S+)")
+            raise RunFailure(
+                f"the pattern cuts the number {text}{rest[0]} short in {self._label}; capture it with (\\S+)"
+            )
         return value
 
     def _json(self, folder: Path) -> float | str:
@@ -168,7 +176,9 @@ class Outputs:
         """Changes when this output's definition does."""
         if name in self.formulas:
             formula = self.formulas[name]
-            return digest(formula.text, [self.signature(other) for other in sorted(formula.used) if other in self.names])
+            return digest(
+                formula.text, [self.signature(other) for other in sorted(formula.used) if other in self.names]
+            )
         return self.readers[name].signature if name in self.readers else name
 
     def read(self, folder: Path, known: Readings) -> Readings:

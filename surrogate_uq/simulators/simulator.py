@@ -60,7 +60,10 @@ class Simulator:
         self._code: Any = None
         if isinstance(code, Command):
             self._outputs = Outputs(code.outputs, inputs.names, Path(code.base))
-            require(not self._outputs.direct, f"outputs {self._outputs.direct} need a regex, json, column, python or formula.")
+            require(
+                not self._outputs.direct,
+                f"outputs {self._outputs.direct} need a regex, json, column, python or formula.",
+            )
             self._code = ExternalCode(code, inputs.names)
             self._code.require_program()
         else:

@@ -90,7 +90,9 @@ class Store:
                     f"cannot use {self.path}: {error}. If the disk is full, free some space and run again; no finished "
                     "run is lost."
                 ) from None
-            raise InputError(f"{self.path} is damaged ({error}). It was left as it is: restore a copy, or use another folder.") from None
+            raise InputError(
+                f"{self.path} is damaged ({error}). It was left as it is: restore a copy, or use another folder."
+            ) from None
 
     def _query(self, statement: str, *parameters: Any) -> list[Any]:
         with self._guarded(), self._database:
@@ -130,7 +132,9 @@ class Store:
 
     def remove(self, runs: Iterable[Run]) -> None:
         with self._guarded(), self._database:
-            self._database.executemany("DELETE FROM runs WHERE number = ? AND status = 'pending'", ((r.number,) for r in runs))
+            self._database.executemany(
+                "DELETE FROM runs WHERE number = ? AND status = 'pending'", ((r.number,) for r in runs)
+            )
 
     def select_version(self, fingerprint: str, harmless: bool = False, trial: bool = False) -> int:
         """The version that this simulator's runs go under. A harmless change joins the version used before it.
@@ -164,6 +168,10 @@ def _locked(folder: Path) -> Any:
     except OSError as error:
         lock.close()
         if isinstance(error, BlockingIOError):
-            raise StudyError(f"another study is already running in {folder}. Wait for it, or use another folder.") from None
-        raise StudyError(f"{folder} is on a file system without locks, where the store is not safe. Use another.") from None
+            raise StudyError(
+                f"another study is already running in {folder}. Wait for it, or use another folder."
+            ) from None
+        raise StudyError(
+            f"{folder} is on a file system without locks, where the store is not safe. Use another."
+        ) from None
     return lock

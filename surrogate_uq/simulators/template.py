@@ -22,7 +22,9 @@ class Template:
             self.parts.append(text[position : match.start()])
             line, position = line + text.count("\n", position, match.start()), match.end()
             with located(f"{source}, line {line}"):
-                require(match[0] != "{{", 'this {{ is not closed by }}. For the two braces themselves write {{ "{{" }}.')
+                require(
+                    match[0] != "{{", 'this {{ is not closed by }}. For the two braces themselves write {{ "{{" }}.'
+                )
                 self.parts.append("{{" if match[1] is None else _field(match[1], names))
         self.parts.append(text[position:])
         self.used = {name for part in self.parts if isinstance(part, tuple) for name in part[0].used}
@@ -55,5 +57,7 @@ def _field(content: str, names: list[str]) -> tuple[Formula, str]:
     expression, colon, spec = content.replace("\u00a0", " ").partition(":")
     match = _FORMAT.fullmatch(spec.strip())
     if "|" in expression or '"' in expression or (colon and (match is None or (match["kind"] == "d" and "." in spec))):
-        raise InputError(f"cannot read {{{{{content}}}}}. A field is written {{{{ F }}}}, {{{{ F / 2:12.5e }}}} or {{{{ n:5d }}}}.")
+        raise InputError(
+            f"cannot read {{{{{content}}}}}. A field is written {{{{ F }}}}, {{{{ F / 2:12.5e }}}} or {{{{ n:5d }}}}."
+        )
     return Formula(expression.strip(), names), spec.strip()

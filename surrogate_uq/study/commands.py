@@ -31,13 +31,16 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
     study = load_study(path)
     levels = {"0.1 %": 0.001, "5 %": 0.05, "median": 0.5, "95 %": 0.95, "99.9 %": 0.999}
     rows = {
-        name: {label: f"{law.ppf(p):.6g}" for label, p in levels.items()} | {"unit": study.inputs.units.get(name, ""), "law": repr(law)}
+        name: {label: f"{law.ppf(p):.6g}" for label, p in levels.items()}
+        | {"unit": study.inputs.units.get(name, ""), "law": repr(law)}
         for name, law in study.inputs.laws.items()
     }
     yield f"{study.title}: the study file is valid.\n\n{text_table(rows)}\n"
     budget = [("design", study.design_runs), *((stage.label, stage.most_runs(study)) for stage in study.stages)]
     total = sum(count for _, count in budget)
-    yield f"Budget: at most {total} runs" + (f" ({', '.join(f'{label} {n}' for label, n in budget if n)})." if total else ".")
+    yield f"Budget: at most {total} runs" + (
+        f" ({', '.join(f'{label} {n}' for label, n in budget if n)})." if total else "."
+    )
     if study.design.table:
         yield f"The table holds {len(study.table[0])} runs."
     yield from (f"Warning: {note}" for note in study.notes)
@@ -67,15 +70,23 @@ def status(folder: Path) -> str:
         everything = store.runs()
         version = store.note("version") or max((run.version for run in everything), default=0)
     runs = [run for run in everything if run.version == version]
-    counts, states = Counter((run.stage, run.status) for run in runs), {"done": "ok", "failed": "failed", "pending": "pending"}
+    counts, states = (
+        Counter((run.stage, run.status) for run in runs),
+        {"done": "ok", "failed": "failed", "pending": "pending"},
+    )
     rows = {run.stage: {label: counts[run.stage, state] for label, state in states.items()} for run in runs}
-    lines = [", ".join(f"{sum(row[label] for row in rows.values())} {label}" for label in states) + ".", text_table(rows) if rows else ""]
+    lines = [
+        ", ".join(f"{sum(row[label] for row in rows.values())} {label}" for label in states) + ".",
+        text_table(rows) if rows else "",
+    ]
     numbers: dict[str, list[str]] = {}
     for run in runs:
         if run.status == "failed":
             numbers.setdefault(run.reason, []).append(str(run.number))
     for reason, failed in sorted(numbers.items(), key=lambda item: -len(item[1]))[:20]:
-        lines.append(f"Failed: {reason} (run {', '.join(failed[:8])}{f' and {len(failed) - 8} more' if len(failed) > 8 else ''})")
+        lines.append(
+            f"Failed: {reason} (run {', '.join(failed[:8])}{f' and {len(failed) - 8} more' if len(failed) > 8 else ''})"
+        )
     if len(numbers) > 20:
         lines.append(f"{len(numbers) - 20} more reasons are in runs.csv.")
     if others := sum(run.version != version and run.status != "pending" for run in everything):
@@ -86,7 +97,10 @@ def status(folder: Path) -> str:
 def predict(folder: Path, points: Path, level: float, decimal: str | None) -> tuple[str, list[str]]:
     """The CSV text, and warnings."""
     require_fraction("level", level)
-    require((folder / "results.json").is_file(), f"{folder} holds no results.json. Give the results folder of a finished study.")
+    require(
+        (folder / "results.json").is_file(),
+        f"{folder} holds no results.json. Give the results folder of a finished study.",
+    )
     results = load_results(folder)
     names = list(results["inputs"])
     table = open_table(points, names, decimal)
@@ -109,17 +123,28 @@ def predict(folder: Path, points: Path, level: float, decimal: str | None) -> tu
 
 
 def fit(
-    path: Path, outputs: Sequence[str], inputs: Sequence[str], candidates: Sequence[str], out: Path | None, decimal: str | None
+    path: Path,
+    outputs: Sequence[str],
+    inputs: Sequence[str],
+    candidates: Sequence[str],
+    out: Path | None,
+    decimal: str | None,
 ) -> StudyResult:
     folder = out or Path("fit-results")
-    require(not (folder / FILE).exists(), f"{folder} holds a study's results, which fit would overwrite. Use another --out.")
-    require(path.resolve() != (folder / "runs.csv").resolve(), f"the results would overwrite {path}. Use another --out.")
+    require(
+        not (folder / FILE).exists(), f"{folder} holds a study's results, which fit would overwrite. Use another --out."
+    )
+    require(
+        path.resolve() != (folder / "runs.csv").resolve(), f"the results would overwrite {path}. Use another --out."
+    )
     table = open_table(path, [*outputs, *inputs], decimal)
     taken, notes = [table.header[k] for k in table.columns(outputs)], list(table.notes)
     if not inputs:
         inputs = [name for name in table.numeric_columns() if name not in taken and not table.is_row_number(name)]
         if left_out := [name or "(unnamed)" for name in table.titles() if name not in (*inputs, *taken)]:
-            notes.append(f"These columns are text or row numbers, and are not used: {', '.join(left_out)}. --input chooses the inputs.")
+            notes.append(
+                f"These columns are text or row numbers, and are not used: {', '.join(left_out)}. --input chooses the inputs."
+            )
     require(inputs, f"{table.source} has no column of numbers besides the output.")
     X, Y = runs_in(table, inputs, outputs)
     good = np.isfinite(Y).all(axis=1)
@@ -132,7 +157,9 @@ def fit(
         models[name].feature_names_in_ = np.array(inputs, dtype=object)
     runs = {"ok": int(good.sum()), "failed": int((~good).sum()), "by_stage": {"table": len(X)}}
     design = summarise_design(list(inputs), X, ~good, [])
-    result = StudyResult(table.source, folder.resolve(), runs, models, {name: {} for name in outputs}, design, list(inputs), notes, "")
+    result = StudyResult(
+        table.source, folder.resolve(), runs, models, {name: {} for name in outputs}, design, list(inputs), notes, ""
+    )
     try:
         write_results(result)
         write_atomically(folder / "runs.csv", runs_csv(inputs, outputs, (X, Y), []))

@@ -58,7 +58,9 @@ class Context:
         X = np.column_stack([stored[name] for name in names]) if stored else np.empty((0, len(names)))
         if len(X) < study.design_runs:
             options = {"method": study.design_method, "space": study.design.space, "rng": study.rng("design")}
-            X = np.vstack([X, extend_design(self.inputs, np.vstack([study.table[0], X]), study.design_runs - len(X), **options)])  # type: ignore[arg-type]
+            X = np.vstack(
+                [X, extend_design(self.inputs, np.vstack([study.table[0], X]), study.design_runs - len(X), **options)]
+            )  # type: ignore[arg-type]
             store.set_note(key, encode(dict(zip(names, X.T))))
             return X
         # After `runs` is lowered, the points beyond it are used only if they are already paid for.
@@ -95,7 +97,9 @@ class Context:
         X, Y = (np.vstack(pair) for pair in zip(self.study.table, self.campaign.table(runs)))
         return X, Y[:, self.study.outputs.names.index(output)]
 
-    def paid_once(self, output: str, settings: Any, compute: Callable[[tuple[Array, Array], np.random.Generator], R]) -> R:
+    def paid_once(
+        self, output: str, settings: Any, compute: Callable[[tuple[Array, Array], np.random.Generator], R]
+    ) -> R:
         """An analysis whose runs depend on earlier ones.
 
         The runs that it starts from are recorded first, so that after a crash it replays the same choices and finds

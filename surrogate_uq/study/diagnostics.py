@@ -37,7 +37,15 @@ class DesignSummary(Result):
 
     def _draw(self, ax: Any) -> None:
         (across, x), (up, y) = self._points.items()
-        ax.plot(x[~self._failed], y[~self._failed], "o", color=plotting.BLUE, markersize=4, label="ok", rasterized=len(x) > 500)
+        ax.plot(
+            x[~self._failed],
+            y[~self._failed],
+            "o",
+            color=plotting.BLUE,
+            markersize=4,
+            label="ok",
+            rasterized=len(x) > 500,
+        )
         if self.failed:
             ax.plot(x[self._failed], y[self._failed], "x", color=plotting.RED, markersize=7, label="failed")
             ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
@@ -69,14 +77,21 @@ def side_by_side(model: AutoSurrogate, inputs: Inputs, quantiles: list[float]) -
     for name in model.comparison_._validations:
         predict = model._fitted_member(name)._mean
         try:
-            spread = propagate(predict, inputs, quantiles=quantiles, n=2**14, rng=0)
+            spread = propagate(predict, inputs, quantiles=quantiles, n=2**16, rng=0)
             if inputs.independent:
-                label, shares = "total index", sobol(predict, inputs, second_order=False, n=2**12, rng=0).total_order
+                label, shares = (
+                    "total index",
+                    sobol(predict, inputs, second_order=False, n=2**14 // (1 + len(inputs) // 12), rng=0).total_order,
+                )
             else:
                 label, shares = "Shapley effect", shapley(predict, inputs, n=2**11, rng=0).effects
         except InputError:  # it gives no finite value somewhere; its row of scores already says how poor it is
             continue
-        figures = {"mean": spread.mean, "std": spread.std, **{f"quantile {p:.10g}": spread.quantiles[p] for p in quantiles}}
+        figures = {
+            "mean": spread.mean,
+            "std": spread.std,
+            **{f"quantile {p:.10g}": spread.quantiles[p] for p in quantiles},
+        }
         figures |= {f"{label} {key}": share for key, share in shares.items()}
         answers[name] = {key: figure.estimate for key, figure in figures.items()}
     return answers

@@ -44,7 +44,9 @@ class LearntInputs:
 
 
 def read_inputs(entries: Any, copula: Any, base: Path) -> LearntInputs:
-    require(isinstance(entries, dict) and entries, "the section [inputs] is missing or empty. List each input with its law.")
+    require(
+        isinstance(entries, dict) and entries, "the section [inputs] is missing or empty. List each input with its law."
+    )
     learnt, specs, units = LearntInputs(), dict(entries), {}
     for name, entry in entries.items():
         if isinstance(entry, dict) and "data" in entry:
@@ -66,7 +68,10 @@ def read_inputs(entries: Any, copula: Any, base: Path) -> LearntInputs:
 def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -> Law:
     require_choice("law for data", source.law, ["auto", *FAMILIES, *_FROM_SAMPLE])
     options = source.model_dump(include={"low", "high", "bandwidth"}, exclude_none=True)
-    require(source.law == "kde" or not options, f"{', '.join(options)} go with law = \"kde\". To bound another law, use truncate.")
+    require(
+        source.law == "kde" or not options,
+        f'{", ".join(options)} go with law = "kde". To bound another law, use truncate.',
+    )
     column = source.column or name
     table = open_table(base / source.data, [column], source.decimal)
     sample = table.numbers([column])[:, 0]
@@ -80,9 +85,13 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
         return from_sample(sample)
     if source.law in _FROM_SAMPLE:
         learnt.law_redraws[name] = lambda count, rng: _resampled(from_sample, sample, count, rng)
-        learnt.notes.append(f"Input {name}: its {source.law} law knows nothing beyond the measurements, so tails are too light.")
+        learnt.notes.append(
+            f"Input {name}: its {source.law} law knows nothing beyond the measurements, so tails are too light."
+        )
         return from_sample(measurements(sample))
-    fit = fit_law(sample, None if source.law == "auto" else source.law, method=source.method, criterion=source.criterion)
+    fit = fit_law(
+        sample, None if source.law == "auto" else source.law, method=source.method, criterion=source.criterion
+    )
     learnt.fits[name] = {"fit": fit, "parameters": law_uncertainty(sample, fit.family, rng=0)}
     law = laws._truncated(fit.law, source.truncate)
 
@@ -92,7 +101,10 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
         for family, share in zip(fit.ranking, rng.multinomial(count, [row["weight"] for row in fit.ranking.values()])):
             if share:
                 posterior = np.column_stack(list(law_uncertainty(sample, family, rng=rng).draws.values()))
-                drawn += [laws._truncated(built(family, row, len(sample)), source.truncate) for row in rng.choice(posterior, share)]
+                drawn += [
+                    laws._truncated(built(family, row, len(sample)), source.truncate)
+                    for row in rng.choice(posterior, share)
+                ]
         return [drawn[k] for k in rng.permutation(count)]
 
     learnt.law_redraws[name] = redraw

@@ -41,11 +41,15 @@ def ask(study: Study, campaign: Campaign) -> str:
     )
 
 
-def tell(folder: str | os.PathLike[str], path: str | os.PathLike[str], decimal: str | None = None) -> tuple[str, list[str]]:
+def tell(
+    folder: str | os.PathLike[str], path: str | os.PathLike[str], decimal: str | None = None
+) -> tuple[str, list[str]]:
     """Store a table's results, all or nothing. Returns a summary and notes."""
     with Store(Path(folder), create=False) as store:
         layout, version = store.note("manual"), store.note("version")
-        require(layout, f"{folder} has not asked for outside runs. Set manual = true under [simulator] and run the study.")
+        require(
+            layout, f"{folder} has not asked for outside runs. Set manual = true under [simulator] and run the study."
+        )
         inputs, outputs = layout["inputs"], layout["outputs"]
         names = [*inputs, *outputs]
         table = open_table(path, names, decimal)
@@ -60,7 +64,10 @@ def tell(folder: str | os.PathLike[str], path: str | os.PathLike[str], decimal: 
             readings = {} if crashed else {name: table.number(row, k) for name, k in zip(outputs, columns)}
             run, actual = matcher.match(row, readings)
             if run.status != "pending" and (run.executed or crashed):
-                same = all(np.isclose(run.readings.get(name, np.nan), value, rtol=1e-12, atol=0) for name, value in readings.items())
+                same = all(
+                    np.isclose(run.readings.get(name, np.nan), value, rtol=1e-12, atol=0)
+                    for name, value in readings.items()
+                )
                 require(
                     same and crashed != run.executed,
                     f"{table.source}, row {row[0]}: run {run.number} was already told with another result, {run.readings}. "
@@ -78,7 +85,10 @@ def tell(folder: str | os.PathLike[str], path: str | os.PathLike[str], decimal: 
     if blank:
         notes.append(f"{table.place(blank[0], columns[0])}: {len(blank)} row(s) have no result yet, and stay wanted.")
     again = f", {known} already known" if known else ""
-    return f"{len(told)} runs taken in{again}; {left} still wanted.{'' if left else ' Run the study again to go on.'}", notes
+    return (
+        f"{len(told)} runs taken in{again}; {left} still wanted.{'' if left else ' Run the study again to go on.'}",
+        notes,
+    )
 
 
 class _Matcher:
@@ -104,7 +114,11 @@ class _Matcher:
         else:
             found = self.places.get(table.number(row, self.number), -1)  # type: ignore[call-overload]
             require(found >= 0, f"{table.place(row, self.number)}: no run has this number. Copy it from {WANTED}.")
-            off = np.abs(given - self.points[found]) > np.maximum(slack, _LEEWAY * self.spreads) if self.columns else np.zeros(1, bool)
+            off = (
+                np.abs(given - self.points[found]) > np.maximum(slack, _LEEWAY * self.spreads)
+                if self.columns
+                else np.zeros(1, bool)
+            )
             if off.any():
                 k = int(off.argmax())
                 raise InputError(
@@ -127,6 +141,11 @@ class _Matcher:
         def preference(k: int) -> tuple[bool, bool, bool, float]:
             run = self.runs[k]
             retold = run.status != "pending" and run.readings == readings
-            return bool(self.taken[k]), not retold, run.status != "pending", float(np.linalg.norm(gaps[k] / self.spreads))
+            return (
+                bool(self.taken[k]),
+                not retold,
+                run.status != "pending",
+                float(np.linalg.norm(gaps[k] / self.spreads)),
+            )
 
         return int(min(near, key=preference))

@@ -53,17 +53,26 @@ class StudyResult:
             yield from ((key, result) for result in (value if isinstance(value, list) else [value]))
 
     def _warnings_of(self, output: str) -> list[str]:
-        notes = [*self.surrogates[output]._doubts(), *(note for _, result in self._each(output) for note in result.warnings)]
+        notes = [note for _, result in self._each(output) for note in result.warnings]
+        notes += [] if self.outputs[output] else self.surrogates[output]._doubts()
         return [note for note in dict.fromkeys(notes) if note not in self._design.warnings]
 
     @property
     def _general_warnings(self) -> list[str]:
-        fitted = [f"Input {name}: {note}" for name, fits in self._fits.items() for fit in fits.values() for note in fit.warnings]
+        fitted = [
+            f"Input {name}: {note}"
+            for name, fits in self._fits.items()
+            for fit in fits.values()
+            for note in fit.warnings
+        ]
         return list(dict.fromkeys([*self._notes, *self._design.warnings, *fitted]))
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._general_warnings, *(f"{name}: {note}" for name in self.outputs for note in self._warnings_of(name)))
+        return (
+            *self._general_warnings,
+            *(f"{name}: {note}" for name in self.outputs for note in self._warnings_of(name)),
+        )
 
     def _surrogate_sentence(self, output: str) -> str:
         model = self.surrogates[output]
@@ -72,7 +81,11 @@ class StudyResult:
     def _sentences(self) -> list[str]:
         lines = [f"{self.title}: {self.runs['ok']} runs succeeded, {self.runs['failed']} failed."]
         for name in self.outputs:
-            answers = [result._sentence(name, self._units.get(name, "")) for key, result in self._each(name) if key != "main_effects"]
+            answers = [
+                result._sentence(name, self._units.get(name, ""))
+                for key, result in self._each(name)
+                if key != "main_effects"
+            ]
             lines += [*answers, self._surrogate_sentence(name)]
         return lines
 
@@ -87,7 +100,10 @@ class StudyResult:
 
     def _surrogate_file(self, output: str) -> str:
         """Numbered unless the name is safe on every file system."""
-        plain = re.fullmatch(r"[A-Za-z]\w{0,60}", output, re.ASCII) and [n.lower() for n in self.outputs].count(output.lower()) == 1
+        plain = (
+            re.fullmatch(r"[A-Za-z]\w{0,60}", output, re.ASCII)
+            and [n.lower() for n in self.outputs].count(output.lower()) == 1
+        )
         return f"surrogates/{output if plain else list(self.outputs).index(output) + 1}.zip"
 
     def to_dict(self) -> dict[str, Any]:
@@ -95,7 +111,9 @@ class StudyResult:
         for name, results in self.outputs.items():
             model = self.surrogates[name]
             # Times are left to the report, so that the same study gives the same file.
-            scores = {k: {s: v for s, v in row.items() if s != "fit_seconds"} for k, row in model.comparison_.scores.items()}
+            scores = {
+                k: {s: v for s, v in row.items() if s != "fit_seconds"} for k, row in model.comparison_.scores.items()
+            }
             surrogates = {
                 "chosen": model.chosen_, "weights": model.weights_, "description": model.description_, "q2": model.q2_,
                 "scores": scores, "answers": self._answers.get(name, {}), "file": self._surrogate_file(name),

@@ -70,20 +70,27 @@ def _terminating_gently() -> Iterator[None]:
 
 
 @contextmanager
-def opened(study: Study, out: Any, workers: int | None = None, executor: Executor | None = None, **policy: Any) -> Iterator[Context]:
+def opened(
+    study: Study, out: Any, workers: int | None = None, executor: Executor | None = None, **policy: Any
+) -> Iterator[Context]:
     """The study with its store locked and its workers ready."""
     folder, spec, cluster = Path(out or study.default_out), study.simulator, study.cluster
     if workers is not None:
         require_count("workers", workers)
     for source in [*(s[0] for s in study.learnt.sources.values()), study.path.parent / (study.design.table or "")]:
-        require(source.resolve() != (folder / "runs.csv").resolve(), f"the results would overwrite {source}. Use another folder, or copy the table.")
+        require(
+            source.resolve() != (folder / "runs.csv").resolve(),
+            f"the results would overwrite {source}. Use another folder, or copy the table.",
+        )
     with ExitStack() as stack:
         stack.enter_context(_terminating_gently())
         stack.callback(dismiss_idle_workers)
         store = stack.enter_context(Store(folder))
         workers = workers or (cluster.jobs if cluster else spec.workers or core_count())
         if cluster and executor is None:
-            options = {"log_directory": str(store.folder / "cluster-logs"), **study.queue_options()} if cluster.type else {}
+            options = (
+                {"log_directory": str(store.folder / "cluster-logs"), **study.queue_options()} if cluster.type else {}
+            )
             executor = stack.enter_context(dask_executor(cluster.scheduler, cluster.type, workers, options))
         settings = Policy(workers, executor, spec.retries, spec.keep, spec.give_up_after, **policy)
         yield Context(study, Campaign(store, study.code, study.outputs, study.inputs, settings))
@@ -163,9 +170,13 @@ def _analyse(context: Context, progress: Progress) -> list[str]:
 def _assembled(context: Context, problems: list[str]) -> StudyResult:
     study, campaign, (X, Y) = context.study, context.campaign, context.design
     failed = [run for run in campaign.runs if run.status == "failed"]
-    design = summarise_design(study.inputs.names, X, np.isnan(Y).any(axis=1), [r.reason for r in failed if r.stage == "design"])
+    design = summarise_design(
+        study.inputs.names, X, np.isnan(Y).any(axis=1), [r.reason for r in failed if r.stage == "design"]
+    )
     table_ok = int(np.isfinite(study.table[1]).all(axis=1).sum())
-    stages = Counter({"table": len(study.table[0])}) + Counter(run.stage for run in campaign.runs if run.status != "pending")
+    stages = Counter({"table": len(study.table[0])}) + Counter(
+        run.stage for run in campaign.runs if run.status != "pending"
+    )
     runs = {
         "ok": table_ok + sum(run.status == "ok" for run in campaign.runs),
         "failed": len(study.table[0]) - table_ok + len(failed),

@@ -31,14 +31,18 @@ def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> tupl
     return values[:, : len(inputs)], values[:, len(inputs) :]
 
 
-def read_runs(path: Path, inputs: Inputs, outputs: Outputs, decimal: str | None) -> tuple[tuple[Array, Array], list[str]]:
+def read_runs(
+    path: Path, inputs: Inputs, outputs: Outputs, decimal: str | None
+) -> tuple[tuple[Array, Array], list[str]]:
     measured = [name for name in outputs.names if name not in outputs.formulas]
     table = open_table(path, [*inputs.names, *measured], decimal)
     X, values = runs_in(table, inputs.names, measured)
     columns = outputs.computed(dict(zip([*inputs.names, *measured], np.column_stack([X, values]).T)))
     Y, notes = np.column_stack([columns[name] for name in outputs.names]), list(table.notes)
     Y[np.isnan(Y).any(axis=1)] = np.nan
-    require(np.isfinite(Y).any(), f"{table.source}: no row has all its outputs. Check the status column and the formulas.")
+    require(
+        np.isfinite(Y).any(), f"{table.source}: no row has all its outputs. Check the status column and the formulas."
+    )
     for (name, law), x in zip(inputs.laws.items(), X.T):
         outside = np.flatnonzero((x < law.support()[0]) | (x > law.support()[1]))
         if len(outside):

@@ -11,7 +11,9 @@ def write_example(name: str, folder: Path) -> list[str]:
     require_choice("example", name, sorted(entry.name for entry in examples.iterdir()))
     sources = sorted((entry for entry in (examples / name).iterdir() if entry.is_file()), key=lambda entry: entry.name)
     for source in sources:
-        require(not (folder / source.name).exists(), f"{source.name} already exists here. Move it, or use an empty folder.")
+        require(
+            not (folder / source.name).exists(), f"{source.name} already exists here. Move it, or use an empty folder."
+        )
     for source in sources:
         (folder / source.name).write_bytes(source.read_bytes())
     return [source.name for source in sources]

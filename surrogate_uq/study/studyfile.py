@@ -99,7 +99,10 @@ def load_study(path: str | os.PathLike[str]) -> Study:
         heading = parse(Heading, {key: document[key] for key in Heading.model_fields if key in document}, "")
         learnt = read_inputs(document.get("inputs"), document.get("copula"), file.parent)
         specs = document.get("outputs")
-        require(isinstance(specs, dict) and specs, "the section [outputs] is missing or empty. Name each output, as in y = {}.")
+        require(
+            isinstance(specs, dict) and specs,
+            "the section [outputs] is missing or empty. Name each output, as in y = {}.",
+        )
         for name, spec in specs.items():
             require(isinstance(spec, dict), f'outputs.{name} must be a table, such as {{ formula = "..." }}.')
             require(isinstance(spec.get("unit", ""), str), f"outputs.{name}: unit must be text in quotes.")
@@ -138,7 +141,9 @@ def _parsed(text: str) -> dict[str, Any]:
         line = text.split("\n")[int(words[-3].rstrip(",")) - 1].strip()[:100] if "(at line" in str(error) else ""
         hint = "Numbers take a decimal point, and text takes straight quotes."
         hint = "Write patterns and paths with backslashes in 'single quotes'." if "\\" in line else hint
-        hint = "Put names that have accents or spaces in quotes." if not line.partition("=")[0].strip().isascii() else hint
+        hint = (
+            "Put names that have accents or spaces in quotes." if not line.partition("=")[0].strip().isascii() else hint
+        )
         hint = "Replace its no-break spaces with plain ones." if "\u00a0" in line or "\u202f" in line else hint
         raise InputError(f"this is not valid TOML: {error}{f', in: {line}' if line else ''}\n{hint}") from None
 
@@ -147,7 +152,10 @@ def _code(study: Study, outputs: dict[str, Any]) -> Any:
     spec, base, names = study.simulator, study.path.parent, study.inputs.names
     kinds = [spec.command is not None, spec.python is not None, spec.manual]
     require(sum(kinds) == 1, "give exactly one of command, python and manual = true, or leave the section out.")
-    require(spec.command is not None or not (spec.templates or spec.files or spec.links), "templates, files and links go with command.")
+    require(
+        spec.command is not None or not (spec.templates or spec.files or spec.links),
+        "templates, files and links go with command.",
+    )
     if spec.manual:
         return MANUAL
     code: Any
@@ -168,13 +176,22 @@ def _code(study: Study, outputs: dict[str, Any]) -> Any:
 def _check_outputs(study: Study) -> None:
     outputs, command = study.outputs, study.simulator.command is not None
     for name in outputs.readers:
-        require(command or (study.code is None and study.design.table), f"outputs.{name} is read from a run folder, which needs command under [simulator].")
+        require(
+            command or (study.code is None and study.design.table),
+            f"outputs.{name} is read from a run folder, which needs command under [simulator].",
+        )
     if study.code is None:  # the table holds them
         outputs.direct, outputs.readers = [*outputs.direct, *outputs.readers], {}
     for name in outputs.direct:
         require(not command, f"outputs.{name}: say where the command writes it, with regex, json, column or python.")
-        require(study.code or study.design.table, f"outputs.{name} has no source. Give it a formula, or add [simulator] or a table under [design].")
-    require(study.code is None or outputs.direct or outputs.readers, "every output is a formula. Remove [simulator], or add an output of it.")
+        require(
+            study.code or study.design.table,
+            f"outputs.{name} has no source. Give it a formula, or add [simulator] or a table under [design].",
+        )
+    require(
+        study.code is None or outputs.direct or outputs.readers,
+        "every output is a formula. Remove [simulator], or add an output of it.",
+    )
 
 
 def _read_design(study: Study) -> None:
@@ -185,19 +202,30 @@ def _read_design(study: Study) -> None:
         study.notes += notes
     have = len(study.table[0])
     if not study.can_run and (design.runs or 0) > have:
-        study.notes.append(f"The design asks for {design.runs} runs, but there is no simulator: only the table's {have} are used.")
+        study.notes.append(
+            f"The design asks for {design.runs} runs, but there is no simulator: only the table's {have} are used."
+        )
     require_choice("method", study.design_method, METHODS)
     total = have + study.design_runs
     require(total >= 1, "runs must be at least 1.")
-    require(study.design_method != "maximin" or not study.design_runs or total <= MOST_ANNEALED, f'maximin is limited to {MOST_ANNEALED} runs. Use "lhs" or "sobol".')
+    require(
+        study.design_method != "maximin" or not study.design_runs or total <= MOST_ANNEALED,
+        f'maximin is limited to {MOST_ANNEALED} runs. Use "lhs" or "sobol".',
+    )
 
 
 def _check_cluster(study: Study) -> None:
     spec = study.cluster
     if spec is None:
         return
-    require((spec.scheduler is None) != (spec.type is None), "give either scheduler (an address) or type (slurm, pbs or sge).")
-    require(spec.type or spec.model_fields_set <= {"scheduler", "jobs"}, "with a scheduler, its workers' resources are set where they start.")
+    require(
+        (spec.scheduler is None) != (spec.type is None),
+        "give either scheduler (an address) or type (slurm, pbs or sge).",
+    )
+    require(
+        spec.type or spec.model_fields_set <= {"scheduler", "jobs"},
+        "with a scheduler, its workers' resources are set where they start.",
+    )
     require(study.code not in (None, MANUAL), "a cluster needs command or python under [simulator].")
     cluster.require_dask(spec.type)
     if spec.type:

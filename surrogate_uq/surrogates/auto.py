@@ -102,7 +102,9 @@ class AutoSurrogate(Surrogate):
 
     def _check(self, X: Array, y: Array) -> None:
         if self.candidates is not None:
-            require(not isinstance(self.candidates, str) and len(self.candidates), "candidates must be a list of names.")
+            require(
+                not isinstance(self.candidates, str) and len(self.candidates), "candidates must be a list of names."
+            )
             for name in self.candidates:
                 require_choice("surrogate", name, FAMILIES)
                 FAMILIES[name].require_installed()

@@ -1,5 +1,6 @@
 """The estimator contract that every surrogate shares."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -54,7 +55,8 @@ class Surrogate(RegressorMixin, BaseEstimator):
         if inputs is not None:
             require_inputs(inputs)
             X = columns_by_name(X, inputs.names)
-        X, y = validate_data(self, X, y, dtype=np.float64, order="C", copy=True, multi_output=True, y_numeric=True)
+        several = self.__sklearn_tags__().target_tags.multi_output
+        X, y = validate_data(self, X, y, dtype=np.float64, order="C", copy=True, multi_output=several, y_numeric=True)
         y = check_array(y, dtype=np.float64, ensure_2d=False, copy=True, input_name="y")
         if inputs is not None:
             inputs._points(X, "X")
@@ -170,14 +172,37 @@ class Surrogate(RegressorMixin, BaseEstimator):
         if not self.q2_ >= POOR_Q2:
             from .learning import learning_curve
 
-            advice = learning_curve(self).advice if n >= 10 and np.isfinite(self.q2_) else f"Make {10 * d} runs or more."
+            advice = (
+                learning_curve(self).advice if n >= 10 and np.isfinite(self.q2_) else f"Make {10 * d} runs or more."
+            )
             return [
-                f"The surrogate is poor (Q² = {self.q2_:.2f} on unseen runs), so do not rely on these figures. "
-                f"{advice}"
+                f"The surrogate is poor (Q² = {self.q2_:.2f} on unseen runs), so do not rely on these figures. {advice}"
             ]
         if n < min(2 * d + 4, 40):
             return [f"{n} runs are too few to validate a surrogate of {d} inputs. Make about {10 * d}."]
         return []
+
+
+class TransformParameter:
+    """Lets an estimator have a parameter called ``transform``.
+
+    scikit-learn takes anything with that attribute for a transformer, so it is readable only through ``get_params``.
+    """
+
+    @property
+    def transform(self) -> str | None:
+        raise AttributeError("this is a regressor; its transform parameter is in get_params()")
+
+    @transform.setter
+    def transform(self, value: str | None) -> None:
+        vars(self)["transform"] = value
+
+    @property
+    def _transform(self) -> str | None:
+        return vars(self)["transform"]
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in sorted(inspect.signature(type(self)).parameters)}
 
 
 def seed_from(random_state: Any) -> int:

@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._numeric import Array, require_count
 from ..errors import require, require_choice
 from ..inputs.joint import Inputs
-from .base import Surrogate
+from .base import Surrogate, TransformParameter
 from .fits import Expansion
 from .polynomials import MOST_TERMS, Basis, orthonormal_basis
 from .scales import InputScale, OutputScale, one_signed, worth_a_log
@@ -23,7 +23,7 @@ def loggable(X: Array, inputs: Inputs | None) -> Array:
     return positive if inputs is None else positive & np.array([law.cdf(0.0) < 1e-3 for law in inputs.laws.values()])
 
 
-class PolynomialChaos(Surrogate):
+class PolynomialChaos(TransformParameter, Surrogate):
     """An expansion on polynomials orthonormal to each input's law.
 
     Parameters
@@ -66,12 +66,12 @@ class PolynomialChaos(Surrogate):
             require(self.degree <= 60, f"degree is limited to 60; got {self.degree}.")
         require(self.sparse or self.degree, "sparse=False needs a degree.")
         require(0 < self.q <= 1, f"q must be above 0 and at most 1; got {self.q}.")
-        if self.transform is not None:
-            require_choice("transform", self.transform, ["log"])
+        if self._transform is not None:
+            require_choice("transform", self._transform, ["log"])
             require(np.all(y > 0) or np.all(y < 0), "the output changes sign or reaches zero, so it has no logarithm.")
 
     def _build(self, X: Array, y: Array, rng: np.random.Generator) -> Expansion:
-        log, degree = self.transform == "log" and one_signed(y), self.degree or _HIGHEST_DEGREE
+        log, degree = self._transform == "log" and one_signed(y), self.degree or _HIGHEST_DEGREE
         laws = None if self.inputs is None else list(self.inputs.laws.values())
         basis = orthonormal_basis(X, laws, degree, loggable(X, self.inputs) if log else None)
         output = OutputScale.standardising(y, log)

@@ -46,7 +46,9 @@ class Comparison(Result):
 
     def _draw(self, ax: Any) -> None:
         names = list(self._validations)
-        ax.plot([max(1 - self.scores[name]["q2"], 1e-16) for name in names], range(len(names)), "o", color=plotting.BLUE)
+        ax.plot(
+            [max(1 - self.scores[name]["q2"], 1e-16) for name in names], range(len(names)), "o", color=plotting.BLUE
+        )
         ax.set_yticks(range(len(names)), map(plotting.literal, names))
         ax.set(xlabel="1 − Q² on unseen runs (lower is better)", ylim=(len(names) - 0.5, -0.5))
         ax.set_xscale("log" if any(np.isfinite(self.scores[name]["q2"]) for name in names) else "linear")

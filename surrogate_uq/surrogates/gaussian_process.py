@@ -96,7 +96,9 @@ def maximise_likelihood(
 
     def unpack(x: Array) -> Hyperparameters:
         share = special.expit(x[d + 1]) if additive else 1.0
-        return Hyperparameters(start.kernel, np.exp(x[:d]), np.exp(3 * x[d]), share, 0.3 * x[d + 2 :] if bending else None)
+        return Hyperparameters(
+            start.kernel, np.exp(x[:d]), np.exp(3 * x[d]), share, 0.3 * x[d + 2 :] if bending else None
+        )
 
     def cost(x: Array) -> tuple[float, Array]:
         hyper = unpack(x)
@@ -217,5 +219,5 @@ class GaussianProcess:
         scales += ["stretched input scales"] * (self.hyper.bend is not None)
         scales += ["the logarithm of the output"] * bool(self.output.log_sign)
         words = f"kriging with a {KERNELS[self.hyper.kernel].words} kernel and a {self.trend_words} trend"
-        words += f", on {' and '.join(scales)}" if scales else ""
+        words += f", on {', '.join(scales)}" if scales else ""
         return words + (f", treating {self.noise:.0%} of the output's spread as noise" if self.noise > 0.02 else "")

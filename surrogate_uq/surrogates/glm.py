@@ -43,7 +43,7 @@ class _GeneralisedLinear(Surrogate):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = True
+        tags.target_tags.positive_only, tags.target_tags.multi_output = True, False
         return tags
 
     def _check(self, X: Array, y: Array) -> None:

@@ -10,7 +10,7 @@ import psutil
 from .._numeric import Array, one_blas_thread, require_count
 from ..errors import require, require_choice
 from ..inputs.joint import Inputs
-from .base import Surrogate, seed_from
+from .base import Surrogate, TransformParameter, seed_from
 from .chaos import PolynomialChaos, loggable
 from .fits import Blend, Fit
 from .gaussian_process import GaussianProcess
@@ -23,7 +23,7 @@ _SEARCH_ORDER = ["matern52", "gaussian", *(name for name in KERNELS if name not 
 _MATRICES = 5  # n × n arrays alive at the peak of a fit
 
 
-class Kriging(Surrogate):
+class Kriging(TransformParameter, Surrogate):
     """An anisotropic Gaussian process fitted by restricted maximum likelihood.
 
     Parameters
@@ -67,9 +67,11 @@ class Kriging(Surrogate):
     def _check(self, X: Array, y: Array) -> None:
         require_choice("kernel", self.kernel, ["auto", *KERNELS])
         require_choice("trend", self.trend, ["auto", *TREND_DEGREES, "chaos"])
-        if self.transform is not None:
-            require_choice("transform", self.transform, ["auto", "log"])
-        require(self.transform != "log" or np.all(y > 0) or np.all(y < 0), "the output changes sign: it has no logarithm.")
+        if self._transform is not None:
+            require_choice("transform", self._transform, ["auto", "log"])
+        require(
+            self._transform != "log" or np.all(y > 0) or np.all(y < 0), "the output changes sign: it has no logarithm."
+        )
         valid = self.nugget == "auto" or (isinstance(self.nugget, Real) and float(self.nugget) >= 0)
         require(valid, f"nugget must be 'auto' or a number that is not negative; got {self.nugget!r}.")
         needed, free = _MATRICES * 8 * len(X) ** 2, psutil.virtual_memory().available
@@ -80,8 +82,8 @@ class Kriging(Surrogate):
         )
 
     def _options(self, X: Array, y: Array) -> Options:
-        input_scales, logs = [InputScale.standardising(X)], [self.transform == "log"]
-        if self.transform == "auto":
+        input_scales, logs = [InputScale.standardising(X)], [self._transform == "log"]
+        if self._transform == "auto":
             logged = loggable(X, self.inputs)
             input_scales += [InputScale.standardising(X, logged, self._floors(X))] if logged.any() else []
             logs += [True] if one_signed(y) and self.trend != "chaos" else []
@@ -93,7 +95,7 @@ class Kriging(Surrogate):
             kernels,
             [(scale, OutputScale.standardising(y, log)) for scale in input_scales for log in logs],
             trends,
-            bend=self.transform == "auto" and self.trend != "chaos",
+            bend=self._transform == "auto" and self.trend != "chaos",
             nugget=None if self.nugget == "auto" else float(self.nugget),
         )
 
@@ -106,7 +108,7 @@ class Kriging(Surrogate):
         return floors
 
     def _chaos_trend(self, X: Array, y: Array) -> Basis:
-        chaos = PolynomialChaos(self.inputs, transform="log" if self.transform == "log" else None)
+        chaos = PolynomialChaos(self.inputs, transform="log" if self._transform == "log" else None)
         fit = chaos._build(X, y, np.random.default_rng(self._seed))
         strongest = 1 + np.argsort(-np.abs(fit.coefficients[1:]))[: min(len(X) // 3, 80)]
         return fit.basis.with_terms(fit.basis.terms[[0, *np.sort(strongest)]])

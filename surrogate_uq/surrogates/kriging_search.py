@@ -63,7 +63,9 @@ def search(X: Array, y: Array, options: Options, rng: np.random.Generator, keep:
 
     finalists = []
     for trial in _search(X[order[:_SEARCH_ROWS]], y[order[:_SEARCH_ROWS]], options)[: 2 if keep > 1 else 1]:
-        refined = on_rows(trial.process, order[:_REFINE_ROWS]).refitted(fit_nugget=options.nugget is None, tolerance=0.5)
+        refined = on_rows(trial.process, order[:_REFINE_ROWS]).refitted(
+            fit_nugget=options.nugget is None, tolerance=0.5
+        )
         process = on_rows(refined[0], np.arange(len(X)))
         finalists.append(Trial(process.leave_one_out_error() if keep > 1 else trial.error, process))
     return sorted(finalists, key=lambda trial: trial.error)
@@ -76,7 +78,9 @@ def _search(X: Array, y: Array, options: Options) -> list[Trial]:
     def attempt(*starts: GaussianProcess) -> Trial:
         process = min((s.refitted(fit_nugget=options.nugget is None) for s in starts), key=lambda pair: pair[1])[0]
         # Slower or more flexible forms must earn their place.
-        handicap = 1.1 ** (KERNELS[process.hyper.kernel].form == ADDITIVE) * (1 + d / n) ** (process.hyper.bend is not None)
+        handicap = 1.1 ** (KERNELS[process.hyper.kernel].form == ADDITIVE) * (1 + d / n) ** (
+            process.hyper.bend is not None
+        )
         trials.append(Trial(handicap * process.leave_one_out_error(), process))
         return trials[-1]
 

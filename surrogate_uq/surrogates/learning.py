@@ -71,7 +71,9 @@ def _measure(model: Surrogate, target_q2: float) -> LearningCurve:
     elif slope < -0.25 and errors[-1] < 0.9:
         guess = max(full * ((1 - target_q2) / errors[-1]) ** (1 / max(slope, -3)), 1.25 * n)
         needed = int(float(f"{guess:.2g}"))
-        advice = f"The learning curve suggests about {needed - n} more runs ({needed} in all) to reach Q² = {target_q2}."
+        advice = (
+            f"The learning curve suggests about {needed - n} more runs ({needed} in all) to reach Q² = {target_q2}."
+        )
     else:
         advice = (
             f"The learning curve is nearly flat: the output may be noisy or discontinuous, an input may be missing, or "

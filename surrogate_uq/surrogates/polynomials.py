@@ -19,7 +19,9 @@ _BLOCK = 128
 
 
 @compiled(fastmath={"contract"})
-def _evaluate(T: Array, recurrence: Array, tops: Array, starts: Array, slots: Array, weights: Array, out: Array) -> None:
+def _evaluate(
+    T: Array, recurrence: Array, tops: Array, starts: Array, slots: Array, weights: Array, out: Array
+) -> None:
     """Fill ``out`` (terms, n) with the basis or, when ``weights`` is not empty, ``out`` (1, n) with the weighted sum."""
     d, stride = T.shape[1], recurrence.shape[1] + 1
     table, x, term = np.ones((d * stride, _BLOCK)), np.zeros(_BLOCK), np.empty(_BLOCK)

@@ -36,7 +36,9 @@ def shrunk_coefficients(A: Array, t: Array, terms: Array) -> tuple[Array, float]
         return value / n, (np.append(per_term @ features, noise) / 2 + pull) / n
 
     bounds = [(-25, 1)] * d + [(-5, 5), (-4, 2), (-30, 3)]
-    best = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": 40, "ftol": 3e-4})
+    best = optimize.minimize(
+        cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": 40, "ftol": 3e-4}
+    )
     variances, inverse, _ = solved(best.x)
     weights = (inverse @ t) @ inverse
     return variances * (weights @ A), float(np.mean((weights / np.sum(inverse**2, axis=0)) ** 2))

@@ -45,7 +45,10 @@ def check_options(method: str, budget: int, inputs: Inputs, options: dict[str, A
         require_choice("density", options["density"], ["auto", "bayes", "dubourg"])
     epsilon = options.get("epsilon")
     require(epsilon is None or 0 <= epsilon < np.inf, f"epsilon must be finite and not negative; got {epsilon}.")
-    require(options.get("density") != "auto" or options.get("control_variate") is not False, "density='auto' needs the control variate.")
+    require(
+        options.get("density") != "auto" or options.get("control_variate") is not False,
+        "density='auto' needs the control variate.",
+    )
     d = len(inputs)
     search, smooth = 4 * d + 4, not any(law.discrete for law in inputs.laws.values())
     require(smooth or method not in ("form", "sorm", "form_importance"), f"method '{method}' needs continuous inputs.")
@@ -104,7 +107,10 @@ def failure_probability(
     require_inputs(inputs)
     require((below is None) != (above is None), "give exactly one threshold: below= or above=.")
     side, threshold = ("above", above) if below is None else ("below", below)
-    require(isinstance(threshold, Real) and np.isfinite(float(threshold)), f"{side} must be a finite number; got {threshold!r}.")
+    require(
+        isinstance(threshold, Real) and np.isfinite(float(threshold)),
+        f"{side} must be a finite number; got {threshold!r}.",
+    )
     options = {
         "target_cv": target_cv, "runs": runs, "batch": batch, "epsilon": epsilon, "density": density,
         "control_variate": control_variate, "surrogate": surrogate, "proposal": proposal,
@@ -114,15 +120,22 @@ def failure_probability(
     model = None if simulator is None else Model(simulator, inputs)
     problem = Problem(model, inputs, float(threshold), side, budget)  # type: ignore[arg-type]
     on_surrogate = model is not None and model.surrogate is not None
-    for X, y in [*([checked_runs(runs, inputs)] if runs is not None else []), *([model.runs] if model and on_surrogate and method == "defensive" else [])]:
-        possible = np.all([(x >= law.support()[0]) & (x <= law.support()[1]) for x, law in zip(X.T, inputs.laws.values())], axis=0)
+    for X, y in [
+        *([checked_runs(runs, inputs)] if runs is not None else []),
+        *([model.runs] if model and on_surrogate and method == "defensive" else []),
+    ]:
+        possible = np.all(
+            [(x >= law.support()[0]) & (x <= law.support()[1]) for x, law in zip(X.T, inputs.laws.values())], axis=0
+        )
         problem.remember(np.clip(inputs.to_normal(X[possible]), -9, 9), X[possible], y[possible])
     generator, (function, taken) = np.random.default_rng(rng), METHODS[method]
     with one_blas_thread():
         if method == "defensive" and (model is None or on_surrogate or budget == 0):
             return surrogate_only(problem, generator)
         if taken is _BAYESIAN:
-            published = method == "two_stage" or epsilon is not None or surrogate is not None or control_variate is False
+            published = (
+                method == "two_stage" or epsilon is not None or surrogate is not None or control_variate is False
+            )
             density = density or ("bayes" if published else "auto")
             controlled = density == "auto" if control_variate is None else control_variate
             settings = Settings(target_cv, epsilon, density, controlled, batch or int(np.clip(budget // 10, 2, 10)))

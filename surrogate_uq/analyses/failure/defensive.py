@@ -94,7 +94,9 @@ def _instrumental(survey: Survey, settings: Settings, share: float) -> Instrumen
         # safe points that are about as unlikely as failure, where a missed region would lie.
         doubted, remote = np.exp(survey.log_misclassified(DOUBT) / 2), (1 - p) / (weights + 10 * scale / len(p))
         g = g + doubted * min(0.25 * scale / (weights @ doubted + 1e-300), 1)
-        g += sum(0.12 * scale * part / (weights @ part + 1e-300) for part in (p, remote * (weights * len(p) < 100 * scale)))
+        g += sum(
+            0.12 * scale * part / (weights @ part + 1e-300) for part in (p, remote * (weights * len(p) < 100 * scale))
+        )
     else:
         g = p if settings.density == "dubourg" else np.exp(survey.log_failing() / 2)
     control = (survey.z < 0).astype(float) if settings.control_variate else np.zeros(len(p))
@@ -122,7 +124,9 @@ def _defended(problem: Problem, survey: Survey, settings: Settings) -> Instrumen
     one_sided = len(margins) > 0 and (np.all(margins >= 0) or np.all(margins < 0))
     if survey.rarity < 1e-100 or (one_sided and survey.estimate in (0, 1)):
         return replace(q, share=0.9)  # nothing to aim at: only draws from the input law can bound the probability
-    return min((replace(q, share=share) for share in SHARES), key=lambda q: _relative_variance(survey, q, DOUBT))
+    # The published forms rest on a surrogate that no run near the limit state has tested, so they defend more.
+    shares = SHARES if settings.density == "auto" else SHARES[-2:]
+    return min((replace(q, share=share) for share in shares), key=lambda q: _relative_variance(survey, q, DOUBT))
 
 
 def _estimate(survey: Survey, q: Instrumental, rows: Array, failing: Array) -> tuple[float, float, Array]:
@@ -166,7 +170,9 @@ def _conclusion(
         notes.append("The surrogate misjudged so many draws that it was not used as a control variate.")
         return _conclusion(survey, replace(q, control=0 * q.control), rows, failing, notes)
     if estimate > 1:
-        notes.append(f"The weighted draws gave {estimate:.3g}, reported as 1. Use method='monte_carlo' for so likely an event.")
+        notes.append(
+            f"The weighted draws gave {estimate:.3g}, reported as 1. Use method='monte_carlo' for so likely an event."
+        )
         return 1.0, (max(min(estimate, 1) - Z95 * error, 0.0), 1.0), error, terms
     return estimate, _interval(estimate, error), error / estimate, terms
 

@@ -32,7 +32,9 @@ class Expectation(Result):
     _terms: Array
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        return f"Checked on the simulator, the mean of {name} is {in_words(Estimate(self.estimate, self.interval), unit)}."
+        return (
+            f"Checked on the simulator, the mean of {name} is {in_words(Estimate(self.estimate, self.interval), unit)}."
+        )
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         shown = {"mean": Estimate(self.estimate, self.interval), "surrogate alone": self.surrogate_estimate}

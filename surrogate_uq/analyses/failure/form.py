@@ -36,7 +36,9 @@ class DesignPoint:
 def _margins(problem: Problem, U: Array, stage: str = "design point") -> Array:
     values = problem.margin(problem.run(np.atleast_2d(U), stage))
     if np.isnan(values).any():
-        raise StudyError("a run crashed while locating the design point. Use method='defensive', which allows for crashes.")
+        raise StudyError(
+            "a run crashed while locating the design point. Use method='defensive', which allows for crashes."
+        )
     return values
 
 
@@ -87,7 +89,14 @@ def _described(problem: Problem, point: DesignPoint, result: FailureResult, *not
 def _approximation(problem: Problem, point: DesignPoint, method: str, probability: float, *notes: str) -> FailureResult:
     stopped = "the design point was found" if point.converged else "the search for the design point ran out"
     result = FailureResult(
-        float(probability), (np.nan, np.nan), np.nan, method, problem.side, problem.threshold, dict(problem.spent), stopped
+        float(probability),
+        (np.nan, np.nan),
+        np.nan,
+        method,
+        problem.side,
+        problem.threshold,
+        dict(problem.spent),
+        stopped,
     )
     note = f"{method.upper()} is an approximation whose error is unknown, so it has no interval. {_ONE_REGION}"
     return _described(problem, point, result, note, *notes)
@@ -110,10 +119,15 @@ def sorm(problem: Problem, rng: np.random.Generator) -> FailureResult:
     for (i, j), along in zip(pairs, second[m:]):
         hessian[i, j] = hessian[j, i] = (along - second[i] - second[j]) / 2
     # With a negative β the formula applies to the safe side.
-    beta, curvatures = abs(point.beta), np.sign(point.beta) * np.linalg.eigvalsh(hessian) / np.linalg.norm(point.gradient)
+    beta, curvatures = (
+        abs(point.beta),
+        np.sign(point.beta) * np.linalg.eigvalsh(hessian) / np.linalg.norm(point.gradient),
+    )
     factors = 1 + curvatures * np.exp(stats.norm.logpdf(beta) - special.log_ndtr(-beta))
     if np.any(factors < 0.05):
-        note = "The limit state curves too much towards the origin for SORM, so this is FORM's figure, probably too small."
+        note = (
+            "The limit state curves too much towards the origin for SORM, so this is FORM's figure, probably too small."
+        )
         return _approximation(problem, point, "sorm", special.ndtr(-point.beta), note)
     tail = min(special.ndtr(-beta) / np.sqrt(factors.prod()), 1)
     return _approximation(problem, point, "sorm", tail if point.beta >= 0 else 1 - tail)

@@ -62,7 +62,9 @@ class LimitState:
     def _search(self, best: tuple[Any, ...], rows: Array) -> tuple[Any, ...]:
         """One pass over the aspects of the form, changing one at a time."""
         d = self.problem.d
-        best = min(best, self._fitted(self.form, rows, first_guess(self.form.kernel, d, stretch=0.7)), key=lambda b: b[0])
+        best = min(
+            best, self._fitted(self.form, rows, first_guess(self.form.kernel, d, stretch=0.7)), key=lambda b: b[0]
+        )
         aspects: dict[str, list[Any]] = {
             "trend": [0, 1] if len(rows) >= 2 * d + 6 else [0],
             "warp": self._warps(rows),

@@ -52,7 +52,12 @@ class FailureResult(Result):
 
     def to_dict(self) -> dict[str, Any]:
         rest = {key: value for key, value in super().to_dict().items() if key not in ("side", "threshold")}
-        return {self.side: self.threshold, "n_runs": self.n_runs, "reliability_index": jsonable(self.reliability_index), **rest}
+        return {
+            self.side: self.threshold,
+            "n_runs": self.n_runs,
+            "reliability_index": jsonable(self.reliability_index),
+            **rest,
+        }
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
         event = f"{name} is {self.side} {self.threshold:.10g}{' ' + unit if unit else ''}"
@@ -63,7 +68,11 @@ class FailureResult(Result):
         label = ", from the surrogate alone" if self.method == "surrogate" else ""
         label += ", counting crashed runs as failures" if self.bracket else ""
         sentence = f"The probability that {event} is {in_words(Estimate(self.estimate, self.interval))}{label}"
-        odds = f": about 1 in {float(f'{1 / self.estimate:.2g}'):,.0f}".replace(",", " ") if 0 < self.estimate < 0.1 else ""
+        odds = (
+            f": about 1 in {float(f'{1 / self.estimate:.2g}'):,.0f}".replace(",", " ")
+            if 0 < self.estimate < 0.1
+            else ""
+        )
         return f"{sentence}{odds}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
@@ -98,7 +107,10 @@ class FailureResult(Result):
 
     def _draw(self, ax: Any) -> None:
         trace = np.empty((0, 3)) if self._convergence is None else self._convergence
-        for flag, style, colour, label in ((1, "o--", plotting.ORANGE, "surrogate alone"), (0, "-", plotting.BLUE, "sampling")):
+        for flag, style, colour, label in (
+            (1, "o--", plotting.ORANGE, "surrogate alone"),
+            (0, "-", plotting.BLUE, "sampling"),
+        ):
             rows = trace[(trace[:, 2] == flag) & (trace[:, 1] > 1e-3 * self.estimate)]
             if len(rows):
                 ax.plot(rows[:, 0], rows[:, 1], style, color=colour, markersize=3, label=label)

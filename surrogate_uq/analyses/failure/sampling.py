@@ -51,7 +51,10 @@ def weighted_sampling(problem: Problem, draw: Draw, method: str, target_cv: floa
         interval = binomial_interval(hits - crashed, n)[0], binomial_interval(hits, n)[1]
     elif hits:
         factor = stats.t.ppf(0.975, max(size, 2))
-        interval = float(np.clip(means[0] - factor * errors[0], 0, estimate)), float(min(estimate * np.exp(factor * cv), 1))
+        interval = (
+            float(np.clip(means[0] - factor * errors[0], 0, estimate)),
+            float(min(estimate * np.exp(factor * cv), 1)),
+        )
     else:
         interval = (0.0, 1.0)
     if not hits:
@@ -61,7 +64,9 @@ def weighted_sampling(problem: Problem, draw: Draw, method: str, target_cv: floa
             else "No draw failed, which bounds nothing: the proposal may miss the failure region. Move or widen it."
         )
     elif size < 20:
-        notes.append(f"The estimate rests on about {size:.0f} failing run(s). Raise the budget, or use method='defensive'.")
+        notes.append(
+            f"The estimate rests on about {size:.0f} failing run(s). Raise the budget, or use method='defensive'."
+        )
     if means[1] > 1:
         notes.append(f"The weighted draws gave {means[1]:.3g}, reported as 1.")
     bracket = (float(min(means[0], 1)), estimate) if crashed else None
@@ -87,10 +92,15 @@ def check_proposal(proposal: Any, inputs: Inputs) -> None:
         f"method='importance' needs proposal=, an Inputs with laws for {inputs.names}.",
     )
     for name, law in inputs.laws.items():
-        require(law.discrete == proposal[name].discrete, f"the proposal for '{name}' must be discrete exactly if its law is.")
+        require(
+            law.discrete == proposal[name].discrete,
+            f"the proposal for '{name}' must be discrete exactly if its law is.",
+        )
 
 
-def importance_sampling(problem: Problem, proposal: Any, target_cv: float | None, rng: np.random.Generator) -> FailureResult:
+def importance_sampling(
+    problem: Problem, proposal: Any, target_cv: float | None, rng: np.random.Generator
+) -> FailureResult:
     inputs = problem.inputs
     check_proposal(proposal, inputs)
     columns = [proposal.names.index(name) for name in inputs.names]

@@ -30,7 +30,9 @@ def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
     noise = (vectors * np.sqrt(np.maximum(values, 0))) @ rng.standard_normal((_POINTS, _PATHS)) * scales
     mean = state.mean(U)[:, None]
     paths = estimate + weights @ (1.0 * (mean + noise < 0) - (mean < 0))
-    paths += np.sqrt(population.variance_of_sum(1.0 * ((survey.z < 0) == (estimate < 0.5)))) * rng.standard_normal(_PATHS)
+    paths += np.sqrt(population.variance_of_sum(1.0 * ((survey.z < 0) == (estimate < 0.5)))) * rng.standard_normal(
+        _PATHS
+    )
     low, high = np.clip(np.quantile(paths, [0.025, 0.975]), 0, 1)
     notes = ["This is the surrogate's estimate with its posterior interval. No run of the simulator has checked it."]
     good = np.isfinite(problem.y)

@@ -84,7 +84,9 @@ class Surveyor:
     def _adapted(self, mixture: Mixture) -> Survey:
         survey = self._survey(mixture.population(16384, self.rng))
         population = survey.population
-        shares = 0.65 * population.shares(survey.log_failing()) + 0.35 * population.shares(survey.log_misclassified() / 2)
+        shares = 0.65 * population.shares(survey.log_failing()) + 0.35 * population.shares(
+            survey.log_misclassified() / 2
+        )
         # Flattened, so that one heavy point cannot take a whole cluster.
         shares = np.minimum(shares, 0.003)
         self.mixture = Mixture.around(population.U[systematic(shares + 1e-300, 3000, self.rng)], self.rng)

@@ -15,10 +15,18 @@ _QUESTIONS = {
 
 def answers(study: StudyResult, output: str) -> dict[str, list[str]]:
     unit, results = study._units.get(output, ""), list(study._each(output))
-    said = {question: [r._sentence(output, unit) for key, r in results if key in keys] for question, keys in _QUESTIONS.items()}
+    said = {
+        question: [r._sentence(output, unit) for key, r in results if key in keys]
+        for question, keys in _QUESTIONS.items()
+    }
     said["How far to trust this"] = _trust(study, output)
     said["What to do next"] = _next_steps(study, output)
     return {question: sentences for question, sentences in said.items() if sentences}
+
+
+def _rests_on_poor_surrogate(study: StudyResult, output: str) -> bool:
+    model = study.surrogates[output]
+    return model.q2_ < POOR_Q2 and model._doubts()[0] in study._warnings_of(output)
 
 
 def _trust(study: StudyResult, output: str) -> list[str]:
@@ -27,7 +35,11 @@ def _trust(study: StudyResult, output: str) -> list[str]:
     if np.isfinite(model.q2_):
         grade = "very well" if model.q2_ >= 0.99 else "fairly well" if model.q2_ >= POOR_Q2 else "poorly"
         error = f"{model._validation.rmse:.2g} {study._units.get(output, '')}".strip()
-        sentences.append(f"The surrogate predicts runs that it has not seen {grade} (Q² = {q2_text(model.q2_)}, typical error {error}).")
+        sentences.append(
+            f"The surrogate predicts runs that it has not seen {grade} (Q² = {q2_text(model.q2_)}, typical error {error})."
+        )
+    if model.q2_ < POOR_Q2 and not _rests_on_poor_surrogate(study, output):
+        sentences.append("The figures above do not rest on it.")
     if any(failure.method in ("defensive", "two_stage") for failure in results.get("failures", [])):
         sentences.append("The failure probability was checked on the simulator itself.")
     if "data_uncertainty" in results:
@@ -41,7 +53,7 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
     model, results, steps = study.surrogates[output], study.outputs[output], []
     if study.runs["failed"]:
         steps.append("Find out why runs fail, mend it, and run again with --retry-failed.")
-    if model.q2_ < POOR_Q2:
+    if _rests_on_poor_surrogate(study, output):
         steps.append("Add runs to the design before using the surrogate's figures; the runs already made are kept.")
     for failure in results.get("failures", []):
         if failure.method == "surrogate":
@@ -50,8 +62,14 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
             steps.append("Raise the failure budget to narrow its interval.")
     if "data_or_runs" in results:
         steps.append(results["data_or_runs"].advice)
-    shares = results["sobol"].total_order if "sobol" in results else results["shapley"].effects if "shapley" in results else {}
-    if len(shares) > 1 and model.q2_ >= POOR_Q2:
+    shares = (
+        results["sobol"].total_order
+        if "sobol" in results
+        else results["shapley"].effects
+        if "shapley" in results
+        else {}
+    )
+    if len(shares) > 1 and not _rests_on_poor_surrogate(study, output) and np.isfinite(model.q2_):
         steps.append(f"To narrow the spread, work on {max(shares, key=lambda name: shares[name].estimate)} first.")
     if not steps:
         steps.append("Read the warnings below." if study._warnings_of(output) else "Nothing here calls for more runs.")

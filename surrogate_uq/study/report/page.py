@@ -56,7 +56,11 @@ def _block(title: str, result: Result, name: str = "", unit: str = "") -> Block:
 
 def _inputs(study: StudyResult, inputs: Inputs) -> list[Block]:
     rows = {
-        name: {"law": repr(law), "unit": inputs.units.get(name, ""), **{f"{p:g} %": f"{law.ppf(p / 100):.5g}" for p in (5, 50, 95)}}
+        name: {
+            "law": repr(law),
+            "unit": inputs.units.get(name, ""),
+            **{f"{p:g} %": f"{law.ppf(p / 100):.5g}" for p in (5, 50, 95)},
+        }
         for name, law in inputs.laws.items()
     }
     images = [law_image(name, law, inputs.units.get(name, "")) for name, law in inputs.laws.items()]
@@ -64,7 +68,10 @@ def _inputs(study: StudyResult, inputs: Inputs) -> list[Block]:
     if not inputs.independent:
         blocks.append(_dependence(inputs))
     for name, fits in study._fits.items():
-        blocks += [_block(f"{name}: {title}", fit, name) for title, fit in zip(("fitted laws", "their parameters"), fits.values())]
+        blocks += [
+            _block(f"{name}: {title}", fit, name)
+            for title, fit in zip(("fitted laws", "their parameters"), fits.values())
+        ]
     return blocks
 
 
@@ -76,7 +83,12 @@ def _dependence(inputs: Inputs) -> Block:
         for (i, first), (j, second) in combinations(enumerate(copula.inputs or names), 2):
             tau = stats.kendalltau(X[:, names.index(first)], X[:, names.index(second)]).statistic
             tails = copula.tail_dependence(i, j) if copula._measure != "pearson" else (np.nan, np.nan)
-            rows[first, second] = {"copula": copula.family, "Kendall's τ": round(tau, 2), "lower tail": tails[0], "upper tail": tails[1]}
+            rows[first, second] = {
+                "copula": copula.family,
+                "Kendall's τ": round(tau, 2),
+                "lower tail": tails[0],
+                "upper tail": tails[1],
+            }
     strongest = sorted(rows, key=lambda pair: -abs(rows[pair]["Kendall's τ"]))[:20]
 
     def draw(ax: Any) -> None:
@@ -86,28 +98,52 @@ def _dependence(inputs: Inputs) -> Block:
         ax.set(xlabel=literal(strongest[0][0]), ylabel=literal(strongest[0][1]))
 
     text = [f"Copula: {copula!r}." for copula in inputs.copula]
-    return Block("Dependence", text, [_table({", ".join(pair): rows[pair] for pair in strongest})], [image(draw, "The most dependent pair")])
+    return Block(
+        "Dependence",
+        text,
+        [_table({", ".join(pair): rows[pair] for pair in strongest})],
+        [image(draw, "The most dependent pair")],
+    )
 
 
 def _comparison(study: StudyResult, output: str) -> list[Block]:
     model = study.surrogates[output]
     comparison, plots = model.comparison_, model.comparison_._plots()
     scores = {
-        name: {"Q²": q2_text(row["q2"]), "weight": model.weights_.get(name), **{k: v for k, v in row.items() if k != "q2"}}
+        name: {
+            "Q²": q2_text(row["q2"]),
+            "weight": model.weights_.get(name),
+            **{k: v for k, v in row.items() if k != "q2"},
+        }
         for name, row in comparison.scores.items()
     }
-    text = [study._surrogate_sentence(output), "Scores are on held-out runs. Coverage is that of the 95 % prediction intervals."]
-    images = [image(plots[f"predicted:{name}"], f"{name}: predicted against observed", size=SMALL) for name in comparison._validations]
+    text = [
+        study._surrogate_sentence(output),
+        "Scores are on held-out runs. Coverage is that of the 95 % prediction intervals.",
+    ]
+    images = [
+        image(plots[f"predicted:{name}"], f"{name}: predicted against observed", size=SMALL)
+        for name in comparison._validations
+    ]
     images += [image(plots[f"residuals:{name}"], f"{name}: residuals", size=SMALL) for name in model.weights_]
     if model.q2_ < POOR_Q2 and len(model._X) >= 10:
         images.append(image(learning_curve(model)._draw, "Learning curve", size=SMALL))
     blocks = [Block("Surrogates", text, [_table(scores)], images)]
     if found := study._answers.get(output):
         figures = next(iter(found.values()))
-        shares = sorted((key for key in figures if key.startswith(("total", "Shapley"))), key=lambda key: -np.nan_to_num(figures[key]))
+        shares = sorted(
+            (key for key in figures if key.startswith(("total", "Shapley"))),
+            key=lambda key: -np.nan_to_num(figures[key]),
+        )
         rows = {key: {name: values[key] for name, values in found.items()} for key in figures if key not in shares}
         rows |= {key: {name: f"{values[key]:.3f}" for name, values in found.items()} for key in shares[:8]}
-        blocks.append(Block("What each surrogate would say", ["Where the accurate ones agree, the choice does not matter."], [_table(rows)]))
+        blocks.append(
+            Block(
+                "What each surrogate would say",
+                ["All on the same, smaller sample. Where the accurate ones agree, the choice does not matter."],
+                [_table(rows)],
+            )
+        )
     return blocks
 
 
@@ -119,12 +155,18 @@ def render(study: StudyResult) -> str:
     tables = [_table({stage: {"runs": count} for stage, count in study.runs["by_stage"].items()}, "stage")]
     tables += [_table(design._rows(), "design")] if design.failed else []
     caption = "Where runs failed" if design.failed else "The design, on two inputs"
-    sections["Design and runs"] = [Block("", [design._sentence()], tables, [image(design._draw, caption, size=WIDE)], list(design.warnings))]
+    sections["Design and runs"] = [
+        Block("", [design._sentence()], tables, [image(design._draw, caption, size=WIDE)], list(design.warnings))
+    ]
     for name in study.outputs:
         titled = ((_TITLES.get(key, key.replace("_", " ").capitalize()), result) for key, result in study._each(name))
-        sections[f"Output {name}"] = _comparison(study, name) + [_block(title, r, name, study._units.get(name, "")) for title, r in titled]
+        sections[f"Output {name}"] = _comparison(study, name) + [
+            _block(title, r, name, study._units.get(name, "")) for title, r in titled
+        ]
     folder = files(__package__)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         study=study,
         style=Markup((folder / "page.css").read_text("utf-8")),

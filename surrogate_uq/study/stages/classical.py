@@ -22,7 +22,12 @@ from .base import On, Stage, is_paid, require_simulator, warned
 if TYPE_CHECKING:
     from ..studyfile import Study
 
-_STATISTICS: dict[str, Callable[..., Any]] = {"mean": np.mean, "std": np.std, "median": np.median, "skewness": stats.skew}
+_STATISTICS: dict[str, Callable[..., Any]] = {
+    "mean": np.mean,
+    "std": np.std,
+    "median": np.median,
+    "skewness": stats.skew,
+}
 
 
 class TaylorStage(Stage):
@@ -45,7 +50,11 @@ class TaylorStage(Stage):
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         study, together = context.study, self.output is None and self._on(context.study) == "simulator"
-        model = context.simulator(None, "taylor", stored=False) if together else context.model(output, self._on(study), "taylor")
+        model = (
+            context.simulator(None, "taylor", stored=False)
+            if together
+            else context.model(output, self._on(study), "taylor")
+        )
         result = taylor(model, study.inputs, order=self.order, level=self.level)
         return {"taylor": result.outputs[study.outputs.names.index(output)] if result.outputs else result}
 
@@ -69,12 +78,22 @@ class WilksStage(Stage):
         y = context.simulator(output, "independent")(context.independent_points(self.most_runs(context.study)))
         crashed, huge = int(np.isnan(y).sum()), np.finfo(float).max
         # A crashed run could have been anywhere, so it counts as beyond each bound.
-        high, low = (quantiles.wilks(np.nan_to_num(y, nan=end), self.probability, self.confidence, side=self.side) for end in (huge, -huge))
+        high, low = (
+            quantiles.wilks(np.nan_to_num(y, nan=end), self.probability, self.confidence, side=self.side)
+            for end in (huge, -huge)
+        )
         if not crashed:
             return {"wilks": high}
-        bound = {"upper": high.bound, "lower": low.bound}.get(self.side) if self.side != "both" else (low.bound[0], high.bound[1])
+        bound = (
+            {"upper": high.bound, "lower": low.bound}.get(self.side)
+            if self.side != "both"
+            else (low.bound[0], high.bound[1])
+        )
         needed = quantiles.wilks_size(self.probability, self.confidence, order=crashed + 1, side=self.side)
-        require(np.abs(bound).max() < huge, f"{crashed} of its runs crashed and may lie beyond any bound. Mend them, or set runs to {needed} or more.")
+        require(
+            np.abs(bound).max() < huge,
+            f"{crashed} of its runs crashed and may lie beyond any bound. Mend them, or set runs to {needed} or more.",
+        )
         result = replace(high, bound=bound, _sample=np.sort(y[np.isfinite(y)]))
         return {"wilks": warned(result, f"{crashed} crashed run(s) were counted as beyond the bound.")}
 
@@ -94,9 +113,13 @@ class _SampleStage(Stage):
     def _analysed(self, context: Context, output: str, analyse: Callable[[Array], Result]) -> Result:
         model = Model(context.model(output, self.on, "independent"), context.inputs)
         y = model.attempt(context.independent_points(self.runs))
-        notes = model.doubts() + ["The values are the surrogate's, and the interval leaves out its error."] * bool(model.surrogate)
+        notes = model.doubts() + ["The values are the surrogate's, and the interval leaves out its error."] * bool(
+            model.surrogate
+        )
         if np.isnan(y).any():
-            notes.append(f"{np.isnan(y).sum()} of the {len(y)} runs failed and are left out, which may bias this figure.")
+            notes.append(
+                f"{np.isnan(y).sum()} of the {len(y)} runs failed and are left out, which may bias this figure."
+            )
         return warned(analyse(y[np.isfinite(y)]), *notes)
 
 
@@ -106,7 +129,11 @@ class QuantileStage(_SampleStage):
     label = "quantile interval"
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
-        return {"quantile_intervals": self._analysed(context, output, lambda y: quantiles.quantile_interval(y, self.probability))}
+        return {
+            "quantile_intervals": self._analysed(
+                context, output, lambda y: quantiles.quantile_interval(y, self.probability)
+            )
+        }
 
 
 class ExtremeStage(_SampleStage):
@@ -138,4 +165,6 @@ class BootstrapStage(_SampleStage):
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         rng = context.study.rng("bootstrap")
-        return {"bootstrap": self._analysed(context, output, lambda y: bootstrap(y, _STATISTICS[self.statistic], rng=rng))}
+        return {
+            "bootstrap": self._analysed(context, output, lambda y: bootstrap(y, _STATISTICS[self.statistic], rng=rng))
+        }

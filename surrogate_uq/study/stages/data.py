@@ -48,7 +48,9 @@ class DataOrRunsStage(Stage):
     def check(self, study: "Study") -> None:
         require(len(self._table(study)) >= 5, "at least 5 measurements are needed.")
         require(self.above is None or self.below is None, "give above or below, not both.")
-        require(not is_paid(self, study, self.on), 'on = "simulator" takes millions of runs, so it is for formulas only.')
+        require(
+            not is_paid(self, study, self.on), 'on = "simulator" takes millions of runs, so it is for formulas only.'
+        )
         check_costs(self.test_cost, self.run_cost, self.budget)
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
@@ -62,9 +64,16 @@ class DataUncertaintyStage(Stage):
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         study, found = context.study, context.results[output]
-        if not (study.learnt.law_redraws or study.learnt.copula_redraws) or not found.keys() & {"propagation", "failures"}:
+        if not (study.learnt.law_redraws or study.learnt.copula_redraws) or not found.keys() & {
+            "propagation",
+            "failures",
+        }:
             return {}
-        model = context.simulator(output, self.label, stored=False) if study.is_free(output) else context.surrogates[output]._mean
+        model = (
+            context.simulator(output, self.label, stored=False)
+            if study.is_free(output)
+            else context.surrogates[output]._mean
+        )
         plausible = study.learnt.plausible(_PLAUSIBLE_LAWS, study.rng("plausible laws"))
         arguments = context.runs(output), found.get("propagation"), found.get("failures", []), study.rng(self.label)
         return {"data_uncertainty": widen(model, study.inputs, plausible, *arguments)}

@@ -34,7 +34,9 @@ class PropagationStage(Stage):
 
     def check(self, study: "Study") -> None:
         require_simulator(study, self.on)
-        require(self.n or not is_paid(self, study, self.on), "on the simulator every point is a run. Say how many with n.")
+        require(
+            self.n or not is_paid(self, study, self.on), "on the simulator every point is a run. Say how many with n."
+        )
 
     def most_runs(self, study: "Study") -> int:
         return (self.n or 0) * is_paid(self, study, self.on)
@@ -50,7 +52,11 @@ class PropagationStage(Stage):
             with suppress(InputError):
                 exact = on("simulator")
                 if any("do not settle" in note for note in exact.warnings):
-                    return {"propagation": warned(exact, "These figures come from the formula itself, not from a surrogate.")}
+                    return {
+                        "propagation": warned(
+                            exact, "These figures come from the formula itself, not from a surrogate."
+                        )
+                    }
         return {"propagation": on(self.on)}
 
 
@@ -64,14 +70,25 @@ class SensitivityStage(Stage):
 
     def check(self, study: "Study") -> None:
         check_groups(self.groups, study.inputs)
-        require(not self.groups or (study.inputs.independent and self.method != "shapley"), "groups go with Sobol' indices, of independent inputs.")
-        require(not is_paid(self, study, self.on), 'on = "simulator" takes thousands of runs, so it is for formulas only.')
+        require(
+            not self.groups or (study.inputs.independent and self.method != "shapley"),
+            "groups go with Sobol' indices, of independent inputs.",
+        )
+        require(
+            not is_paid(self, study, self.on), 'on = "simulator" takes thousands of runs, so it is for formulas only.'
+        )
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
-        model, inputs, rng = context.model(output, self.on, self.label), context.inputs, context.study.rng("sensitivity")
+        model, inputs, rng = (
+            context.model(output, self.on, self.label),
+            context.inputs,
+            context.study.rng("sensitivity"),
+        )
         results: dict[str, Result] = {}
         if inputs.independent and self.method != "shapley":
-            results["sobol"] = sobol(model, inputs, groups=self.groups, second_order=len(inputs) <= 20, n=self.n, rng=rng)
+            results["sobol"] = sobol(
+                model, inputs, groups=self.groups, second_order=len(inputs) <= 20, n=self.n, rng=rng
+            )
         if not inputs.independent or self.method != "sobol":
             switched = [f"{DEPENDENT} Shapley effects are given instead."] * (not results and self.method != "shapley")
             results["shapley"] = warned(shapley(model, inputs, n=self.n, rng=rng), *switched)
@@ -89,7 +106,10 @@ class RegressionStage(Stage):
     label = "regression"
 
     def check(self, study: "Study") -> None:
-        require(self.on != "design" or study.design_runs + len(study.table[0]) >= 10, "this needs a design of at least 10 runs.")
+        require(
+            self.on != "design" or study.design_runs + len(study.table[0]) >= 10,
+            "this needs a design of at least 10 runs.",
+        )
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         model, rng = context.surrogates[output], context.study.rng("regression")

@@ -36,7 +36,9 @@ class FailureStage(Stage):
     many, label = True, "failure"
 
     def _options(self, study: "Study") -> dict[str, Any]:
-        options = self.model_dump(include={"target_cv", "batch", "epsilon", "density", "control_variate"}, exclude_none=True)
+        options = self.model_dump(
+            include={"target_cv", "batch", "epsilon", "density", "control_variate"}, exclude_none=True
+        )
         if study.code == MANUAL and self.method == "defensive":  # each batch is a round trip for the user
             options.setdefault("batch", max(self.budget // 5, 2))
         if self.proposal is not None:
@@ -63,7 +65,9 @@ class FailureStage(Stage):
         study, adaptive = context.study, "runs" in METHODS[self.method][1]
         side = "above" if self.below is None else "below"
         # A million Monte Carlo points of a formula are not worth storing.
-        simulator = context.simulator(output, f"{output} {side} {getattr(self, side):.10g}", stored=adaptive or self.budget <= 10_000)
+        simulator = context.simulator(
+            output, f"{output} {side} {getattr(self, side):.10g}", stored=adaptive or self.budget <= 10_000
+        )
 
         def compute(runs: Any, rng: Any) -> Result:
             options = self._options(study) | ({"runs": runs} if adaptive else {})

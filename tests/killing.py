@@ -1,0 +1,51 @@
+"""Killing a driver at random moments, and checking that the study comes out as if it had not been."""
+
+import os
+import signal
+import subprocess
+import time
+from contextlib import suppress
+
+from support import COMMAND, QUICK, TWO_INPUTS, calls, shell_study, wait_until, write
+
+_REST = "[design]\nruns = 16\n[[wilks]]\nprobability = 0.8\n[[failure]]\nabove = 2.4\nbudget = 40\n"
+_MODEL = """
+import time
+
+def f(a, b):
+    with open("calls.log", "a") as log:
+        log.write(f"{a} {b}\\n")
+    time.sleep(0.02)
+    return a * a + b
+"""
+
+
+def _study(folder, kind):
+    folder.mkdir()
+    if kind == "command":
+        return shell_study(folder, """sleep 0.02; awk "BEGIN { printf \\"y = %.12g\\", $1 * $1 + $2 }" """, rest=_REST)
+    write(folder, _MODEL, "model.py")
+    return write(folder, f'{TWO_INPUTS}[simulator]\npython = "model.py:f"\n[outputs]\ny = {{}}\n{QUICK}{_REST}')
+
+
+def survives_kills(root, kind, kills, rng):
+    """Returns how many runs had been started at each kill."""
+    unbroken, broken = _study(root / "unbroken", kind), _study(root / "broken", kind)
+    subprocess.run([*COMMAND, "run", unbroken], check=True, capture_output=True)
+    total, landed = len(calls(unbroken.parent)), []
+    for goal in sorted(rng.integers(1, total + 1, kills)):
+        driver = subprocess.Popen(
+            [*COMMAND, "run", broken], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
+        )
+        wait_until(lambda goal=goal, driver=driver: len(calls(broken.parent)) >= goal or driver.poll() is not None)
+        time.sleep(rng.uniform(0, rng.choice([0.03, 0.03, 0.3, 3])))
+        with suppress(ProcessLookupError):
+            os.killpg(driver.pid, signal.SIGKILL)
+        assert driver.wait() in (0, -signal.SIGKILL)
+        if driver.returncode:
+            landed.append(len(calls(broken.parent)))
+    subprocess.run([*COMMAND, "run", broken], check=True, capture_output=True)
+    assert sorted(calls(broken.parent)) == sorted(calls(unbroken.parent))
+    for name in ("results.json", "runs.csv"):
+        assert (broken.parent / "results" / name).read_text() == (unbroken.parent / "results" / name).read_text()
+    return landed

@@ -1,0 +1,67 @@
+"""The package as a whole: its layers, its public names, its start-up and its examples."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+
+import pytest
+from support import ROOT
+
+import surrogate_uq as uq
+
+LAYERS = {"cli": 5, "study": 4, "analyses": 3, "surrogates": 2, "simulators": 2, "design": 2, "inputs": 1}
+
+
+def imported_modules(path):
+    package = ".".join(path.relative_to(ROOT).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_one_way():
+    wrong = []
+    for path in (ROOT / "surrogate_uq").rglob("*.py"):
+        home = path.relative_to(ROOT).with_suffix("").parts[1]
+        for module in imported_modules(path) if not home.startswith("__") else ():
+            top, layer = [*module.split("."), ""][:2]
+            upward = (
+                top == "surrogate_uq" and layer in LAYERS and layer != home and LAYERS[layer] >= LAYERS.get(home, 0)
+            )
+            peer = top in ("openturns", "smt", "pylibkriging", "egobox", "uqtestfuns", "otbenchmark")
+            worldly = home in ("analyses", "surrogates", "design", "inputs") and top in (
+                "tomllib",
+                "typer",
+                "rich",
+                "sqlite3",
+            )
+            wrong += [f"{path.name} imports {module}"] * (upward or peer or worldly)
+    assert not wrong
+
+
+def test_every_public_name_is_documented_and_seen_by_type_checkers():
+    manual = (ROOT / "docs/python.md").read_text()
+    declared = {module.rpartition(".")[2] for module in imported_modules(ROOT / "surrogate_uq/__init__.py")}
+    for name in uq.__all__:
+        assert getattr(uq, name).__doc__ and f"`{name}" in manual and name in declared
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "surrogate_uq", "--help"], capture_output=True, text=True
+    )
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0 and "predict" in done.stdout and not loaded & {"numpy", "pydantic", "torch"}
+
+
+@pytest.mark.parametrize("example", ["beam", "function", "command", "manual"])
+def test_init_writes_a_study_that_checks_and_never_overwrites(example, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert cli("init", example)[0] == 0
+    status, out, err = cli("check", "study.toml")
+    assert status == 0 and "is valid" in out and not err
+    assert cli("init")[0] == 2
