@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import peers
@@ -55,28 +56,29 @@ def separately(script, *arguments, **environment):
     return subprocess.check_output([sys.executable, "-c", script, *arguments], **options).strip()
 
 
-def kriging_fits(n):
-    U, test = uq.make_design(cube, n, method="lhs", rng=0), cube.sample(2000, rng=1)
-    y, truth = function(inputs.from_uniform(U)), function(inputs.from_uniform(test))
-
-    def error(predict):
-        return np.mean((predict(test) - truth) ** 2) / truth.var()
-
-    ours, model = timed(lambda: uq.Kriging("matern52", transform=None).fit(U, y), 2)
-    for peer, fit in (("scikit-learn", peers.sklearn_gp), ("libKriging", peers.libkriging)):
-        theirs, predict = timed(lambda fit=fit: fit(U, y))
-        row(
-            f"Kriging fit, fixed kernel, n = {n}",
-            ours,
-            peer,
-            theirs,
-            f"error ratio {error(model.predict) / error(predict):.2g}",
-        )
+def kriging_fits(n, designs):
+    """Medians over the designs. Returns the last one with its model."""
+    test, fits, found = (
+        cube.sample(2000, rng=99),
+        {"scikit-learn": peers.sklearn_gp, "libKriging": peers.libkriging},
+        [],
+    )
+    truth = function(inputs.from_uniform(test))
+    for seed in range(designs):
+        U = uq.make_design(cube, n, method="lhs", rng=seed)
+        y = function(inputs.from_uniform(U))
+        ours, model = timed(partial(uq.Kriging("matern52", transform=None).fit, U, y), 2)
+        results = [(ours, model.predict), *(timed(partial(fit, U, y)) for fit in fits.values())]
+        found.append([(seconds, np.mean((predict(test) - truth) ** 2)) for seconds, predict in results])
+    seconds, errors = np.transpose(found, (2, 1, 0))
+    for peer, theirs, ratios in zip(fits, np.median(seconds[1:], axis=1), errors[0] / errors[1:]):
+        note = f"error ratio {np.median(ratios):.2f}" + f" ({ratios.min():.2f} to {ratios.max():.2f})" * (designs > 1)
+        row(f"Kriging fit, fixed kernel, n = {n}", np.median(seconds[0]), peer, theirs, note)
     return U, y, model
 
 
 def kriging():
-    U, y, model = kriging_fits(200)
+    U, y, model = kriging_fits(200, 9)
     ours, searched = timed(lambda: uq.Kriging().fit(U, y), 2)
     row("`Kriging()` with its search, n = 200", ours, "SMT", timed(lambda: peers.smt(U, y))[0])
     points, peer = cube.sample(10**6, rng=2), peers.sklearn_process(U, y)
@@ -85,7 +87,7 @@ def kriging():
         ours, found = (timed(lambda m=m, std=std: m.predict(points, return_std=std), 3)[0] for m in (model, searched))
         note = f"{found:.2g} s with the kernel that the search chose, {searched.kernel_}"
         row(f"Kriging {'mean and deviation' if std else 'mean'} at 10⁶ points", ours, "scikit-learn", theirs, note)
-    kriging_fits(1000)
+    kriging_fits(1000, 1)
 
 
 def chaos():

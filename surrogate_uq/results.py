@@ -48,12 +48,11 @@ def justified_digits(figure: Estimate) -> tuple[str, str, str]:
     half = (high - low) / 2
     size = max(abs(low), abs(high))
     if not (math.isfinite(half) and half > 0):
-        return f"{figure.estimate:.6g}", f"{low:.6g}", f"{high:.6g}"
+        return (f"{figure.estimate:.6g}", f"{low:.6g}", f"{high:.6g}") if half else (f"{low:.12g}",) * 3
     place = math.floor(math.log10(max(half, size * 1e-12)))
     place -= half < 3 * 10.0**place
-    if abs(figure.estimate) > 0:
-        # Five digits are plenty, unless they would all be those of an offset.
-        place = max(place, math.floor(math.log10(size)) - (4 if half > 1e-5 * size else 5 if size < 1e5 else 12))
+    # Five digits are plenty, but a large offset must not hide the decimals that carry the signal.
+    place = max(place, min(math.floor(math.log10(size)) - 4, -4))
 
     def written(value: float, rounding: Any) -> str:
         if value == 0:

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._numeric import Array, columns_by_name, core_count, one_blas_thread, require_fraction
+from .._numeric import Array, columns_by_name, compiled, core_count, one_blas_thread, require_fraction
 from ..errors import SurrogateWarning, require
 from ..inputs.joint import require_inputs
 from .fits import Constant, Fit
@@ -125,9 +125,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
     def _far_outside(self, X: Array) -> Array:
         low, high = self._X.min(axis=0), self._X.max(axis=0)
         margin = _FAR * (high - low) + 1e-12 * np.abs(high)
-        far = np.zeros(len(X), bool)
-        far[np.flatnonzero((low - margin > X) | (high + margin < X)) // X.shape[1]] = True
-        return far
+        return _outside(X.ravel(), low - margin, high + margin)
 
     def _predict(self, X: Array, with_std: bool) -> tuple[Array, Any]:
         if self._y.ndim == 2:
@@ -203,6 +201,17 @@ class TransformParameter:
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {name: vars(self)[name] for name in sorted(inspect.signature(type(self)).parameters)}
+
+
+@compiled()
+def _outside(values: Array, low: Array, high: Array) -> Array:
+    """NumPy's comparisons along a short last axis would take longer than a chaos prediction."""
+    d = len(low)
+    flags = np.zeros(len(values) // d, np.bool_)
+    for i in range(len(flags)):
+        for k in range(d):
+            flags[i] |= (values[i * d + k] < low[k]) | (values[i * d + k] > high[k])
+    return flags
 
 
 def seed_from(random_state: Any) -> int:

@@ -182,8 +182,11 @@ class GaussianProcess:
         K = kernels.correlations(*self.hyper.arguments, Z, solution.columns, False)
         mean = K @ solution.weights + F @ self._trend_coefficients
         inverse, trend_inverse = self._inverse_factors
-        V = blas.dtrmm(1.0, inverse, K.T, trans_a=1, overwrite_b=True).T
-        return Z, mean, V, F @ trend_inverse - V @ solution.Q
+        # A triangular product, in place and by blocks: SciPy's dtrmm would hold the GIL.
+        edges = np.linspace(0, len(inverse), min(len(inverse) // 48, 8) + 2).astype(int)
+        for start, end in zip(edges[-2::-1], edges[:0:-1]):
+            K[:, start:end] = K[:, :end] @ inverse[:end, start:end]
+        return Z, mean, K, F @ trend_inverse - K @ solution.Q
 
     def latent_mean_std(self, X: Array) -> tuple[Array, Array]:
         _, mean, V, U = self._conditioned(X)

@@ -84,7 +84,13 @@ def _row(shape: int, form: int, share: float, z: Array, columns: Array, out: Arr
     n, square = len(out), 1 / 3 if shape == MATERN52 else 0.0
     for j in range(n):
         out[j], work[j] = 1.0, 0.0
-    for k in range(len(z)):
+    grouped = len(z) // 4 * 4 if form == RADIAL else 0
+    for k in range(0, grouped, 4):  # four inputs a pass, since memory traffic is the cost
+        a, b, c, d = columns[k], columns[k + 1], columns[k + 2], columns[k + 3]
+        za, zb, zc, zd = z[k], z[k + 1], z[k + 2], z[k + 3]
+        for j in range(n):
+            work[j] += ((za - a[j]) ** 2 + (zb - b[j]) ** 2) + ((zc - c[j]) ** 2 + (zd - d[j]) ** 2)
+    for k in range(grouped, len(z)):
         x, column = z[k], columns[k]
         if form == RADIAL:
             for j in range(n):

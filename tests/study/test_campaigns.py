@@ -148,17 +148,17 @@ def test_interruption_stops_the_solvers_and_a_second_driver_is_refused(tmp_path,
 
 
 def test_a_full_disk_leaves_the_store_readable(tmp_path, cli):
-    study = shell_study(tmp_path, ECHO, rest="[design]\nruns = 150\n")
+    study = shell_study(tmp_path, ECHO, rest="[design]\nruns = 400\n")
 
     def fill_up():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (53_000, 53_000))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (95_000, 95_000))
 
     uq.maximin_lhs(uq.Inputs({name: uq.laws.uniform(0, 1) for name in "ab"}), 5)  # so that the compiled code is cached
     stopped = subprocess.run([*COMMAND, "run", study], preexec_fn=fill_up, capture_output=True, text=True)
     assert stopped.returncode == 1 and "disk is full" in stopped.stderr and "Traceback" not in stopped.stderr
     assert calls(tmp_path) and cli("status", tmp_path / "results")[0] == 0
-    assert uq.run_study(study).runs["ok"] == 150 == len(calls(tmp_path))
+    assert uq.run_study(study).runs["ok"] == 400 == len(calls(tmp_path))
 
 
 def test_check_keeps_its_trial_run_and_notes_an_ambiguous_pattern(tmp_path, cli):
