@@ -45,13 +45,15 @@ def main():
             tables.append(table)
             error, _, width, seconds, runs, alone, _ = np.median(table, axis=0)
             print(
-                f"| {name} | {error:.2%} | {table[:, 0].max():.1%} | {table[:, 1].mean():.0%} | {width:.1%} | {runs:.0f} "
+                f"| {name} | {error:.2%} | {table[:, 0].max():.1%} | {table[:, 1].mean():.0%} | {width:.1%} "
+                f"| {runs:.0f} "
                 f"| {alone:.2%} | {table[:, 6].mean():.0%} | {seconds:.1f} |",
                 flush=True,
             )
     medians, coverage = np.median(tables, axis=1), np.mean(tables, axis=1)[:, 1]
     print(
-        f"\nmedian error within 3 % on {np.sum(medians[:, 0] <= 0.03)} of {len(tables)}, largest {medians[:, 0].max():.1%}; "
+        f"\nmedian error within 3 % on {np.sum(medians[:, 0] <= 0.03)} of {len(tables)}, largest "
+        f"{medians[:, 0].max():.1%}; "
         f"coverage {coverage.mean():.1%} pooled, {coverage.min():.0%} lowest; "
         f"median half-width {np.median(medians[:, 2]):.1%}; median {np.median(medians[:, 3]):.1f} s"
     )

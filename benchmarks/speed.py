@@ -20,21 +20,23 @@ cube = uq.Inputs({name: uq.laws.uniform(0, 1) for name in inputs.names})
 
 WARM_UP = """
 import time, numpy as np, surrogate_uq as uq
-inputs, model = uq.Inputs({name: uq.laws.uniform(0, 1) for name in "ab"}), uq.AutoSurrogate(candidates=["kriging", "chaos"])
+inputs = uq.Inputs({name: uq.laws.uniform(0, 1) for name in "ab"})
+model = uq.AutoSurrogate(candidates=["kriging", "chaos"])
 started = time.perf_counter()
 X = uq.maximin_lhs(inputs, 8, rng=0)
 model.fit(X, np.sin(X).sum(axis=1)).predict(X)
 print(time.perf_counter() - started)
 """
 MANY_POINTS = """
-import resource, sys, time, surrogate_uq as uq
+import sys, time, surrogate_uq as uq
 from functions import FUNCTIONS
 function, inputs = FUNCTIONS["borehole"]
 X = uq.maximin_lhs(inputs, 80, rng=0)
 model = uq.Kriging("matern52", transform=None).fit(X, function(X))
 started = time.perf_counter()
 uq.propagate(model, inputs, n=int(sys.argv[1]), method="mc", rng=0)
-print(f"{time.perf_counter() - started:.1f} s, {int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1e3:.0f} MB")
+memory = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+print(f"{time.perf_counter() - started:.1f} s, {memory / 1e3:.0f} MB")
 """
 
 
@@ -131,9 +133,8 @@ def once():
     print(f"compilation, once per installation: {cold - warm:.0f} s")
     for n in (10**7, 10**8):
         print(f"{n:.0e} Monte Carlo points on a kriging of 80 runs: {separately(MANY_POINTS, str(n))}")
-    print(
-        f"--help: {timed(lambda: separately('import sys; from surrogate_uq.cli import main; main()', '--help'), 5)[0]:.2f} s"
-    )
+    seconds = timed(lambda: separately("from surrogate_uq.cli import main; main()", "--help"), 5)[0]
+    print(f"--help: {seconds:.2f} s")
 
 
 PARTS = {"designs": lambda: (designs(100, 5), designs(500, 10)), "chaos": chaos, "kriging": kriging, "once": once}

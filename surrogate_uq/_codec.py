@@ -45,7 +45,7 @@ def encode(value: Any) -> Any:
         return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
     for tag, cls in _TYPES.items():
         if type(value) is cls:
-            return {"type": tag, "fields": {f.name: encode(getattr(value, f.name)) for f in fields(value)}}
+            return {"type": tag, "fields": {f.name: encode(getattr(value, f.name)) for f in fields(cls)}}
     raise TypeError(f"a {type(value).__name__} cannot be stored")
 
 

@@ -51,7 +51,8 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
     from rich import progress
     from rich.console import Console
 
-    console, tasks, tenths = Console(stderr=True), {}, {}
+    tenths: dict[str, int] = {}
+    console, tasks = Console(stderr=True), {}
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),

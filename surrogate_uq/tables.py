@@ -4,13 +4,11 @@ import csv
 import io
 import os
 import re
-import unicodedata
 import warnings
-import zipfile
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -19,30 +17,21 @@ import numpy as np
 from ._files import decode_text, read_bytes
 from ._numbers import parse_number
 from ._numeric import Array
+from ._table_layout import (
+    UNIT,
+    Row,
+    header_place,
+    looks_numeric,
+    name_key,
+    plain_number,
+    row_width,
+    text_rows,
+    workbook_rows,
+)
 from .errors import InputError, located, require, unknown
 
 LARGEST_FILE = 200_000_000
-_LARGEST_WORKBOOK = 1_000_000_000  # unpacked
-_SPACES = re.compile(r"(?<=[0-9])[ \u00a0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))")
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ",."}
-_UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
-Row = tuple[int, list[Any]]  # its number in the file, and its cells
-
-
-def _key(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold().strip()
-
-
-def _plain(text: str) -> str:
-    """Without the spaces, typographic minus and text guard that spreadsheets put in numbers."""
-    text = unicodedata.normalize("NFKC", _SPACES.sub("", text.strip().removeprefix("'")))
-    return text.replace("\u2212", "-").replace("\u2013", "-")
-
-
-def _looks_numeric(cell: Any) -> bool:
-    if not isinstance(cell, str):
-        return isinstance(cell, int | float)
-    return parse_number(_plain(cell).replace(",", "").replace(".", "")) is not None or parse_number(cell) is not None
 
 
 def _marks(text: str) -> tuple[str | None, bool]:
@@ -68,7 +57,7 @@ class Table:
 
     def find(self, name: str, others: Sequence[str] = ()) -> int | None:
         """By exact name, then ignoring case, then ignoring a unit in brackets. ``others`` keep their own columns."""
-        for simplify in (str, _key, lambda title: _key(_UNIT.sub("", title))):
+        for simplify in (str, name_key, lambda title: name_key(UNIT.sub("", title))):
             hits = [k for k, title in enumerate(self.header) if simplify(title) == simplify(name)]
             hits = [k for k in hits if self.header[k] == name or self.header[k] not in others]
             require(
@@ -94,12 +83,12 @@ class Table:
         return [title for k, title in enumerate(self.header) if any(cells[k] != "" for _, cells in self.rows)]
 
     def is_row_number(self, name: str) -> bool:
-        return _key(name) in ("run", "id", "index", "row", "no", "n°", "#", "numéro", "essai", "unnamed: 0")
+        return name_key(name) in ("run", "id", "index", "row", "no", "n°", "#", "numéro", "essai", "unnamed: 0")
 
     def numeric_columns(self) -> list[str]:
         """The named columns in which most cells are numbers."""
         filled = [[cells[k] for _, cells in self.rows[:500] if cells[k] != ""] for k in range(len(self.header))]
-        return [t for t, cells in zip(self.header, filled) if t and 2 * sum(map(_looks_numeric, cells)) > len(cells)]
+        return [t for t, cells in zip(self.header, filled) if t and 2 * sum(map(looks_numeric, cells)) > len(cells)]
 
     def numbers(self, names: Sequence[str]) -> Array:
         """Shape (rows, names). An empty or unreadable cell is an error."""
@@ -109,12 +98,12 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell shows beyond doubt to be decimal."""
-        found = set()
+        found: set[str] = set()
         for _, cells in self.rows:
             for cell in cells:
                 if isinstance(cell, str) and any(mark in cell for mark in {",", "."} - found):
-                    mark, doubtful = _marks(_plain(cell))
-                    if mark and not doubtful and _looks_numeric(cell):
+                    mark, doubtful = _marks(plain_number(cell))
+                    if mark and not doubtful and looks_numeric(cell):
                         found.add(mark)
         return found
 
@@ -129,7 +118,7 @@ class Table:
             return quick
         with located(self.place(row, column)):
             require(cell != "", "the cell is empty. Fill it in, or remove the row.")
-            value = parse_number(self._with_point(_plain(cell)))
+            value = parse_number(self._with_point(plain_number(cell)))
             require(value is not None, f"'{cell[:60]}' is not a finite number. Correct it, or remove the row.")
         return value  # type: ignore[return-value]
 
@@ -156,126 +145,12 @@ class Table:
     def rounding(self, row: Row, column: int) -> float:
         """Half a unit of the last digit written in a cell."""
         cell = row[1][column]
-        text = self._with_point(_plain(cell)) if isinstance(cell, str) else repr(cell).removesuffix(".0")
+        text = self._with_point(plain_number(cell)) if isinstance(cell, str) else repr(cell).removesuffix(".0")
         mantissa, _, exponent = text.lower().replace("d", "e").partition("e")
         digits = (
             -len(mantissa.partition(".")[2]) if "." in mantissa else len(mantissa) - len(mantissa.rstrip("0") or "0")
         )
         return 0.5 * 10.0 ** min(digits + int(exponent or 0), 300)
-
-
-def _split(lines: list[str], separator: str) -> list[Row]:
-    if separator == " ":
-        cells = ([quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^ \t]+)', line)] for line in lines)
-        return list(enumerate(cells, 1))
-    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=False)
-    rows, last = [], 0
-    for cells_read in reader:
-        rows.append((last + 1, [cell.strip() for cell in cells_read]))
-        last = reader.line_num
-    return rows
-
-
-def _is_comment(line: str) -> bool:
-    text = line.lstrip().lstrip('"')
-    return text.startswith(("#", "//", "%", "!")) and not re.match(
-        r"#(N/A|DIV/0|VAL|REF|NUM|NOM|NAME|NULL?!|###)", text
-    )
-
-
-def _width(cells: list[Any]) -> int:
-    return max((k + 1 for k, cell in enumerate(cells) if cell != ""), default=0)
-
-
-def _named(cells: list[Any], wanted: Sequence[str]) -> int:
-    """How many of the wanted columns a row names."""
-    titles = {_key(_UNIT.sub("", str(cell))) for cell in cells}
-    return sum(_key(_UNIT.sub("", name)) in titles for name in wanted)
-
-
-def _header_place(rows: list[Row], wanted: Sequence[str]) -> int | None:
-    """The first row that names the most wanted columns, else the last row of text above the bulk of the numbers."""
-    hits = [_named(cells, wanted) for _, cells in rows[:200]]
-    counts = [sum(map(_looks_numeric, cells)) for _, cells in rows[:200]]
-    if any(hits):
-        best = [k for k, count in enumerate(hits) if count == max(hits)]
-        return max(best, key=lambda k: (_width(rows[k][1]) == _width(rows[min(k + 1, len(rows) - 1)][1]), -k))
-    usual = Counter(_width(cells) for (_, cells), count in zip(rows, counts) if count).most_common(1)
-    for k in range(len(counts) - 1):
-        if usual and not counts[k] and counts[k + 1] and _width(rows[k][1]) >= usual[0][0]:
-            return k
-    return next((k for k in range(len(counts) - 1) if not counts[k] and counts[k + 1]), None)
-
-
-def _filled(rows: Iterable[Row]) -> list[Row]:
-    return [row for row in rows if _width(row[1])]
-
-
-def _text_rows(text: str, wanted: Sequence[str]) -> tuple[list[Row], str, list[int]]:
-    """The rows under the separator that best explains the file, and the numbers of the comment lines."""
-    lines = text.split("\n")
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
-    comments = [k for k, line in enumerate(lines) if _is_comment(line)]
-    # numpy.savetxt and gnuplot put the header in the last comment above the data.
-    first = next((k for k, line in enumerate(lines) if line.strip() and not _is_comment(line)), 0)
-    headless = not re.search(r"[^\W\dEeDd_]", lines[first]) and re.search(r"\d", lines[first])
-    header_line = max((k for k in comments if k < first), default=None) if headless else None
-    for k in comments:
-        lines[k] = lines[k].lstrip(" #%!/") if k == header_line else ""
-    lines[0] = "" if declared else lines[0]
-
-    def merit(separator: str) -> tuple[float, ...]:
-        rows = _filled(_split(lines[:300], separator))
-        place = _header_place(rows, wanted)
-        if place is None:
-            return (-1,)
-        header, body = rows[place][1], rows[place + 1 :]
-        named = _named(header, wanted)
-        fitting = np.mean([_width(cells) <= len(header) <= len(cells) + 1 for _, cells in body] or [0])
-        numeric = np.mean([sum(map(_looks_numeric, cells[: _width(header)])) for _, cells in body] or [0])
-        return named, round(numeric * fitting), fitting
-
-    separator = declared[1] if declared else max(["\t", ";", ",", "|", " "], key=merit)
-    data_like = [k + 1 for k in comments if k > first]
-    return _filled(_split(lines, separator)), separator, data_like
-
-
-def _workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | None) -> list[Row]:
-    import openpyxl
-
-    def cell(value: Any) -> Any:
-        return "" if value is None else value if isinstance(value, int | float) else str(value).strip()
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            size = sum(entry.file_size for entry in archive.infolist())
-        require(
-            size <= _LARGEST_WORKBOOK, f"{source} unpacks to {size / 1e6:.0f} MB, beyond the limit. Save it as CSV."
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {}
-            for page in book.worksheets:
-                page.reset_dimensions()
-                rows = _filled(enumerate(([cell(v) for v in row] for row in page.iter_rows(values_only=True)), 1))
-                sheets[page.title] = [row for row in rows if not _is_comment(str(row[1][0]))]
-    except InputError:
-        raise
-    except Exception:  # openpyxl lets through whatever its XML and zip readers raise
-        raise InputError(f"{source} is not a readable xlsx workbook. Save it again as xlsx or CSV.") from None
-    if sheet is not None:
-        if sheet not in sheets:
-            raise InputError(f"{source}: {unknown('sheet', sheet, sheets)}")
-        return sheets[sheet]
-    tables = {title: rows for title, rows in sheets.items() if _header_place(rows, wanted) is not None}
-    named = {title: max(_named(cells, wanted) for _, cells in rows[:200]) for title, rows in tables.items()}
-    best = [title for title in tables if named[title] == max(named.values())]
-    require(
-        len(best) < 2,
-        f"{source}: the sheets {best} could each be the table. Name one, as in '{source}#{''.join(best[:1])}'.",
-    )
-    return tables[best[0]] if best else []
 
 
 def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal: str | None = None) -> Table:
@@ -291,28 +166,32 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
         f"{source} is an old xls or a protected workbook. Save it as xlsx or CSV.",
     )
     if data.startswith(b"PK\x03\x04"):
-        rows, separator = _workbook_rows(data, source, wanted, sheet), ""
+        rows, separator = workbook_rows(data, source, wanted, sheet), ""
     else:
         try:
-            rows, separator, comments = _text_rows(decode_text(data, source), wanted)
+            rows, separator, comments = text_rows(decode_text(data, source), wanted)
         except csv.Error as error:
             raise InputError(f"{source} cannot be read as a table ({error}). Look for an unclosed quote.") from None
         if comments:
             notes.append(
                 f"{source}: {len(comments)} comment line(s) inside the table were skipped, from row {comments[0]}."
             )
-    place = _header_place(rows, wanted)
+    place = header_place(rows, wanted)
     require(
         place is not None,
-        f"{source} has no row of column names above rows of numbers. Add a header{f' with {list(wanted)}' if wanted else ''}.",
+        f"{source} has no row of column names above rows of numbers. "
+        f"Add a header{f' with {list(wanted)}' if wanted else ''}.",
     )
     assert place is not None
     header = [re.sub(r"^'(?=[=+\-@])", "", str(cell)) for cell in rows[place][1]]
-    above = [number for number, cells in rows[:place] if sum(map(_looks_numeric, cells)) >= max(_width(header), 2)]
+    above = [number for number, cells in rows[:place] if sum(map(looks_numeric, cells)) >= max(row_width(header), 2)]
     if above:
         notes.append(f"{source}: row {above[0]} holds numbers but lies above the header, so it was not read.")
     body = rows[place + 1 :]
     require(body, f"{source} has column names but no rows under them.")
+    gaps = [before[0] + 1 for before, after in pairwise(rows[place:]) if after[0] > before[0] + 1]
+    if gaps and row_width(header) == 1:  # in a lone column, an empty cell looks like a blank row
+        notes.append(f"{source}: {len(gaps)} gap(s) in the column were skipped, from row {gaps[0]}.")
     for number, cells in body:
         swallowed = any(
             isinstance(cell, str) and cell.count("\n") and cell.count(separator or "\0") >= len(header) - 1 > 0
@@ -323,8 +202,9 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
             f"{source}, row {number}: a quote is not closed, so the following rows would vanish. Close it.",
         )
         require(
-            (_width(cells) <= len(header) if separator != " " else len(cells) == len(header)) or not separator,
-            f"{source}, row {number}: {_width(cells)} cells under {len(header)} column names. Each row needs one cell per "
+            (row_width(cells) <= len(header) if separator != " " else len(cells) == len(header)) or not separator,
+            f"{source}, row {number}: {row_width(cells)} cells under {len(header)} column names. "
+            "Each row needs one cell per "
             "name; with decimal commas, separate the columns by semicolons.",
         )
         cells.extend([""] * (len(header) - len(cells)))

@@ -101,6 +101,15 @@ def test_a_row_that_is_commented_out_is_mentioned(tmp_path):
         assert len(read(tmp_path, "F,durée\n1,2\n#3,4\n5,6\n")) == 2
 
 
+def test_a_gap_in_a_lone_column_is_mentioned(tmp_path):
+    with pytest.warns(UserWarning, match="from row 3"):
+        assert read(tmp_path, "E\n1\n\n2\n", ["E"]) == [[1], [2]]
+
+
+def test_a_header_that_starts_like_a_comment(tmp_path):
+    assert read(tmp_path, "#,F,durée,note\n1,1234.5,-0.25,ok\n2,20,0.03,ok\n") == EXPECTED
+
+
 def test_oversized_files_are_refused(tmp_path):
     with open(tmp_path / "big.csv", "wb") as file:
         file.truncate(tables.LARGEST_FILE + 1)

@@ -36,7 +36,10 @@ class ExtremeQuantile(Result):
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
         value = in_words(Estimate(self.estimate, self.interval), unit)
-        return f"By extreme-value theory, the {percent(self.probability)} quantile of {name} is {value}; the tail is {self.tail}."
+        return (
+            f"By extreme-value theory, the {percent(self.probability)} quantile of {name} is {value}; "
+            f"the tail is {self.tail}."
+        )
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         shown = {"quantile": Estimate(self.estimate, self.interval), "shape ξ": self.shape, "values used": self.n_used}
@@ -166,7 +169,8 @@ def extreme_quantile(
     notes = []
     if tail * len(t) < 0.01:
         notes.append(
-            f"This extrapolates {1 / (tail * len(t)):.0f} times beyond the sample, and assumes that the tail keeps its shape."
+            f"This extrapolates {1 / (tail * len(t)):.0f} times beyond the sample, and assumes that the tail "
+            "keeps its shape."
         )
     if chains.r_hat.max() > 1.15 or len(np.unique(np.sort(t)[-used:])) < 0.8 * used:
         notes.append("The tail fits badly, perhaps because of ties or a hard limit. Do not rely on this figure.")

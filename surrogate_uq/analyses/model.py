@@ -1,13 +1,19 @@
 """One face on whatever an analysis is given: a surrogate, another regressor, a simulator or a function."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from .._numeric import Array
-from ..errors import InputError, require
+from ..errors import InputError, SurrogateWarning, require
 from ..inputs.joint import Inputs, require_inputs
 from ..surrogates.base import Surrogate
+
+OUTSIDE_REGRESSOR = (
+    "The intervals cover the sampling only and leave out this regressor's own error, which may be far larger. "
+    "This package's surrogates, used directly, include it."
+)
 
 
 class Model:
@@ -15,7 +21,8 @@ class Model:
         require_inputs(inputs)
         require(
             callable(model) or hasattr(model, "predict"),
-            f"the model must be a fitted regressor, a simulator or a function (n, d) -> (n,); got {type(model).__name__}.",
+            "the model must be a fitted regressor, a simulator or a function (n, d) -> (n,); "
+            f"got {type(model).__name__}.",
         )
         self.model, self.inputs, self.calls, self.far = model, inputs, 0, 0
         self.surrogate = model if isinstance(model, Surrogate) else None
@@ -24,6 +31,8 @@ class Model:
         self.free = hasattr(model, "predict") or not getattr(model, "_costly", True)
         self.columns = list(range(len(inputs)))
         names = model.inputs.names if hasattr(model, "_costly") else None
+        if hasattr(model, "feature_names_in_"):
+            names = list(model.feature_names_in_)
         if self.surrogate is not None:
             require(hasattr(model, "_X"), "the surrogate is not fitted; call its fit method first.")
             require(model._y.ndim == 1, "the surrogate has several outputs; analyse model.estimators_[k] instead.")
@@ -50,18 +59,23 @@ class Model:
         if self.surrogate is not None:
             self.far += int(self.surrogate._far_outside(X).sum())
             return self.surrogate._mean(X)[:, None]
-        if hasattr(self.model, "feature_names_in_"):
-            import pandas as pd
-
-            values = self.model.predict(pd.DataFrame(X, columns=self.inputs.names)[list(self.model.feature_names_in_)])
-        else:
-            values = getattr(self.model, "predict", self.model)(X.copy())
+        values = self._predicted(X) if hasattr(self.model, "predict") else self.model(X.copy())
         values = np.asarray(values, dtype=float)
         require(
             values.ndim in (1, 2) and len(values) == len(X),
             f"the model must return one value per row: it was given shape {X.shape} and returned {values.shape}.",
         )
         return np.where(np.isfinite(values), values, np.nan).reshape(len(X), -1)
+
+    def _predicted(self, X: Any, **options: Any) -> Any:
+        """By an outside regressor, which gets its columns by name if it was fitted so."""
+        if hasattr(self.model, "feature_names_in_"):
+            import pandas as pd
+
+            X = pd.DataFrame(X, columns=list(self.model.feature_names_in_))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SurrogateWarning)  # from a surrogate inside a pipeline, at every chunk
+            return self.model.predict(X.copy(), **options)
 
     def attempt(self, X: Array) -> Array:
         """The one output, NaN where a run failed."""
@@ -76,7 +90,7 @@ class Model:
         if self.surrogate is not None:
             return self.surrogate._predict(self.arranged(X), True)
         try:
-            parts = [self.model.predict(X[start : start + 8192], return_std=True) for start in range(0, len(X), 8192)]
+            parts = [self._predicted(self.arranged(X[start : start + 8192]), return_std=True) for start in range(0, len(X), 8192)]
         except (TypeError, AttributeError):
             raise InputError("the surrogate must offer predict(X, return_std=True), as kriging does.") from None
         mean, std = np.concatenate(parts, axis=1)
@@ -95,11 +109,14 @@ class Model:
     def doubts(self) -> list[str]:
         """Warnings about the surrogate, and about where it has been asked to predict."""
         if self.surrogate is None:
-            return []
+            last = self.model.steps[-1][1] if hasattr(self.model, "steps") else None
+            inner = last._doubts() if isinstance(last, Surrogate) and last._y.ndim == 1 else []
+            return [OUTSIDE_REGRESSOR, *inner] if hasattr(self.model, "predict") else []
         notes = self.surrogate._doubts()
         if self.far > 0.05 * self.calls:
             notes.append(
-                f"{self.far / self.calls:.0%} of the points lie far outside the design, where the surrogate extrapolates "
+                f"{self.far / self.calls:.0%} of the points lie far outside the design, where the surrogate "
+                "extrapolates "
                 "and its intervals may not hold. Add runs drawn from these laws."
             )
         return notes

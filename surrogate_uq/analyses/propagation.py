@@ -46,7 +46,10 @@ class Propagation(Result):
         if np.isnan(self.mean.estimate):
             listed = "; ".join(f"{percent(p)}: {justified_digits(q)[0]}{suffix}" for p, q in self.quantiles.items())
             return f"The mean and variance of {name} do not settle. Its quantiles are {listed}."
-        text = f"The mean of {name} is {in_words(self.mean, unit)}, and its standard deviation {justified_digits(self.std)[0]}{suffix}."
+        text = (
+            f"The mean of {name} is {in_words(self.mean, unit)}, and its standard deviation "
+            f"{justified_digits(self.std)[0]}{suffix}."
+        )
         top = max(self.quantiles, default=None)
         if top is None:
             return text
@@ -219,13 +222,18 @@ def propagate(
     if unsettled:
         moments = [UNDEFINED] * 3
         notes.append(
-            "The mean and variance do not settle: the tails are so heavy that they may not exist, as when a denominator "
+            "The mean and variance do not settle: "
+            "the tails are so heavy that they may not exist, as when a denominator "
             "can reach zero. Use the quantiles instead."
         )
     elif index > 0.45 or dominance > max(0.1, 100 / tally.n):
         notes.append(
             "A few extreme points dominate, so the mean and variance do not settle well and their intervals may not "
             "hold. Prefer the quantiles."
+        )
+    if not wrapped.surrogate and np.ptp(tally.extreme_values) == 0:
+        notes.append(
+            f"All {tally.n} points gave the same output. The intervals say nothing of values rarer than {3 / tally.n:.1g}."
         )
     if precision and not trace[-1, 2] <= precision * abs(trace[-1, 1]):
         notes.append(

@@ -34,7 +34,10 @@ class QuantileInterval(Result):
     _sample: Array
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        return f"The {percent(self.probability)} quantile of {name} is {in_words(Estimate(self.estimate, self.interval), unit)}."
+        return (
+            f"The {percent(self.probability)} quantile of {name} is "
+            f"{in_words(Estimate(self.estimate, self.interval), unit)}."
+        )
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         return {f"quantile {self.probability:.10g}": {"estimate": Estimate(self.estimate, self.interval)}}
@@ -74,7 +77,8 @@ class WilksBound(Result):
         ends = " and ".join(f"{end:.6g}" for end in np.ravel(self.bound))
         where = {"upper": "below", "lower": "above", "both": "between"}[self.side]
         return (
-            f"With {percent(self.confidence)} confidence, {name} is {where} {ends}{' ' + unit if unit else ''} at least "
+            f"With {percent(self.confidence)} confidence, {name} is {where} "
+            f"{ends}{' ' + unit if unit else ''} at least "
             f"{percent(self.probability)} of the time (Wilks, {self.n} independent runs)."
         )
 
@@ -105,7 +109,8 @@ def require_wilks_size(n: int, probability: float, confidence: float, side: str)
     needed = wilks_size(probability, confidence, side=side)
     require(
         n >= needed,
-        f"a {'two' if side == 'both' else 'one'}-sided {percent(probability)} / {percent(confidence)} Wilks bound needs "
+        f"a {'two' if side == 'both' else 'one'}-sided {percent(probability)} / {percent(confidence)} Wilks "
+        "bound needs "
         f"{needed} independent runs; there are {n}. Make {needed - n} more.",
     )
 

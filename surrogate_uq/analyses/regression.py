@@ -124,7 +124,8 @@ def regression_sensitivity(
     halves = stats.t.ppf(0.975, len(left_out) - 1) * np.sqrt(len(left_out) - 1) * left_out.std(axis=0)
     if values[-1] < 0.7:
         notes.append(
-            "The output is far from linear, so inputs that act through curvature or interaction may be missed. Use sobol."
+            "The output is far from linear, so inputs that act through curvature or interaction may be "
+            "missed. Use sobol."
         )
     if len(used) < d:
         notes.append(

@@ -86,7 +86,8 @@ class _Resampler:
             noise = U[1] @ (vectors * np.sqrt(np.maximum(values, 0))[:, None, :] @ vectors.mT)
         else:
             noise = U[1] * centred.std(axis=1, ddof=1, keepdims=True)
-        return np.take_along_axis(D, (U[0] * size).astype(int), axis=1) + self.bandwidth(size) * scale * noise
+        X = np.take_along_axis(D, (U[0] * size).astype(int), axis=1) + self.bandwidth(size) * scale * noise
+        return np.where(self.data.min(axis=0) > 0, np.abs(X), X)  # kernels are reflected at 0 for a positive column
 
 
 def _simulate(
@@ -182,9 +183,13 @@ def data_or_runs(
         X = sampler.points(sampler.data[None], sampler.numbers(1, 8192, generator))[0]
         half = np.hypot(half, half_widths(quantity(SurrogateError(wrapped, generator).truths(X)).mean(axis=0)))
     figure, notes = around(estimates.mean(), half, *((0, 1) if event else ())), wrapped.doubts()
+    # The kernels widen the law, which biases the estimate: the interval also surrounds the plain mean over the data.
+    plain = around(h(table).mean(), half, *((0, 1) if event else ()))
+    figure = Estimate(figure.estimate, (min(figure.interval[0], plain.interval[0]), max(figure.interval[1], plain.interval[1])))
     if joint and n < 5 * 2**d / 2:
         notes.append(
-            f"{n} measurements are few for a joint density of {d} inputs. If they are independent, use density='independent'."
+            f"{n} measurements are few for a joint density of {d} inputs. "
+            "If they are independent, use density='independent'."
         )
     if event and min(figure.estimate, 1 - figure.estimate) * n < 5:
         notes.append(
@@ -215,7 +220,10 @@ def data_or_runs(
             "predicted_variance": float(predicted[best]),
             "simulated_variance": float(simulated),
         }
-        advice += f" The budget is best spent on {size - n} more tests and {total - n_runs} more runs, which leaves {predicted[best] / variance:.0%} of the variance."
+        advice += (
+            f" The budget is best spent on {size - n} more tests and {total - n_runs} more runs, which leaves "
+            f"{predicted[best] / variance:.0%} of the variance."
+        )
     return DataOrRuns(
         figure.estimate,
         figure.interval,
@@ -251,7 +259,10 @@ def _prepared(model: Any, data: Any) -> tuple[Model, Array]:
 
 
 def _advice(data: Estimate, runs: Estimate, n_data: int, n_runs: int) -> str:
-    split = f"the {n_data} measurements cause {data.estimate:.0%} of the variance and the {n_runs} runs {runs.estimate:.0%}."
+    split = (
+        f"the {n_data} measurements cause {data.estimate:.0%} of the variance and the {n_runs} runs "
+        f"{runs.estimate:.0%}."
+    )
     if data.interval[0] > runs.interval[1]:
         return f"Get more data: {split}"
     return (

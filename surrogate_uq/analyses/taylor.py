@@ -65,7 +65,7 @@ class Taylor(Result):
 
 def standard_uncertainty(name: str, law: Law) -> tuple[float, float]:
     """Value and standard uncertainty. For a measured mean the GUM takes s / √n, and counts its degrees of freedom."""
-    if law._spec["law"] == "measured_mean":
+    if law._spec["law"] == "measured_mean" and "truncate" not in law._spec:
         return float(np.mean(law._spec["sample"])), float(stats.sem(law._spec["sample"]))
     require(
         np.isfinite(law.std()),
@@ -107,11 +107,9 @@ class _Moments:
         third, excess = np.zeros((2, len(self.means)))
         for k, law in enumerate(self.inputs.laws.values()):
             if law._family != "norm" and law._spec["law"] != "measured_mean":
-                nodes, weights = law._quadrature
-                third[k], excess[k] = (
-                    weights @ (nodes - self.means[k]) ** 3,
-                    weights @ (nodes - self.means[k]) ** 4 - 3 * self.stds[k] ** 4,
-                )
+                third[k], fourth = (law._moment(power, self.means[k]) for power in (3, 4))
+                excess[k] = fourth - 3 * self.stds[k] ** 4
+                require(np.isfinite(fourth), f"input '{self.inputs.names[k]}' has no finite fourth moment. Use order 1, or propagate.")
         products, diagonals = hessians @ self.covariance, np.einsum("oii->oi", hessians)
         skew = (gradients * third) @ diagonals.T / 2
         return (
@@ -164,7 +162,7 @@ def taylor(model: Any, inputs: Inputs, *, order: int = 1, level: float = 0.95, c
         elif np.linalg.norm(noise[k] * moments.stds) > 0.05 * std and len(np.unique(Y[:, k])) < len(Y) * 0.75:
             notes.append("The output has too few digits for accurate derivatives. Make the solver print more.")
         results.append(_budget(moments, gradient, float(mean), float(std), level) | {"warnings": tuple(notes)})
-    shared = {"level": level, "order": order, "n_runs": wrapped.calls, "covariance": covariance}
+    shared: dict[str, Any] = {"level": level, "order": order, "n_runs": wrapped.calls, "covariance": covariance}
     each = tuple(Taylor(**result, **shared) for result in results)
     return each[0] if len(each) == 1 else Taylor(**results[0], **shared, outputs=each)
 
@@ -192,9 +190,15 @@ def _budget(moments: _Moments, gradient: Array, mean: float, std: float, level: 
         for (name, law), row in zip(laws.items(), columns)
     }
     return {
-        "mean": mean, "std": std, "sensitivity": dict(zip(laws, gradient.tolist())), "importance": dict(zip(laws, shares.tolist())),
-        "budget": budget, "degrees_of_freedom": freedom, "coverage_factor": factor, "expanded_uncertainty": factor * std,
-    }  # fmt: skip
+        "mean": mean,
+        "std": std,
+        "sensitivity": dict(zip(laws, gradient.tolist())),
+        "importance": dict(zip(laws, shares.tolist())),
+        "budget": budget,
+        "degrees_of_freedom": freedom,
+        "coverage_factor": factor,
+        "expanded_uncertainty": factor * std,
+    }
 
 
 def _disagreement(mean: float, std: float, bend: float, y: Array, expansion: Array) -> list[str]:
@@ -211,7 +215,8 @@ def _disagreement(mean: float, std: float, bend: float, y: Array, expansion: Arr
             ]
     elif len(y) and np.sqrt(np.mean(residuals**2)) > 3 * slack:
         return [
-            f"Monte Carlo disagrees: at {len(y)} points the expansion is off by {np.sqrt(np.mean(residuals**2)):.3g}. {cure}"
+            "Monte Carlo disagrees: "
+            f"at {len(y)} points the expansion is off by {np.sqrt(np.mean(residuals**2)):.3g}. {cure}"
         ]
     elif abs(bend) > slack:
         return [f"Monte Carlo would disagree: curvature alone moves the mean by {bend:.3g}. Use order=2, or propagate."]

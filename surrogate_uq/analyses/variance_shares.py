@@ -23,7 +23,7 @@ class Scheme(Protocol):
         """Shape (blocks, n, d), from two independent sets of n standard normal points."""
 
     def sums(self, Y: Array) -> Array:
-        """From centred outputs (blocks, n, K): rows n, Σy and Σy² (averaged over blocks), then each share's numerator."""
+        """From centred outputs (blocks, n, K): rows n, Σy and Σy², then each share's numerator."""
 
 
 def _shares(sums: Array) -> Array:
@@ -37,7 +37,7 @@ def leading_sums(Y: Array) -> list[Array]:
 def _totals(
     scheme: Scheme, evaluate: Callable[[Array], Array], d: int, n: int, chunk: int, rng: np.random.Generator
 ) -> Array:
-    stream, total = normal_stream(2 * d, rng), 0.0
+    stream, total = normal_stream(2 * d, rng), np.zeros(())
     for start in range(0, n, chunk):
         Z = stream(min(chunk, n - start))
         total = total + scheme.sums(
@@ -50,7 +50,8 @@ def estimate_shares(
     model: Model, scheme: Scheme, n: int, rng: np.random.Generator, exact: Array | None, chunk: int | None = None
 ) -> tuple[list[Estimate], list[str]]:
     """The shares with their intervals, and warnings. ``exact`` replaces the sampling when the shares are known."""
-    d, reference, extremes = len(model.inputs), [], []
+    reference: list[float] = []  # the first chunk's centre and spread, used for all
+    d, extremes = len(model.inputs), []
     chunk = chunk or 2 ** int(np.log2(max(_MOST_POINTS // scheme.blocks, 1)))
 
     def standardised(Y: Array) -> Array:
@@ -75,9 +76,9 @@ def estimate_shares(
             values, sampling = exact, np.full(len(exact), 1e-9)
             model(model.inputs.sample(1024, rng))  # only to notice extrapolation
         notes = model.doubts()
-        if exact is None and not model.surrogate and sums[:, 2].max() > 0.5 * sums[:, 2].sum():
+        if exact is None and not model.surrogate and not sums[:, 2].std() < 0.5 * sums[:, 2].mean() and n >= 1024:
             notes.append(
-                "A few extreme points dominate the variance, which may not exist. Do not rely on these shares."
+                "A few extreme points dominate the variance, which may not exist. Do not rely on these shares; raise n."
             )
         if model.surrogate:
             error, size = (

@@ -31,7 +31,10 @@ class Widening(Result):
             for label, figure in self.laws_uncertain.items()
             if label.startswith(("mean", "probability")) and np.isfinite(figure.estimate)
         ]
-        return f"Allowing for the few measurements behind the input laws, for {name} {'; '.join(ranges) or 'see the table'}."
+        return (
+            f"Allowing for the few measurements behind the input laws, for {name} "
+            f"{'; '.join(ranges) or 'see the table'}."
+        )
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         return {

@@ -80,8 +80,10 @@ def extend_design(
     low, high = _box(inputs)
     points = low + (high - low) * METHODS[method](n, np.clip((X - low) / (high - low), 0, 1), generator)
     for column, law in zip(points.T, inputs.laws.values()):
-        if law.discrete:
-            column[:] = np.round(column) if law.integer else law.ppf(np.maximum(law.cdf(column), 1e-12))
+        if law.discrete:  # to the nearest value that the law can take
+            nodes, weights = law._quadrature
+            atoms = np.unique(nodes[weights > 0])
+            column[:] = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, column)]
     return points
 
 

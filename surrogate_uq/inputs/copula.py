@@ -120,7 +120,8 @@ class Copula:
             return None
         require(
             value > 0 or (self.family == "frank" and len(margins) == 2),
-            f"this {self.family} copula cannot have negative dependence. Use gaussian, student, or frank on two inputs.",
+            f"this {self.family} copula cannot have negative dependence. "
+            "Use gaussian, student, or frank on two inputs.",
         )
         if self._measure == "theta":
             theta = value
@@ -220,5 +221,6 @@ def _require_positive_definite(matrix: Array, given: Array, names: list[str]) ->
             culprits = rest
     entries = ", ".join(f"({names[i]}, {names[j]}) = {given[i, j]:g}" for i, j in combinations(culprits, 2))
     raise InputError(
-        f"these correlations cannot hold together (the matrix is not positive definite): {entries}. Weaken at least one."
+        f"these correlations cannot hold together (the matrix is not positive definite): {entries}. "
+        "Weaken at least one."
     )

@@ -150,26 +150,53 @@ def _mean_only(x: Array) -> Parameters:
 FAMILIES = {
     "normal": Family(("mean", "std"), (False, True), stats.norm, lambda m, s: (m, s), _normal, _normal),
     "lognormal": Family(
-        ("mu_log", "sigma_log"), (False, True), stats.lognorm, lambda m, s: (s, 0, np.exp(m)),
-        lambda x: _normal(np.log(x)), _lognormal_moments, "positive values",
+        ("mu_log", "sigma_log"),
+        (False, True),
+        stats.lognorm,
+        lambda m, s: (s, 0, np.exp(m)),
+        lambda x: _normal(np.log(x)),
+        _lognormal_moments,
+        "positive values",
     ),
     "gumbel": Family(("loc", "scale"), (False, True), stats.gumbel_r, lambda m, s: (m, s), _gumbel, _gumbel_moments),
     "weibull": Family(
-        ("shape", "scale"), (True, True), stats.weibull_min, lambda k, s: (k, 0, s), _weibull, _weibull_moments,
+        ("shape", "scale"),
+        (True, True),
+        stats.weibull_min,
+        lambda k, s: (k, 0, s),
+        _weibull,
+        _weibull_moments,
         "positive values",
     ),
     "gamma": Family(
-        ("shape", "scale"), (True, True), stats.gamma, lambda k, s: (k, 0, s), _gamma,
-        lambda x: ((_mean(x) / _std(x)) ** 2, _std(x) ** 2 / _mean(x)), "positive values",
+        ("shape", "scale"),
+        (True, True),
+        stats.gamma,
+        lambda k, s: (k, 0, s),
+        _gamma,
+        lambda x: ((_mean(x) / _std(x)) ** 2, _std(x) ** 2 / _mean(x)),
+        "positive values",
     ),
-    "exponential": Family(("mean",), (True,), stats.expon, lambda m: (0, m), _mean_only, _mean_only, "values from 0 up"),
+    "exponential": Family(
+        ("mean",), (True,), stats.expon, lambda m: (0, m), _mean_only, _mean_only, "values from 0 up"
+    ),
     "uniform": Family(
-        ("low", "high"), (False, False), stats.uniform, lambda a, b: (a, b - a), _uniform,
+        ("low", "high"),
+        (False, False),
+        stats.uniform,
+        lambda a, b: (a, b - a),
+        _uniform,
         lambda x: (_mean(x) - np.sqrt(3) * _std(x), _mean(x) + np.sqrt(3) * _std(x)),
     ),
     "beta": Family(
-        ("a", "b"), (True, True), stats.beta, lambda a, b: (a, b), _beta, _beta_moments, "values strictly between 0 and 1"
+        ("a", "b"),
+        (True, True),
+        stats.beta,
+        lambda a, b: (a, b),
+        _beta,
+        _beta_moments,
+        "values strictly between 0 and 1",
     ),
     "student": Family(("df", "loc", "scale"), (True, False, True), stats.t, lambda *p: p, _student, _student_moments),
     "poisson": Family(("mean",), (True,), stats.poisson, lambda m: (m,), _mean_only, _mean_only, "counts"),
-}  # fmt: skip
+}

@@ -10,7 +10,8 @@ from .._numeric import Array, Seed, as_floats, columns_by_name, require_count
 from ..errors import InputError, located, require
 from . import copulas, laws
 from .dependence import Dependence
-from .law import Law, as_law
+from .foreign import as_law
+from .law import Law
 from .rosenblatt import log_copula_density
 
 

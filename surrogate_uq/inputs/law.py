@@ -1,14 +1,14 @@
-"""One input's law: a uniform face on SciPy's, chaospy's and our own distributions."""
+"""One input's law: a uniform face on any distribution, with its truncation and its normal transform."""
 
 from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from .._numeric import Array, Seed
-from ..errors import InputError, require
+from ..errors import require
 
 _LARGEST_SCORE = 37.0  # beyond it the normal tail underflows
 _MOST_ATOMS = 100_000
@@ -53,10 +53,12 @@ class Law:
         return float(self.ppf(0.5))
 
     def mean(self) -> float:
-        return float(self._dist.mean()) if hasattr(self._dist, "mean") else self._moments[0]
+        return float(self._dist.mean()) if hasattr(self._dist, "mean") else self._moment(1)
 
     def var(self) -> float:
-        return float(self._dist.var()) if hasattr(self._dist, "var") else self._moments[1]
+        if hasattr(self._dist, "var"):
+            return float(self._dist.var())
+        return self._moment(2, self.mean()) if np.isfinite(self.mean()) else np.inf
 
     def std(self) -> float:
         return float(np.sqrt(self.var()))
@@ -141,11 +143,12 @@ class Law:
             nodes, weights = self._from_normal(z), np.exp(-(z**2) / 2)
         return nodes, weights / weights.sum()
 
-    @cached_property
-    def _moments(self) -> tuple[float, float]:
+    def _moment(self, power: int, about: float = 0.0) -> float:
+        """E[(X − about)^power], or infinity when the far tails carry the sum, which then does not converge."""
         nodes, weights = self._quadrature
-        mean = float(weights @ nodes)
-        return mean, float(weights @ (nodes - mean) ** 2)
+        terms = weights * (nodes - about) ** power
+        remote = np.abs(terms[weights < 1e-16]).sum()
+        return np.inf if remote > 0.01 * np.abs(terms).sum() else float(terms.sum())
 
 
 class _Truncated:
@@ -188,77 +191,3 @@ class _Truncated:
 
     def isf(self, q: Any) -> Any:
         return self._quantile(1 - np.asarray(q), np.asarray(q))
-
-
-class _FromChaospy:
-    def __init__(self, dist: Any) -> None:
-        require(len(dist) == 1, "a chaospy law must be univariate; give one law per input.")
-        self.chaospy = dist
-
-    def _apply(self, method: str, x: Any) -> Any:
-        x = np.asarray(x, dtype=float)
-        return np.reshape(getattr(self.chaospy, method)(x.ravel()) if x.size else x, x.shape)[()]
-
-    def pdf(self, x: Any) -> Any:
-        return self._apply("pdf", x)
-
-    def cdf(self, x: Any) -> Any:
-        return np.clip(self._apply("cdf", x), 0, 1)
-
-    def sf(self, x: Any) -> Any:
-        return 1 - self.cdf(x)
-
-    def ppf(self, q: Any) -> Any:
-        x = self._apply("inv", np.clip(q, 1e-15, 1 - 1e-15))
-        return np.round(x) if self.chaospy.interpret_as_integer else x
-
-    def isf(self, q: Any) -> Any:
-        return self.ppf(1 - np.asarray(q))
-
-    def support(self) -> tuple[float, float]:
-        low, high = self.chaospy.lower[0], self.chaospy.upper[0]
-        return (np.ceil(low), np.floor(high)) if self.chaospy.interpret_as_integer else (low, high)
-
-
-class _FromRandomVariable:
-    """SciPy's newer distribution objects, such as ``scipy.stats.Normal``."""
-
-    def __init__(self, dist: Any) -> None:
-        self.cdf, self.sf, self.ppf, self.isf = dist.cdf, dist.ccdf, dist.icdf, dist.iccdf
-        self.discrete = hasattr(dist, "pmf") and bool(dist.pmf(dist.median()) > 0)
-        self.pdf, self.support = dist.pmf if self.discrete else dist.pdf, dist.support
-
-
-def as_law(law: Any) -> Law:
-    """Accept one of our laws, a frozen SciPy law or a chaospy law."""
-    if isinstance(law, Law):
-        return law
-    if isinstance(law, stats.rv_continuous | stats.rv_discrete) and not law.shapes:
-        law = law()
-    if isinstance(getattr(law, "dist", None), stats.rv_continuous | stats.rv_discrete):
-        require(np.ndim(law.median()) == 0, "a SciPy law must have scalar parameters; give one law per input.")
-        require(np.isfinite(law.median()), f"scipy.stats.{law.dist.name} was given impossible parameters.")
-        if type(getattr(stats, law.dist.name, None)) is type(law.dist):
-            keywords = dict(zip([*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"], law.args))
-            spec = {"law": "scipy", "name": law.dist.name}
-            spec |= {key: np.asarray(value).item() for key, value in (keywords | law.kwds).items()}
-            return Law(law, spec, integer=hasattr(law.dist, "pmf"))
-        atoms = getattr(law.dist, "xk", law.median())
-        return _tabulated(law, hasattr(law.dist, "pmf"), bool(np.all(atoms == np.round(atoms))))
-    if type(law).__module__.startswith("chaospy") or hasattr(law, "interpret_as_integer"):
-        return _tabulated(_FromChaospy(law), bool(law.interpret_as_integer), True)
-    if hasattr(law, "iccdf"):
-        adapter = _FromRandomVariable(law)
-        return _tabulated(adapter, adapter.discrete, True)
-    raise InputError(
-        f"{law!r} is not a law. Use surrogate_uq.laws, a frozen SciPy law such as stats.norm(0, 1), or a chaospy law."
-    )
-
-
-def _tabulated(dist: Any, discrete: bool, whole: bool) -> Law:
-    """A law with no parameters that we can name: it is used exactly, and saved as a table of its quantiles."""
-    law = Law(dist, {}, discrete=discrete, integer=discrete and whole)
-    law._spec = {"law": "tabulated", "quantiles": law._from_normal(np.linspace(-8, 8, 1601)).tolist()}
-    if discrete:
-        law._spec["discrete"] = True
-    return law

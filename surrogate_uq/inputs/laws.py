@@ -15,7 +15,8 @@ from scipy import optimize, special, stats
 from .._numeric import as_sample
 from ..errors import InputError, require, require_choice, unknown
 from . import nonparametric
-from .law import Law, as_law
+from .foreign import as_law
+from .law import Law
 
 __all__ = [
     "arcsine", "beta", "empirical", "exponential", "gamma", "gumbel", "integer", "kde", "lognormal", "loguniform",
@@ -58,7 +59,7 @@ def _family(build: Callable[..., Any]) -> Callable[..., Law]:
         )
         discrete = isinstance(dist, nonparametric.Empirical) or bool(values.get("discrete"))
         whole = hasattr(dist, "pmf") or (
-            discrete and bool(np.all(np.mod(values.get("sample", values.get("quantiles")), 1) == 0))
+            discrete and bool(np.all(np.mod(values.get("sample") or values["quantiles"], 1) == 0))
         )
         law = Law(dist, {"law": name, **spec}, discrete=discrete, integer=whole)
         require(np.isfinite(law.median()), f"{law!r} is too extreme to compute with. Check its parameters and units.")

@@ -12,7 +12,7 @@ from ..errors import require_choice
 from ..results import Estimate, Result
 from .estimators import FAMILIES, Family
 from .fitting import measurements, require_support
-from .law import as_law
+from .foreign import as_law
 from .metropolis import metropolis
 
 

@@ -102,7 +102,8 @@ class Campaign:
         if gone:
             names = [name for name, reader in self.outputs.readers.items() if reader.signature not in gone[0].readings]
             raise InputError(
-                f"outputs.{names[0]} is new or changed, but the folders of {len(gone)} runs were discarded, so it cannot "
+                f"outputs.{names[0]} is new or changed, but the folders of {len(gone)} runs were discarded, "
+                "so it cannot "
                 "be read. Put it back as it was, or use another results folder to make the runs again."
             )
         for run in executed:
@@ -136,7 +137,8 @@ class Campaign:
 
     def plan(self, X: Array, stage: str) -> list[Run]:
         """The run of each point, entered as pending if it is new."""
-        runs, new, number = [], [], self.store.next_number()
+        new: list[Run] = []
+        runs, number = [], self.store.next_number()
         whole = [law.integer for law in self.inputs.laws.values()]
         for row in X.tolist():
             if tuple(row) not in self._by_point:
@@ -200,7 +202,8 @@ class Campaign:
                 with suppress(RunFailure):
                     if (count := len({match[match.re.groups] for match in reader.matches(folder)})) > 1:
                         notes.append(
-                            f'The pattern of {name} finds {count} different values; the last is used. Confirm with match = "last" or "first".'
+                            f"The pattern of {name} finds {count} different values; the last is used. "
+                            'Confirm with match = "last" or "first".'
                         )
         return notes
 

@@ -61,7 +61,10 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
             message = f"the trial run at {point} failed. {campaign.explain(run)}"
             campaign.retry([] if run.executed else [run])
             raise StudyError(message)
-        yield f"Trial run at {point}: {', '.join(f'{name} = {value:.6g}' for name, value in run.outputs.items())}, in {run.seconds:.3g} s."
+        yield (
+            f"Trial run at {point}: "
+            f"{', '.join(f'{name} = {value:.6g}' for name, value in run.outputs.items())}, in {run.seconds:.3g} s."
+        )
         yield from (f"Warning: {note}" for note in campaign.doubtful_patterns())
 
 
@@ -143,7 +146,8 @@ def fit(
         inputs = [name for name in table.numeric_columns() if name not in taken and not table.is_row_number(name)]
         if left_out := [name or "(unnamed)" for name in table.titles() if name not in (*inputs, *taken)]:
             notes.append(
-                f"These columns are text or row numbers, and are not used: {', '.join(left_out)}. --input chooses the inputs."
+                f"These columns are text or row numbers, and are not used: {', '.join(left_out)}. "
+                "--input chooses the inputs."
             )
     require(inputs, f"{table.source} has no column of numbers besides the output.")
     X, Y = runs_in(table, inputs, outputs)

@@ -57,10 +57,14 @@ class Context:
         stored = decode(store.note(key))
         X = np.column_stack([stored[name] for name in names]) if stored else np.empty((0, len(names)))
         if len(X) < study.design_runs:
-            options = {"method": study.design_method, "space": study.design.space, "rng": study.rng("design")}
+            options: dict[str, Any] = {
+                "method": study.design_method,
+                "space": study.design.space,
+                "rng": study.rng("design"),
+            }
             X = np.vstack(
                 [X, extend_design(self.inputs, np.vstack([study.table[0], X]), study.design_runs - len(X), **options)]
-            )  # type: ignore[arg-type]
+            )
             store.set_note(key, encode(dict(zip(names, X.T))))
             return X
         # After `runs` is lowered, the points beyond it are used only if they are already paid for.

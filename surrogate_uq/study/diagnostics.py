@@ -52,7 +52,7 @@ class DesignSummary(Result):
         ax.set(xlabel=plotting.literal(across), ylabel=plotting.literal(up))
 
 
-def summarise_design(names: list[str], X: Array, failed: Array, reasons: list[str]) -> DesignSummary:
+def summarise_design(names: list[str], X: Array, failed: Any, reasons: list[str]) -> DesignSummary:
     order, where, notes = list(range(len(names))), "", []
     if failed.any() and not failed.all():
         tests = [stats.ks_2samp(x[failed], x[~failed], method="asymp") for x in X.T]

@@ -124,7 +124,7 @@ def _learn_copula(learnt: LearntInputs, place: int, source: DataCopula, names: l
 
 
 def _resampled(build: Callable[[Array], Any], data: Array, count: int, rng: np.random.Generator) -> list[Any]:
-    built_so_far = []
+    built_so_far: list[Any] = []
     while len(built_so_far) < count:
         try:
             built_so_far.append(build(rng.choice(data, len(data))))

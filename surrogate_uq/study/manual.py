@@ -8,11 +8,12 @@ import numpy as np
 
 from .._files import write_atomically
 from .._numeric import Array
+from .._table_layout import Row
 from ..errors import InputError, require
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import file_digest
 from ..simulators.store import Run, Store
-from ..tables import Row, Table, csv_text, open_table
+from ..tables import Table, csv_text, open_table
 from .run_tables import free_name
 from .studyfile import Study
 
@@ -70,12 +71,18 @@ def tell(
                 )
                 require(
                     same and crashed != run.executed,
-                    f"{table.source}, row {row[0]}: run {run.number} was already told with another result, {run.readings}. "
+                    f"{table.source}, row {row[0]}: "
+                    f"run {run.number} was already told with another result, {run.readings}. "
                     "Remove the row. Nothing was stored.",
                 )
                 known += 1
                 continue
-            run.readings, run.outputs, run.actual, run.executed = run.readings | readings, readings, actual, not crashed
+            run.readings, run.outputs, run.actual, run.executed = (
+                {**run.readings, **readings},
+                readings,
+                actual,
+                not crashed,
+            )
             run.status, run.reason = ("failed", "told as failed") if crashed else ("ok", "")
             told.append(run)
         store.save(told)
@@ -134,7 +141,8 @@ class _Matcher:
         near = np.flatnonzero(np.all(gaps <= slack, axis=1))
         require(
             len(near),
-            f"{place}: these inputs match no run that was asked for, even allowing for rounding. Check them, or keep the "
+            f"{place}: these inputs match no run that was asked for, even allowing for rounding. "
+            "Check them, or keep the "
             f"run column of {WANTED}. Nothing was stored.",
         )
 
@@ -148,4 +156,4 @@ class _Matcher:
                 float(np.linalg.norm(gaps[k] / self.spreads)),
             )
 
-        return int(min(near, key=preference))
+        return int(min(near.tolist(), key=preference))

@@ -76,7 +76,10 @@ class StudyResult:
 
     def _surrogate_sentence(self, output: str) -> str:
         model = self.surrogates[output]
-        return f"The surrogate of {output} is {model.description_}; on runs that it had not seen, Q² = {q2_text(model.q2_)}."
+        return (
+            f"The surrogate of {output} is {model.description_}; "
+            f"on runs that it had not seen, Q² = {q2_text(model.q2_)}."
+        )
 
     def _sentences(self) -> list[str]:
         lines = [f"{self.title}: {self.runs['ok']} runs succeeded, {self.runs['failed']} failed."]
@@ -120,11 +123,20 @@ class StudyResult:
             }  # fmt: skip
             outputs[name] = {"unit": self._units.get(name, ""), "surrogates": surrogates, "failures": [], **results}
         laws = self._inputs.to_dict() if self._inputs else {name: {} for name in self._input_names}
-        return jsonable({
-            "format": FORMAT, "title": self.title, "seed": self._seed, "versions": versions(), "runs": self.runs,
-            "warnings": self.warnings, "inputs": {name: law | self._fits.get(name, {}) for name, law in laws.items()},
-            "copulas": self._inputs._dependence.specs if self._inputs else [], "design": self._design, "outputs": outputs,
-        })  # fmt: skip
+        return jsonable(
+            {
+                "format": FORMAT,
+                "title": self.title,
+                "seed": self._seed,
+                "versions": versions(),
+                "runs": self.runs,
+                "warnings": self.warnings,
+                "inputs": {name: law | self._fits.get(name, {}) for name, law in laws.items()},
+                "copulas": self._inputs._dependence.specs if self._inputs else [],
+                "design": self._design,
+                "outputs": outputs,
+            }
+        )
 
 
 def write_results(result: StudyResult) -> None:

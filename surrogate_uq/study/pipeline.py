@@ -51,7 +51,8 @@ def run_study(
     retry_failed : bool
         Make the failed runs again.
 
-    Raises ``InputError`` before any run, ``StudyError`` if it cannot finish, and ``WaitingForRuns`` for a manual simulator.
+    Raises ``InputError`` before any run, ``StudyError`` if it cannot finish, and ``WaitingForRuns`` for a
+    manual simulator.
     """
     return conduct(study, out, workers, executor, harmless_change, retry_failed, lambda *_: None, lambda _: None)
 
@@ -190,6 +191,18 @@ def _assembled(context: Context, problems: list[str]) -> StudyResult:
         answers[name] = side_by_side(context.surrogates[name], study.inputs, levels)
     notes = [*problems, *study.notes, *campaign.doubtful_patterns()]
     return StudyResult(
-        study.title, campaign.store.folder, runs, context.surrogates, context.results, design, study.inputs.names, notes,
-        study.text, study.seed, study.inputs, study.units, study.learnt.fits, answers,
-    )  # fmt: skip
+        study.title,
+        campaign.store.folder,
+        runs,
+        context.surrogates,
+        context.results,
+        design,
+        study.inputs.names,
+        notes,
+        study.text,
+        study.seed,
+        study.inputs,
+        study.units,
+        study.learnt.fits,
+        answers,
+    )

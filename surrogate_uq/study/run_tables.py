@@ -47,7 +47,8 @@ def read_runs(
         outside = np.flatnonzero((x < law.support()[0]) | (x > law.support()[1]))
         if len(outside):
             notes.append(
-                f"{table.source}: {len(outside)} value(s) of {name}, from row {table.rows[outside[0]][0]}, are impossible "
+                f"{table.source}: "
+                f"{len(outside)} value(s) of {name}, from row {table.rows[outside[0]][0]}, are impossible "
                 "under its law. Check the units."
             )
     return (X, Y), notes

@@ -98,7 +98,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
             require_choice("section or key", key, [*_SECTIONS, *STAGES])
         heading = parse(Heading, {key: document[key] for key in Heading.model_fields if key in document}, "")
         learnt = read_inputs(document.get("inputs"), document.get("copula"), file.parent)
-        specs = document.get("outputs")
+        specs = document.get("outputs", {})
         require(
             isinstance(specs, dict) and specs,
             "the section [outputs] is missing or empty. Name each output, as in y = {}.",

@@ -152,7 +152,7 @@ class AutoSurrogate(Surrogate):
     def _fitted_member(self, name: str) -> Surrogate:
         """One candidate as an estimator of its own, without fitting it again."""
         model = self._member(name)
-        vars(model).update(_X=self._X, _y=self._y, _seed=self._seed, n_features_in_=self.n_features_in_)
+        model.__dict__.update(_X=self._X, _y=self._y, _seed=self._seed, n_features_in_=self.n_features_in_)
         model._fit, model._lazy = self._selection.members[name], {"validation": self.comparison_._validations[name]}
         return model
 

@@ -62,7 +62,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
             inputs._points(X, "X")
         self._X, self._y, self._seed = X, y, seed_from(self.random_state)
         self._lazy: dict[Any, Any] = {}
-        vars(self).pop("estimators_", None)
+        self.__dict__.pop("estimators_", None)
         if y.ndim == 2:
             self.estimators_ = [clone(self).fit(X, column) for column in y.T]
         else:
@@ -109,7 +109,8 @@ class Surrogate(RegressorMixin, BaseEstimator):
         X = check_array(X if names is None else columns_by_name(X, names), dtype=np.float64, order="C", input_name="X")
         require(
             X.shape[1] == self.n_features_in_,
-            f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} features as input.",
+            f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
+            "features as input.",
         )
         far = self._far_outside(X)
         if far.any():
@@ -193,7 +194,7 @@ class TransformParameter:
 
     @transform.setter
     def transform(self, value: str | None) -> None:
-        vars(self)["transform"] = value
+        self.__dict__["transform"] = value
 
     @property
     def _transform(self) -> str | None:

@@ -77,7 +77,8 @@ class Kriging(TransformParameter, Surrogate):
         needed, free = _MATRICES * 8 * len(X) ** 2, psutil.virtual_memory().available
         require(
             needed < 0.8 * free and len(X) <= 15_000,
-            f"kriging {len(X)} runs needs {needed / 1e9:.0f} GB of memory ({free / 1e9:.0f} GB are free) and is limited "
+            f"kriging {len(X)} runs needs {needed / 1e9:.0f} GB of memory ({free / 1e9:.0f} GB are free) "
+            "and is limited "
             "to 15000 runs. Use NeuralNet, PolynomialChaos or AutoSurrogate.",
         )
 

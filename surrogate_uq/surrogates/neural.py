@@ -113,7 +113,7 @@ def _train(
     held_count, order = int(np.clip(n // 10, 1, 1000)), rng.permutation(n)
     rotated = np.stack([np.roll(order, -member * held_count) for member in range(members)])
     held, kept = rotated[:, :held_count], rotated[:, held_count:]
-    parameters = []
+    parameters: list[Any] = []
     for fan_in, fan_out in zip(widths, widths[1:]):
         weight = rng.normal(0, (1.0 if parameters else 0.5) / np.sqrt(fan_in), (members, fan_in, fan_out))
         for values in (weight, rng.normal(0, 0.3 * (fan_out > 1), (members, 1, fan_out))):

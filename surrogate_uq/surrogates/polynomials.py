@@ -22,7 +22,7 @@ _BLOCK = 128
 def _evaluate(
     T: Array, recurrence: Array, tops: Array, starts: Array, slots: Array, weights: Array, out: Array
 ) -> None:
-    """Fill ``out`` (terms, n) with the basis or, when ``weights`` is not empty, ``out`` (1, n) with the weighted sum."""
+    """Fill ``out`` (terms, n) with the basis or, given ``weights``, ``out`` (1, n) with the weighted sum."""
     d, stride = T.shape[1], recurrence.shape[1] + 1
     table, x, term = np.ones((d * stride, _BLOCK)), np.zeros(_BLOCK), np.empty(_BLOCK)
     for first in range(0, len(T), _BLOCK):
@@ -102,7 +102,7 @@ def _stieltjes(nodes: Array, weights: Array, degree: int, padded_to: int) -> Arr
     for p in range(degree):
         shift = last @ (nodes * last)
         new = (nodes - shift) * last - norm * before
-        new_norm = np.linalg.norm(new)
+        new_norm = float(np.linalg.norm(new))
         if new_norm < 1e-7:
             break
         recurrence[p] = shift, 1 / new_norm, norm / new_norm

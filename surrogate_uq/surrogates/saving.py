@@ -48,7 +48,7 @@ def _state(model: Surrogate) -> dict[str, Any]:
 
 
 def _restored(state: dict[str, Any]) -> Surrogate:
-    inputs = {"inputs": Inputs.from_dict(**state["inputs"])} if state["inputs"] else {}
+    inputs: dict[str, Any] = {"inputs": Inputs.from_dict(**state["inputs"])} if state["inputs"] else {}
     model = _CLASSES[state["class"]](**state["parameters"], **inputs)
     model._X, model._y, model._seed, model._lazy = state["X"], state["y"], state["seed"], {}
     model.n_features_in_ = model._X.shape[1]

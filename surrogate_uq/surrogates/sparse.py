@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -81,7 +82,7 @@ def _forward(A: Array, t: Array, surprise: Array, most: int) -> list[int]:
     return chosen[:best_size]
 
 
-def _cost(squares: float, n: int, size: int, surprise: float) -> float:
+def _cost(squares: Any, n: int, size: int, surprise: Any) -> Any:
     """Generalised cross-validation on the log-likelihood scale, plus the price of having searched."""
     return n / 2 * np.log(squares / max(n - size, 0.5) ** 2) + 0.8 * surprise
 

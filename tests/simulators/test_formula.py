@@ -110,7 +110,10 @@ def test_fortran_numbers():
 
 
 def test_only_double_braces_are_special():
-    text = '{% x %} ${x} {# #} {"k": {{x}}} {{ n }} {{ n * 2 }} {{ n / 4 }} [{{ x / 2:10.3e }}|{{ n:4d }}|{{ x:.1D }}] {{ "{{" }}\r\n'
+    text = (
+        '{% x %} ${x} {# #} {"k": {{x}}} {{ n }} {{ n * 2 }} {{ n / 4 }} [{{ x / 2:10.3e }}|{{ n:4d }}|{{ x:.1D }}] '
+        '{{ "{{" }}\r\n'
+    )
     filled = '{% x %} ${x} {# #} {"k": 3.0} 14 28 3.5 [ 1.500e+00|  14|3.0D+00] {{\r\n'
     assert Template(text, ["x", "n"], "deck").render({"x": 3.0, "n": 14}) == filled
 

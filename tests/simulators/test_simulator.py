@@ -21,7 +21,8 @@ def shell(script, folder, outputs=None, retries=0, **options):
 
 def test_every_kind_of_output(tmp_path):
     write(tmp_path, "def size(folder):\n    return len((folder / 'r.json').read_text())\n", "post.py")
-    script = """echo "y = 1.5D+03"; echo "y = $1"; printf '{"a": {"b": [0, 7]}}' > r.json; printf 't,u\n0,1\n1,-5\n2,1\n' > h.csv"""
+    script = """echo "y = 1.5D+03"; echo "y = $1"
+        printf '{"a": {"b": [0, 7]}}' > r.json; printf 't,u\n0,1\n1,-5\n2,1\n' > h.csv"""
     outputs = {
         "first": PATTERN | {"match": "first"},
         "last": PATTERN,
@@ -59,10 +60,13 @@ def test_a_failed_run_has_a_reason_and_no_number(tmp_path, bad, output, reason):
 
 
 def test_a_timeout_kills_the_whole_tree(tmp_path):
-    script = f"[ $1 = 0.25 ] || {{ (sleep 60 & echo $! >> {tmp_path}/pids); setsid sleep 60 & echo $! >> {tmp_path}/pids; wait; }}; echo y = 1"
+    log = tmp_path / "pids"
+    script = (
+        f"[ $1 = 0.25 ] || {{ (sleep 60 & echo $! >> {log}); setsid sleep 60 & echo $! >> {log}; wait; }}; echo y = 1"
+    )
     simulator = shell(script, tmp_path, timeout=1)
     assert np.isnan(simulator(X)[1]) and "timed out" in simulator.runs().reason[2]
-    pids = list(map(int, (tmp_path / "pids").read_text().split()))
+    pids = list(map(int, log.read_text().split()))
     assert len(pids) == 2
     wait_until(
         lambda: not any(p.pid in pids and p.info["status"] != "zombie" for p in psutil.process_iter(["status"])), 10

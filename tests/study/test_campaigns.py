@@ -111,12 +111,16 @@ def test_failed_runs_are_located_kept_and_retried_on_request(tmp_path, cli):
 
 
 def test_a_python_function_that_dies_or_hangs_is_a_failed_run(tmp_path):
-    source = "import os, time\ndef f(a, b):\n    if b > 0.9: os._exit(7)\n    if b < 0.1: time.sleep(60)\n    return 1 / (b > 0.2) + a\n"
+    source = (
+        "import os, time\ndef f(a, b):\n    if b > 0.9: os._exit(7)\n    if b < 0.1: "
+        "time.sleep(60)\n    return 1 / (b > 0.2) + a\n"
+    )
     write(tmp_path, source, "model.py")
     uq.run_study(
         write(
             tmp_path,
-            f'{TWO_INPUTS}[simulator]\npython = "model.py:f"\ntimeout = 1\n[outputs]\ny = {{}}\n[design]\nruns = 10\n{QUICK}',
+            f'{TWO_INPUTS}[simulator]\npython = "model.py:f"\ntimeout = 1\n[outputs]\ny = {{}}\n[design]\nruns '
+            f"= 10\n{QUICK}",
         )
     )
     reasons = sorted(row["reason"][:15] for row in rows(tmp_path / "results/runs.csv") if row["status"] == "failed")

@@ -54,7 +54,10 @@ def test_a_worker_killed_mid_run_loses_nothing(tmp_path):
     ],
 )
 def test_job_scripts(tmp_path, cli, kind, directives):
-    settings = 'cores = 8\nmemory = "16GiB"\nqueue = "long"\naccount = "blades"\nwalltime = "12:00:00"\nprologue = ["module load ccx"]\n'
+    settings = (
+        'cores = 8\nmemory = "16GiB"\nqueue = "long"\naccount = "blades"\nwalltime = "12:00:00"\nprologue = ["module '
+        'load ccx"]\n'
+    )
     status, out, _ = cli("check", shell_study(tmp_path, "", rest=f'[cluster]\ntype = "{kind}"\n{settings}'))
     assert status == 0 and "--nthreads 1" in out
     assert {*directives, "module load ccx", "export OMP_NUM_THREADS=8"} <= set(out.splitlines())

@@ -10,7 +10,10 @@ from support import QUICK, TWO_INPUTS, holds, rows, write
 
 import surrogate_uq as uq
 
-MANUAL = f'{TWO_INPUTS}[simulator]\nmanual = true\n[outputs]\ny = {{}}\nz = {{ formula = "2 * y" }}\n[design]\nruns = 10\n{QUICK}'
+MANUAL = (
+    f'{TWO_INPUTS}[simulator]\nmanual = true\n[outputs]\ny = {{}}\nz = {{ formula = "2 * y" }}\n[design]\nruns '
+    f"= 10\n{QUICK}"
+)
 
 
 def answer(path, wanted, numbered):

@@ -12,7 +12,8 @@ from ...errors import require, require_choice
 from ...inputs.joint import Inputs, require_inputs
 from ..model import Model
 from . import form, sampling
-from .defensive import Settings, defensive, two_stage
+from .allocation import Settings
+from .defensive import defensive, two_stage
 from .problem import Problem
 from .result import FailureResult
 from .surrogate_only import surrogate_only
@@ -142,10 +143,8 @@ def failure_probability(
             result = function(problem, settings, None if surrogate is None else Model(surrogate, inputs), generator)
         else:
             result = function(problem, *(options[name] for name in taken), generator)
-    if model is not None and on_surrogate:
-        note = "This is the probability for the surrogate itself: the interval leaves out the surrogate's error."
-        return replace(result, warnings=(note, *model.doubts(), *result.warnings))
-    return result
+    notes = ["This is the probability for the surrogate itself: the interval leaves out its error."] * on_surrogate
+    return replace(result, warnings=(*notes, *(model.doubts() if model else []), *result.warnings))
 
 
 def checked_runs(runs: Any, inputs: Inputs) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from ...surrogates.kriging import Kriging
 from ..model import Model
 from .api import checked_runs
 from .instrumental import SHARES, Instrumental
+from .learning import opening
 from .population import Mixture, systematic
 
 
@@ -74,7 +75,8 @@ def expectation(
         X, y = checked_runs(runs, inputs) if runs is not None else (np.empty((0, len(inputs))), np.empty(0))
         more = min((budget + len(X)) // 2, 500) - len(X)
         if more > 0:
-            new = extend_design(inputs, X, more, rng=generator)
+            remote = inputs._from_normal(opening(len(inputs), (more + 2) // 3, generator))  # the tails may carry the mean
+            new = np.vstack([remote, extend_design(inputs, X, max(more - len(remote), 1), rng=generator)])[:more]
             X, y = np.vstack([X, new]), np.concatenate([y, model.attempt(new)])
         good = np.flatnonzero(np.isfinite(y))[-1000:]
         if len(good) < 3:
@@ -100,7 +102,8 @@ def expectation(
     crashed = np.isnan(h)
     if crashed.any():
         notes.append(
-            f"{crashed.sum()} of {len(h)} draws crashed and were given the surrogate's value, so the estimate may be biased."
+            f"{crashed.sum()} of {len(h)} draws crashed and were given the surrogate's value, so the estimate "
+            "may be biased."
         )
     if np.any(h < 0):
         notes.append("Some outputs are negative. The estimate is still unbiased, but the density is made for h ≥ 0.")

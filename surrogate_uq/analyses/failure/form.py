@@ -60,7 +60,7 @@ def _search(problem: Problem, reserve: int, rng: np.random.Generator) -> DesignP
         step = point.beta * point.direction - u
         if np.linalg.norm(step) < 5e-3:
             return replace(point, converged=True)
-        step *= min(1, 6 / np.linalg.norm(step))
+        step *= np.minimum(1, 6 / np.linalg.norm(step))
         penalty = 2 * max(np.linalg.norm(u), np.linalg.norm(u + step)) / np.linalg.norm(gradient)
         merit = u @ u / 2 + penalty * abs(margin)
         for length in 0.5 ** np.arange(min(6, problem.left - reserve)):

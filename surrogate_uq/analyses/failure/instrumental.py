@@ -1,4 +1,4 @@
-"""The second stage: draw from the population with q ∝ (g + ε) π, and weigh the true simulator's answers."""
+"""The instrumental density q ∝ (g + ε) π over a population: drawing from it, and the draws' weights."""
 
 from dataclasses import dataclass
 from functools import cached_property

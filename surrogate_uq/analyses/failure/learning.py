@@ -22,14 +22,19 @@ def opening(d: int, n: int, rng: np.random.Generator) -> Array:
     return maximin_lhs(Inputs({str(k): wide for k in range(d)}), n, rng=rng)
 
 
+def near_runs(problem: Problem, U: Array, marked: Array, reach: float = 1.0) -> Array:
+    """Whether each point is nearer to a marked run than ``reach`` times its distance to any other."""
+    if not marked.any() or marked.all():
+        return np.full(len(U), marked.any())
+    step, parts = max(2_000_000 // len(problem.U), 1), []
+    for start in range(0, len(U), step):
+        squares = cdist(U[start : start + step], problem.U, "sqeuclidean")
+        parts.append(squares[:, marked].min(axis=1) < reach**2 * squares[:, ~marked].min(axis=1))
+    return np.concatenate(parts)
+
+
 def near_crash(problem: Problem, U: Array) -> Array:
-    """Whether each point's nearest run crashed."""
-    crashed = np.isnan(problem.y)
-    if not crashed.any():
-        return np.zeros(len(U), bool)
-    step = max(2_000_000 // len(problem.U), 1)
-    nearest = [cdist(U[i : i + step], problem.U, "sqeuclidean").argmin(axis=1) for i in range(0, len(U), step)]
-    return crashed[np.concatenate(nearest)]
+    return near_runs(problem, U, np.isnan(problem.y))
 
 
 def refining(state: LimitState, survey: Survey, n: int, rng: np.random.Generator) -> Array:

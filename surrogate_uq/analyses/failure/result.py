@@ -62,7 +62,10 @@ class FailureResult(Result):
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
         event = f"{name} is {self.side} {self.threshold:.10g}{' ' + unit if unit else ''}"
         if self.estimate == 0 and np.isfinite(self.interval[1]):
-            return f"No failure was seen: the probability that {event} is below {self.interval[1]:.2g}, with 95 % confidence."
+            return (
+                "No failure was seen: "
+                f"the probability that {event} is below {self.interval[1]:.2g}, with 95 % confidence."
+            )
         if np.isnan(self.interval[0]):
             return f"The probability that {event} is roughly {self.estimate:.2g} ({self.method.upper()}, no interval)."
         label = ", from the surrogate alone" if self.method == "surrogate" else ""

@@ -29,7 +29,8 @@ def weighted_sampling(problem: Problem, draw: Draw, method: str, target_cv: floa
     """Sample in growing batches until the budget or the target is reached, in bounded memory."""
     n = crashed = hits = 0
     sums = np.zeros((2, 2))  # rows: crashes as safe, as failures; columns: Σw, Σw²
-    trace, kept, met = [], [], False
+    kept: list[tuple[Array, Array]] = []
+    trace, met = [], False
     while problem.left and not met:
         X, weights = draw(min(problem.left, int(np.clip(n // 4, 50, 200_000))))
         margins = np.ones(len(X))
@@ -74,12 +75,23 @@ def weighted_sampling(problem: Problem, draw: Draw, method: str, target_cv: floa
         notes.append(crash_warning(crashed, n, *bracket))
     points, weights = (np.concatenate(part) for part in zip(*kept))
     return FailureResult(
-        estimate, interval, cv, method, problem.side, problem.threshold, dict(problem.spent),
+        estimate,
+        interval,
+        cv,
+        method,
+        problem.side,
+        problem.threshold,
+        dict(problem.spent),
         "target_cv was reached" if met else "the budget was spent",
-        importance=problem.importance(problem.inputs.to_normal(points), weights) if effective_size(weights) >= 10 else {},
-        effective_sample_size=size, n_crashed=crashed, bracket=bracket, _convergence=np.array(trace, dtype=float),
+        importance=problem.importance(problem.inputs.to_normal(points), weights)
+        if effective_size(weights) >= 10
+        else {},
+        effective_sample_size=size,
+        n_crashed=crashed,
+        bracket=bracket,
+        _convergence=np.array(trace, dtype=float),
         warnings=tuple(notes),
-    )  # fmt: skip
+    )
 
 
 def monte_carlo(problem: Problem, target_cv: float | None, rng: np.random.Generator) -> FailureResult:
@@ -134,7 +146,7 @@ def subset(problem: Problem, rng: np.random.Generator) -> FailureResult:
     estimate, failing = descent.probability, descent.values < 0
     notes, bracket = [], None
     if estimate == 0:
-        cv, interval = np.nan, (0.0, float(min(np.prod(descent.fractions[:-1]) * 100 / size, 1)))
+        cv, interval = np.nan, (0.0, min(float(np.prod(descent.fractions[:-1])) * 100 / size, 1.0))
         notes.append("No run failed, so the result is only a rough upper bound. Raise the budget to go deeper.")
     else:
         # Points with different first-level ancestors are nearly independent (Lee and Whiteley's estimator).

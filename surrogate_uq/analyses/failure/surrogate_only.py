@@ -3,12 +3,12 @@
 import numpy as np
 
 from ...errors import require
-from .defensive import runs_for_plot
 from .learning import near_crash
 from .limit_state import LimitState
 from .population import systematic
 from .problem import Problem
 from .result import FailureResult, crash_warning
+from .second_stage import runs_for_plot
 from .survey import DOUBT, Surveyor
 
 _POINTS, _PATHS = 1200, 2000
@@ -55,8 +55,18 @@ def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
         notes.append(crash_warning(crashed, len(good), *bracket))
     importance = problem.importance(population.U, population.weights * survey.p) if 0 < estimate < 1 else {}
     return FailureResult(
-        estimate, (float(min(low, estimate)), float(max(high, estimate))), float(paths.std() / estimate) if estimate else np.nan,
-        "surrogate", problem.side, problem.threshold, {}, "no further run could be made",
-        importance=importance, surrogate_estimate=survey.estimate, n_crashed=crashed, bracket=bracket,
-        _runs=runs_for_plot(problem, importance), warnings=tuple(notes),
-    )  # fmt: skip
+        estimate,
+        (float(min(low, estimate)), float(max(high, estimate))),
+        float(paths.std() / estimate) if estimate else np.nan,
+        "surrogate",
+        problem.side,
+        problem.threshold,
+        {},
+        "no further run could be made",
+        importance=importance,
+        surrogate_estimate=survey.estimate,
+        n_crashed=crashed,
+        bracket=bracket,
+        _runs=runs_for_plot(problem, importance),
+        warnings=tuple(notes),
+    )

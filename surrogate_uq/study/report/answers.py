@@ -36,7 +36,8 @@ def _trust(study: StudyResult, output: str) -> list[str]:
         grade = "very well" if model.q2_ >= 0.99 else "fairly well" if model.q2_ >= POOR_Q2 else "poorly"
         error = f"{model._validation.rmse:.2g} {study._units.get(output, '')}".strip()
         sentences.append(
-            f"The surrogate predicts runs that it has not seen {grade} (Q² = {q2_text(model.q2_)}, typical error {error})."
+            f"The surrogate predicts runs that it has not seen {grade} (Q² = {q2_text(model.q2_)}, typical "
+            f"error {error})."
         )
     if model.q2_ < POOR_Q2 and not _rests_on_poor_surrogate(study, output):
         sentences.append("The figures above do not rest on it.")

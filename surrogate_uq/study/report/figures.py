@@ -16,9 +16,16 @@ from ... import _plotting as plotting
 from ...inputs.law import Law
 
 _STYLE = {
-    "font.size": 9.5, "axes.spines.top": False, "axes.spines.right": False, "axes.titlesize": 10, "legend.fontsize": 8.5,
-    "axes.formatter.limits": (-3, 5), "svg.hashsalt": "surrogate-uq", "text.usetex": False, "text.parse_math": True,
-}  # fmt: skip
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "legend.fontsize": 8.5,
+    "axes.formatter.limits": (-3, 5),
+    "svg.hashsalt": "surrogate-uq",
+    "text.usetex": False,
+    "text.parse_math": True,
+}
 WIDE, SMALL = (4.6, 3.1), (2.5, 2.2)
 
 

@@ -19,15 +19,26 @@ from .answers import answers
 from .figures import SMALL, WIDE, Image, image, law_image
 
 _TITLES = {
-    "propagation": "Distribution", "sobol": "Sobol' indices", "shapley": "Shapley effects", "main_effects": "Main effects",
-    "failures": "Failure probability", "taylor": "Uncertainty budget", "wilks": "Wilks bound", "regression": "Screening",
-    "data_or_runs": "More data or more runs?", "data_uncertainty": "What scarce measurements add",
-}  # fmt: skip
+    "propagation": "Distribution",
+    "sobol": "Sobol' indices",
+    "shapley": "Shapley effects",
+    "main_effects": "Main effects",
+    "failures": "Failure probability",
+    "taylor": "Uncertainty budget",
+    "wilks": "Wilks bound",
+    "regression": "Screening",
+    "data_or_runs": "More data or more runs?",
+    "data_uncertainty": "What scarce measurements add",
+}
 _CAPTIONS = {
-    "density": "Probability density", "cdf": "Cumulative distribution", "convergence": "Convergence",
-    "importance": "What drives failure", "runs": "Runs around the limit state", "epsilon": "Variance against the defence ε",
+    "density": "Probability density",
+    "cdf": "Cumulative distribution",
+    "convergence": "Convergence",
+    "importance": "What drives failure",
+    "runs": "Runs around the limit state",
+    "epsilon": "Variance against the defence ε",
     "frequency": "Stability selection",
-}  # fmt: skip
+}
 _MOST_CURVES = 12
 
 

@@ -84,7 +84,7 @@ class WilksStage(Stage):
         )
         if not crashed:
             return {"wilks": high}
-        bound = (
+        bound: Any = (
             {"upper": high.bound, "lower": low.bound}.get(self.side)
             if self.side != "both"
             else (low.bound[0], high.bound[1])

@@ -72,9 +72,15 @@ class FailureStage(Stage):
         def compute(runs: Any, rng: Any) -> Result:
             options = self._options(study) | ({"runs": runs} if adaptive else {})
             return failure_probability(
-                simulator if study.can_run else None, study.inputs, above=self.above, below=self.below, budget=self.budget,
-                method=self.method, rng=rng, **options,
-            )  # fmt: skip
+                simulator if study.can_run else None,
+                study.inputs,
+                above=self.above,
+                below=self.below,
+                budget=self.budget,
+                method=self.method,
+                rng=rng,
+                **options,
+            )
 
         if not self.most_runs(study):
             return {"failures": compute(context.runs(output), study.rng("failure"))}

@@ -1,0 +1,158 @@
+"""Finding the rows and the header in a text file or a workbook, whatever stands around them."""
+
+import csv
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._numbers import parse_number
+from .errors import InputError, require, unknown
+
+_LARGEST_WORKBOOK = 1_000_000_000  # unpacked
+_SPACES = re.compile(r"(?<=[0-9])[ \u00a0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))")
+UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+Row = tuple[int, list[Any]]  # its number in the file, and its cells
+
+
+def name_key(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip()
+
+
+def plain_number(text: str) -> str:
+    """Without the spaces, typographic minus and text guard that spreadsheets put in numbers."""
+    text = unicodedata.normalize("NFKC", _SPACES.sub("", text.strip().removeprefix("'")))
+    return text.replace("\u2212", "-").replace("\u2013", "-")
+
+
+def looks_numeric(cell: Any) -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, int | float)
+    return (
+        parse_number(plain_number(cell).replace(",", "").replace(".", "")) is not None or parse_number(cell) is not None
+    )
+
+
+def _split(lines: list[str], separator: str) -> list[Row]:
+    if separator == " ":
+        cells = ([quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^ \t]+)', line)] for line in lines)
+        return list(enumerate(cells, 1))
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=False)
+    rows, last = [], 0
+    for cells_read in reader:
+        rows.append((last + 1, [cell.strip() for cell in cells_read]))
+        last = reader.line_num
+    return rows
+
+
+def _is_comment(line: str) -> bool:
+    text = line.lstrip().lstrip('"')
+    return text.startswith(("#", "//", "%", "!")) and not re.match(
+        r"#(N/A|DIV/0|VAL|REF|NUM|NOM|NAME|NULL?!|###)", text
+    )
+
+
+def row_width(cells: list[Any]) -> int:
+    return max((k + 1 for k, cell in enumerate(cells) if cell != ""), default=0)
+
+
+def _named(cells: list[Any], wanted: Sequence[str]) -> int:
+    """How many of the wanted columns a row names."""
+    titles = {name_key(UNIT.sub("", str(cell))) for cell in cells}
+    return sum(name_key(UNIT.sub("", name)) in titles for name in wanted)
+
+
+def header_place(rows: list[Row], wanted: Sequence[str]) -> int | None:
+    """The first row that names the most wanted columns, else the last row of text above the bulk of the numbers."""
+    hits = [_named(cells, wanted) for _, cells in rows[:200]]
+    counts = [sum(map(looks_numeric, cells)) for _, cells in rows[:200]]
+    if any(hits):
+        best = [k for k, count in enumerate(hits) if count == max(hits)]
+        return max(best, key=lambda k: (row_width(rows[k][1]) == row_width(rows[min(k + 1, len(rows) - 1)][1]), -k))
+    usual = Counter(row_width(cells) for (_, cells), count in zip(rows, counts) if count).most_common(1)
+    for k in range(len(counts) - 1):
+        if usual and not counts[k] and counts[k + 1] and row_width(rows[k][1]) >= usual[0][0]:
+            # Of several full rows of text, the first has the names: the others are units, or bad data.
+            while k and not counts[k - 1] and row_width(rows[k - 1][1]) == row_width(rows[k][1]) > 2:
+                k -= 1
+            return k
+    return next((k for k in range(len(counts) - 1) if not counts[k] and counts[k + 1]), None)
+
+
+def _filled(rows: Iterable[Row]) -> list[Row]:
+    return [row for row in rows if row_width(row[1])]
+
+
+def text_rows(text: str, wanted: Sequence[str]) -> tuple[list[Row], str, list[int]]:
+    """The rows under the separator that best explains the file, and the numbers of the comment lines."""
+    lines = text.split("\n")
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
+    comments = [k for k, line in enumerate(lines) if _is_comment(line)]
+    # numpy.savetxt and gnuplot put the header in the last comment above the data.
+    first = next((k for k, line in enumerate(lines) if line.strip() and not _is_comment(line)), 0)
+    words = [re.split(r"[\s,;|#%!\"]+", line) for line in (lines[first - 1], lines[first])]
+    headless = not re.search(r"[^\W\dEeDd_]", lines[first]) and any(map(str.isdigit, lines[first]))
+    headless = headless or (any(map(looks_numeric, words[1])) and _named(words[0], wanted) == len(wanted) > 0)
+    header_line = max((k for k in comments if k < first), default=None) if headless else None
+    for k in comments:
+        lines[k] = lines[k].lstrip(" #%!/") if k == header_line else ""
+    lines[0] = "" if declared else lines[0]
+
+    def merit(separator: str) -> tuple[float, ...]:
+        rows = _filled(_split(lines[:300], separator))
+        place = header_place(rows, wanted)
+        if place is None:
+            return (-1,)
+        header, body = rows[place][1], rows[place + 1 :]
+        named = _named(header, wanted)
+        fitting = np.mean([row_width(cells) <= len(header) <= len(cells) + 1 for _, cells in body] or [False])
+        numeric = np.mean([sum(map(looks_numeric, cells[: row_width(header)])) for _, cells in body] or [0])
+        return named, round(numeric * fitting), float(fitting)
+
+    separator = declared[1] if declared else max(["\t", ";", ",", "|", " "], key=merit)
+    data_like = [k + 1 for k in comments if k > first]
+    return _filled(_split(lines, separator)), separator, data_like
+
+
+def workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | None) -> list[Row]:
+    import openpyxl
+
+    def cell(value: Any) -> Any:
+        return "" if value is None else value if isinstance(value, int | float) else str(value).strip()
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+        require(
+            size <= _LARGEST_WORKBOOK, f"{source} unpacks to {size / 1e6:.0f} MB, beyond the limit. Save it as CSV."
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheets = {}
+            for page in book.worksheets:
+                page.reset_dimensions()
+                rows = _filled(enumerate(([cell(v) for v in row] for row in page.iter_rows(values_only=True)), 1))
+                sheets[page.title] = [row for row in rows if not _is_comment(str(row[1][0]))]
+    except InputError:
+        raise
+    except Exception:  # openpyxl lets through whatever its XML and zip readers raise
+        raise InputError(f"{source} is not a readable xlsx workbook. Save it again as xlsx or CSV.") from None
+    if sheet is not None:
+        if sheet not in sheets:
+            raise InputError(f"{source}: {unknown('sheet', sheet, sheets)}")
+        return sheets[sheet]
+    tables = {title: rows for title, rows in sheets.items() if header_place(rows, wanted) is not None}
+    named = {title: max(_named(cells, wanted) for _, cells in rows[:200]) for title, rows in tables.items()}
+    best = [title for title in tables if named[title] == max(named.values())]
+    require(
+        len(best) < 2,
+        f"{source}: the sheets {best} could each be the table. Name one, as in '{source}#{''.join(best[:1])}'.",
+    )
+    return tables[best[0]] if best else []
