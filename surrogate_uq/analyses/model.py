@@ -90,7 +90,10 @@ class Model:
         if self.surrogate is not None:
             return self.surrogate._predict(self.arranged(X), True)
         try:
-            parts = [self._predicted(self.arranged(X[start : start + 8192]), return_std=True) for start in range(0, len(X), 8192)]
+            parts = [
+                self._predicted(self.arranged(X[start : start + 8192]), return_std=True)
+                for start in range(0, len(X), 8192)
+            ]
         except (TypeError, AttributeError):
             raise InputError("the surrogate must offer predict(X, return_std=True), as kriging does.") from None
         mean, std = np.concatenate(parts, axis=1)

@@ -233,7 +233,8 @@ def propagate(
         )
     if not wrapped.surrogate and np.ptp(tally.extreme_values) == 0:
         notes.append(
-            f"All {tally.n} points gave the same output. The intervals say nothing of values rarer than {3 / tally.n:.1g}."
+            f"All {tally.n} points gave the same output. "
+            f"The intervals say nothing of values rarer than {3 / tally.n:.1g}."
         )
     if precision and not trace[-1, 2] <= precision * abs(trace[-1, 1]):
         notes.append(

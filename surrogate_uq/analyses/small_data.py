@@ -185,7 +185,9 @@ def data_or_runs(
     figure, notes = around(estimates.mean(), half, *((0, 1) if event else ())), wrapped.doubts()
     # The kernels widen the law, which biases the estimate: the interval also surrounds the plain mean over the data.
     plain = around(h(table).mean(), half, *((0, 1) if event else ()))
-    figure = Estimate(figure.estimate, (min(figure.interval[0], plain.interval[0]), max(figure.interval[1], plain.interval[1])))
+    figure = Estimate(
+        figure.estimate, (min(figure.interval[0], plain.interval[0]), max(figure.interval[1], plain.interval[1]))
+    )
     if joint and n < 5 * 2**d / 2:
         notes.append(
             f"{n} measurements are few for a joint density of {d} inputs. "

@@ -74,6 +74,8 @@ class Tally:
         if len(sizes) < 20 or sizes[0] == 0:
             return 0.0, 0.0
         # At two depths: a lone gap, as below a rare jump, inflates only the one that spans it.
-        deep, shallow = (np.mean(np.log(top[:-1] / top[-1])) if top[-1] > 0 else 0.0 for top in (sizes, sizes[: len(sizes) // 5]))
+        deep, shallow = (
+            np.mean(np.log(top[:-1] / top[-1])) if top[-1] > 0 else 0.0 for top in (sizes, sizes[: len(sizes) // 5])
+        )
         index = float(min(deep, 1.6 * shallow))
         return index, float(sizes[0] ** 2 / self.sums[:, 2].sum())

@@ -109,7 +109,10 @@ class _Moments:
             if law._family != "norm" and law._spec["law"] != "measured_mean":
                 third[k], fourth = (law._moment(power, self.means[k]) for power in (3, 4))
                 excess[k] = fourth - 3 * self.stds[k] ** 4
-                require(np.isfinite(fourth), f"input '{self.inputs.names[k]}' has no finite fourth moment. Use order 1, or propagate.")
+                require(
+                    np.isfinite(fourth),
+                    f"input '{self.inputs.names[k]}' has no finite fourth moment. Use order 1, or propagate.",
+                )
         products, diagonals = hessians @ self.covariance, np.einsum("oii->oi", hessians)
         skew = (gradients * third) @ diagonals.T / 2
         return (

@@ -9,7 +9,6 @@ from ..errors import InputError, require
 from .law import Law
 
 
-
 class _FromChaospy:
     def __init__(self, dist: Any) -> None:
         require(len(dist) == 1, "a chaospy law must be univariate; give one law per input.")

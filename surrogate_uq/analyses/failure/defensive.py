@@ -49,7 +49,7 @@ def _learn(
     first = min(max(max(16, 3 * d + 8) - known, settings.batch), max(most // 2, 4))
     problem.run(learning.opening(d, first, rng), "learning")
     # However sure the surrogate is, it has to look for separate regions first.
-    least = min(most, 30 + 15 * d - known // 2) if settings.target_cv else int(2 / 3 * most)
+    least = min(most, 30 + 20 * d - known // 2) if settings.target_cv else int(2 / 3 * most)
     trace, asked = [], first
     while asked < most:
         state.update()

@@ -75,7 +75,9 @@ def expectation(
         X, y = checked_runs(runs, inputs) if runs is not None else (np.empty((0, len(inputs))), np.empty(0))
         more = min((budget + len(X)) // 2, 500) - len(X)
         if more > 0:
-            remote = inputs._from_normal(opening(len(inputs), (more + 2) // 3, generator))  # the tails may carry the mean
+            remote = inputs._from_normal(
+                opening(len(inputs), (more + 2) // 3, generator)
+            )  # the tails may carry the mean
             new = np.vstack([remote, extend_design(inputs, X, max(more - len(remote), 1), rng=generator)])[:more]
             X, y = np.vstack([X, new]), np.concatenate([y, model.attempt(new)])
         good = np.flatnonzero(np.isfinite(y))[-1000:]

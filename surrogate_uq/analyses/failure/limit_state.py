@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.spatial.distance import cdist
 
 from ..._numeric import Array
 from ...errors import StudyError
@@ -39,6 +40,7 @@ class LimitState:
         self.spaces += ["log"] * bool(self.positive.any())
         self.form = fixed or Form(self.spaces[0], "plain", "matern52", 0)
         self.process: GaussianProcess | None = None
+        self.surprises = 0
         self.searched_at, self.typical, self.level, self.overconfidence = 0, 0.0, 0.0, 1.0
 
     def update(self, *, search: bool = False) -> None:
@@ -58,6 +60,10 @@ class LimitState:
             self.searched_at = len(rows)
             best = self._search(best, rows)
         _, self.form, self.process, self.overconfidence = best
+        residuals, stds = self.process.solution.leave_one_out()
+        self._sites, self._scores = self.problem.U[rows], np.abs(residuals) / np.maximum(stds, 1e-9)
+        # Failing runs that the others would have called safe, with confidence: a jump, or a region barely touched.
+        self.surprises = int(np.sum((margin < 0) & (self.process.t - residuals > 2.5 * stds)))
 
     def _search(self, best: tuple[Any, ...], rows: Array) -> tuple[Any, ...]:
         """One pass over the aspects of the form, changing one at a time."""
@@ -150,7 +156,18 @@ class LimitState:
         features = self._features(self.form.space, U)
         parts = [self.process.latent_mean_std(features[start : start + _CHUNK]) for start in range(0, len(U), _CHUNK)]
         mean, std = np.concatenate(parts, axis=1)
-        return mean, np.maximum(std, 1e-9)
+        return mean, np.maximum(std * self._local_factor(U), 1e-9)
+
+    def _local_factor(self, U: Array) -> Array | float:
+        """A stationary process spreads the error of a kink or a jump everywhere. Nearby residuals put it back."""
+        if np.median(self._scores) > 0.3 * np.sqrt(np.mean(self._scores**2)):
+            return 1.0
+        factors = []
+        for start in range(0, len(U), _CHUNK):
+            squares = cdist(U[start : start + _CHUNK], self._sites, "sqeuclidean") + 1e-12
+            weights = np.square(np.square(squares.min(axis=1, keepdims=True) / squares))
+            factors.append(np.sqrt(weights @ self._scores**2 / weights.sum(axis=1)))
+        return np.clip(np.concatenate(factors), 0.3, 3)
 
     def covariance(self, U: Array) -> Array:
         if self.process is None:
@@ -166,7 +183,7 @@ class LimitState:
 class GivenLimitState:
     """The user's own fitted model, which must predict with a standard deviation."""
 
-    q2 = np.nan
+    q2, surprises = np.nan, 0
 
     def __init__(self, problem: Problem, model: Any) -> None:
         self.problem, self.model = problem, model

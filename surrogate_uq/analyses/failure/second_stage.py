@@ -113,7 +113,7 @@ def second_stage(
         _runs=runs_for_plot(problem, importance),
         _epsilon_curve=epsilon_curve(survey, q, len(rows)) if 0 < estimate < 1 and survey.rarity > 1e-100 else None,
     )  # fmt: skip
-    return replace(result, warnings=(*notes, *_doubts(problem, settings, result, state.q2)))
+    return replace(result, warnings=(*notes, *_doubts(problem, settings, result, state)))
 
 
 def runs_for_plot(problem: Problem, importance: dict[str, float]) -> dict[str, Array]:
@@ -126,7 +126,9 @@ def runs_for_plot(problem: Problem, importance: dict[str, float]) -> dict[str, A
     return {**columns, " margin": problem.margin(problem.y[rows])}
 
 
-def _doubts(problem: Problem, settings: Settings, result: FailureResult, q2: float) -> list[str]:
+def _doubts(
+    problem: Problem, settings: Settings, result: FailureResult, state: LimitState | GivenLimitState
+) -> list[str]:
     notes, estimate, guess = [], result.estimate, result.surrogate_estimate or 0.0
     subset = "Check it with subset simulation (method='subset'), which needs thousands of runs but no surrogate."
     if problem.d > MOST_INPUTS:
@@ -134,8 +136,16 @@ def _doubts(problem: Problem, settings: Settings, result: FailureResult, q2: flo
             f"{problem.d} inputs are beyond this method, which is made for up to {MOST_INPUTS}: the estimate and its "
             f"interval may both be wrong. {subset}"
         )
-    elif q2 < 0.8 and 0 < estimate < 1:
-        notes.append(f"The surrogate of the limit state is poor (Q² = {q2:.2f}) and may have missed a region. {subset}")
+    elif state.surprises and 0 < estimate < 1 and result.cv > 0.03:
+        notes.append(
+            f"{state.surprises} run(s) failed where their neighbours suggest safety: the output has a jump or a second "
+            "failure mode, which may be larger than the interval allows. "
+            "Make each mode an output of its own, or raise the budget."
+        )
+    elif state.q2 < 0.8 and 0 < estimate < 1:
+        notes.append(
+            f"The surrogate of the limit state is poor (Q² = {state.q2:.2f}) and may have missed a region. {subset}"
+        )
     if estimate == 0:
         seen = int(np.sum(problem.margin(problem.y) < 0))
         notes.append(
