@@ -171,11 +171,16 @@ def fit(
 
 
 @app.command()
-def tell(folder: Folder, table: TablePath, decimal: Decimal = None) -> None:
+def tell(
+    folder: Folder,
+    table: TablePath,
+    decimal: Decimal = None,
+    replace: Annotated[bool, typer.Option("--replace", help="Correct results that were already told.")] = False,
+) -> None:
     """Take in runs that were made elsewhere."""
     from .study import manual
 
-    summary, notes = manual.tell(folder, table, decimal)
+    summary, notes = manual.tell(folder, table, decimal, replace)
     print(summary)
     _warn(notes)
 

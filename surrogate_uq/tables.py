@@ -5,7 +5,7 @@ import io
 import os
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -77,6 +77,16 @@ class Table:
         columns = [self.index(name, names) for name in names]
         require(len(set(columns)) == len(columns), f"{self.source}: two of {list(names)} match the same column.")
         return columns
+
+    def compare_units(self, units: Mapping[str, str]) -> None:
+        """Note the columns whose title gives another unit than the study's. Nothing is converted."""
+        for name, unit in units.items():
+            written = UNIT.search(self.header[self.index(name, list(units))].removeprefix(name))
+            if unit and written and name_key(written[0].strip()[1:-1]) != name_key(unit):
+                self.notes.append(
+                    f"{self.source}: column {name} is in {written[0].strip()[1:-1]}, but the study's unit is {unit}. "
+                    "Nothing was converted."
+                )
 
     def titles(self) -> list[str]:
         """The titles of the columns that hold anything."""

@@ -69,7 +69,10 @@ def widen(
     known, uncertain, notes = {}, {}, []
     if propagation is not None:
         Z, levels = normal_stream(len(inputs), rng)(4096), list(propagation.quantiles)
-        outputs = (model(laws._from_normal(Z)) for laws in [inputs, *plausible])
+        # A few plausible laws have tails so heavy that their moments would be those of wild extrapolations.
+        low, high = runs[0].min(axis=0), runs[0].max(axis=0)
+        box = low - (high - low), high + (high - low)
+        outputs = (model(np.clip(laws._from_normal(Z), *box)) for laws in [inputs, *plausible])
         values = np.array([[y.mean(), y.std(), *np.quantile(y, levels)] for y in outputs])
         known = {"mean": propagation.mean, "std": propagation.std}
         known |= {f"quantile {p:.10g}": figure for p, figure in propagation.quantiles.items()}
@@ -92,7 +95,8 @@ def widen(
         )
         if high > 3 * np.fmax(figure.interval[1], figure.estimate):
             notes.append(
-                f"With so few measurements behind the input laws, the {label} could be as high as {high:.2g}. More "
+                f"With so few measurements behind the input laws, the {label} could be as high as "
+                f"{justified_digits(uncertain[label])[2]}. More "
                 "tests would narrow it; more runs would not."
             )
     return Widening({label: known[label] for label in uncertain}, uncertain, warnings=tuple(notes))

@@ -70,7 +70,7 @@ def _from_frozen(law: Any) -> Law:
     discrete = hasattr(law.dist, "pmf")
     require(np.ndim(law.median()) == 0, "a SciPy law must have scalar parameters; give one law per input.")
     require(np.isfinite(law.median()), f"scipy.stats.{law.dist.name} was given impossible parameters.")
-    if type(getattr(stats, law.dist.name, None)) is type(law.dist):
+    if isinstance(getattr(stats, law.dist.name, None), type(law.dist)):
         shapes = str(law.dist.shapes or "").replace(",", " ").split()
         keywords = dict(zip([*shapes, "loc", "scale"], law.args))
         spec = {"law": "scipy", "name": law.dist.name}

@@ -3,6 +3,7 @@
 import queue
 import shutil
 import time
+import uuid
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
@@ -13,13 +14,14 @@ from typing import Any
 import numpy as np
 
 from .._numeric import Array, Progress
-from ..errors import InputError, StudyError, WaitingForRuns, require
+from ..errors import InputError, StudyError, WaitingForRuns
 from ..inputs.joint import Inputs
 from .command import log_tail
 from .outcome import Code, Interrupted, Outcome, Place, Point, RunFailure, digest
 from .outputs import Outputs
 from .receipts import stop_all
 from .store import Run, Store
+from .versions import select_version
 
 MANUAL = "manual"  # stands for a code whose runs are made elsewhere
 _LEAST_FREE_BYTES = 200_000
@@ -67,15 +69,10 @@ class Campaign:
             fingerprint = digest([formula.text for formula in outputs.formulas.values()], sorted(outputs.names))
         else:
             fingerprint = code if code == MANUAL else code.fingerprint
-        self._fingerprint, everything = fingerprint, store.runs()
-        if policy.harmless:
-            earlier = [
-                run for run in everything if run.version in (store.note("version"), store.note("previous version"))
-            ]
-            same = all(set(run.point) == set(inputs.names) for run in earlier)
-            require(same, "the earlier runs have other inputs, so the change cannot be harmless.")
-        self.version = store.select_version(digest(fingerprint, sorted(inputs.names)), policy.harmless, policy.trial)
-        everything = store.runs() if policy.harmless else everything
+        store.set_note("identity", store.note("identity") or uuid.uuid4().hex)
+        self._identity, fingerprint = store.note("identity"), digest(fingerprint, sorted(inputs.names))
+        self.version = select_version(store, fingerprint, inputs.names, harmless=policy.harmless, trial=policy.trial)
+        everything = store.runs()
         self.runs = [run for run in everything if run.version == self.version]
         self.set_aside = sum(run.version != self.version and run.status != "pending" for run in everything)
         self._reread()
@@ -92,7 +89,7 @@ class Campaign:
         return tuple(point[name] for name in self.inputs.names)
 
     def _place(self, run: Run) -> Place:
-        return Place(self.store.folder, run.number, digest(self._fingerprint, run.point))
+        return Place(self.store.folder, run.number, digest(self._identity, run.point))
 
     def _reread(self) -> None:
         """Bring the stored outputs in line with their present definitions, without running anything."""
@@ -103,8 +100,7 @@ class Campaign:
             names = [name for name, reader in self.outputs.readers.items() if reader.signature not in gone[0].readings]
             raise InputError(
                 f"outputs.{names[0]} is new or changed, but the folders of {len(gone)} runs were discarded, "
-                "so it cannot "
-                "be read. Put it back as it was, or use another results folder to make the runs again."
+                "so it cannot be read. Put it back as it was, or use another results folder to make the runs again."
             )
         for run in executed:
             if self.code == MANUAL and set(self.outputs.direct) - set(run.readings):
@@ -112,7 +108,10 @@ class Campaign:
                 changed.append(run)
                 continue
             before = (run.status, run.readings, run.outputs, run.reason)
-            run.readings = self.outputs.read(self._place(run).folder, run.readings)
+            folder, known = self._place(run).folder, run.readings
+            if run.status == "failed" and folder.is_dir():  # a reader may have failed for a passing reason
+                known = {signature: value for signature, value in known.items() if not isinstance(value, str)}
+            run.readings = self.outputs.read(folder, known)
             self._judge(run)
             if before != (run.status, run.readings, run.outputs, run.reason):
                 changed.append(run)
@@ -209,6 +208,7 @@ class Campaign:
 
     def _dispatch(self, pending: list[Run], stage: str) -> None:
         policy, started = self.policy, 0
+        earlier = sum(run.stage == stage and run.status != "pending" for run in self.runs) if policy.progress else 0
         executor = policy.executor or ThreadPoolExecutor(policy.workers)
         active: dict[Future[Outcome], Run] = {}
         arrived: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
@@ -224,7 +224,7 @@ class Campaign:
                     active[future], started = run, started + 1
                     future.add_done_callback(arrived.put)
                 if policy.progress:
-                    policy.progress(stage, started - len(active), len(pending))
+                    policy.progress(stage, earlier + started - len(active), earlier + len(pending))
                 done = [arrived.get()]
                 done += [arrived.get() for _ in range(arrived.qsize())]
                 errors = [future for future in done if future.cancelled() or future.exception()]
@@ -232,7 +232,7 @@ class Campaign:
                 if errors:
                     raise _stoppage(errors[0], active[errors[0]])
             if policy.progress:
-                policy.progress(stage, started, len(pending))
+                policy.progress(stage, earlier + started, earlier + len(pending))
         except BaseException as error:
             self._wind_down(active, kill=not isinstance(error, Exception))
             raise
@@ -267,7 +267,9 @@ class Campaign:
                 shutil.rmtree(self._place(run).folder, ignore_errors=True)
 
     def drop_unwanted(self) -> None:
-        """Forget the runs that were planned for a stage since removed, unless one was started."""
+        """Forget the runs that were planned for a stage since removed, unless one was started or handed out."""
+        if self.code == MANUAL:
+            return
         unwanted = {
             run.number: run
             for run in self.runs

@@ -1,6 +1,7 @@
 """An external program, run in a fresh folder with its templates filled in."""
 
 import os
+import re
 import select
 import shutil
 import signal
@@ -13,14 +14,14 @@ from typing import Any
 
 from .._files import decode_text, read_bytes
 from ..errors import InputError, require
-from .function import source_digest
-from .outcome import Interrupted, Outcome, Place, Point, RunFailure, digest, file_digest
+from .outcome import Interrupted, Outcome, Place, Point, RunFailure, digest
 from .receipts import POLL, Receipt, claimed, kill_tree
+from .sources import Sources
 from .template import Template
 
 STDOUT, STDERR, STARTED = "stdout.txt", "stderr.txt", ".started"
 _LARGEST_TEMPLATE = 200_000_000
-_SCRIPTS = {".py", ".sh", ".bash", ".r", ".jl", ".pl", ".rb", ".js", ".tcl", ".lua", ".jar"}
+_SCRIPTS = {".py", ".sh", ".bash", ".r", ".jl", ".pl", ".rb", ".js", ".tcl", ".lua", ".jar", ".awk", ".m"}
 # The user's arguments are passed as "$@", which the shell never interprets. Descriptor 0 is the locked receipt.
 _SUPERVISOR = f'echo "pid $$" >&0; ( exec "$@" </dev/null >{STDOUT} 2>{STDERR} ); echo "exit $?" >&0'
 
@@ -67,39 +68,38 @@ class ExternalCode:
             self.modes[_name_in_run(name)] = (base / name).stat().st_mode | 0o600
         self.copies = {_name_in_run(name): base / name for name in spec.files}
         self.links = {_name_in_run(name): base / name for name in spec.links}
-        sources = [base / name for name in (*spec.templates, *spec.files, *spec.links)]
-        produced = {_name_in_run(output["file"]) for output in spec.outputs.values() if output.get("file")}
-        words = list(spec.command)
-        for k, word in enumerate(words):
+        produced = [_name_in_run(output["file"]) for output in spec.outputs.values() if output.get("file")]
+        program, *arguments = spec.command
+        scripts, self.unlisted = [], []
+        for word in arguments:
             inside, path = _name_in_run(word), base / word
-            if (
-                inside in listed
-                or inside in produced
-                or not os.path.isfile(path)
-                or (k == 0 and "/" not in word and shutil.which(word))
-            ):
+            if any(f"{inside}/".startswith(f"{name}/") for name in (*listed, *produced)):
                 continue
-            # A program or script beside the study runs where it is; a data file is copied in.
-            if k == 0 or path.suffix.lower() in _SCRIPTS or inside != os.path.normpath(word):
-                words[k] = os.path.abspath(path)
-            else:
-                self.copies[inside] = path
-            if k == 0 or path.suffix.lower() in _SCRIPTS or inside in self.copies:
-                sources += [path] if k or not os.path.isabs(word) or path.is_relative_to(base) else []
-        self.program = words[0] if _name_in_run(words[0]) not in listed else f"./{_name_in_run(words[0])}"
-        self._program_source = str(base / words[0]) if self.program.startswith("./") else self.program
-        self.arguments = [Template(word, names, f"word {k + 2} of the command") for k, word in enumerate(words[1:])]
-        for word in words[1:]:
-            missing = Path(word).suffix.lower() in _SCRIPTS and " " not in word and "=" not in word
-            missing = (
-                missing
-                and _name_in_run(word).split("/")[0] not in [n.split("/")[0] for n in listed]
-                and not os.path.isfile(word)
-            )
-            require(not missing, f"the script '{word}' was not found in {base}. Paths are relative to the study file.")
+            if (
+                path.suffix.lower() in _SCRIPTS
+                and not re.search("[=;{]", word)
+                and (os.path.isfile(path) or " " not in word)
+            ):
+                require(
+                    path.is_file(),
+                    f"the script '{word}' was not found in {base}. Paths are relative to the study file.",
+                )
+                scripts.append(word)
+            elif os.path.isfile(path) and not os.path.isabs(word):
+                self.unlisted.append(word)
+        # Scripts, and a program beside the study, run where they are.
+        words = [os.path.abspath(base / word) if word in scripts else word for word in arguments]
+        self.program = self._program_source = program
+        if _name_in_run(program) in listed:
+            self.program, self._program_source = f"./{_name_in_run(program)}", str(base / program)
+        elif os.path.isfile(base / program) and ("/" in program or not shutil.which(program)):
+            self.program = self._program_source = os.path.abspath(base / program)
+            scripts += [program] if not os.path.isabs(program) or Path(program).is_relative_to(base) else []
+        self.arguments = [Template(word, names, f"word {k + 2} of the command") for k, word in enumerate(words)]
         self.used = {name for template in (*self.templates.values(), *self.arguments) for name in template.used}
-        contents = [source_digest(path) if path.suffix == ".py" else file_digest(path) for path in sources]
-        self.fingerprint = digest("command", list(spec.command), listed, contents)
+        self._sources = Sources(base / name for name in (*spec.files, *spec.links, *scripts))
+        decks = Sources(base / name for name in spec.templates)  # held in memory from here on, so not watched
+        self.fingerprint = digest("command", list(spec.command), listed, decks.fingerprint, self._sources.fingerprint)
 
     def require_program(self) -> None:
         if shutil.which(self._program_source) is None:
@@ -117,6 +117,7 @@ class ExternalCode:
             # A solver killed from outside, as at a shutdown, did not finish.
             finished = "timeout" in entries or entries.get("exit") not in (None, "129", "130", "137", "143")
             if not finished:
+                self._sources.require_unchanged()
                 receipt.restart()
                 self._prepare(point, place.folder)
                 self._launch([self.program, *(word.render(point) for word in self.arguments)], place, receipt)

@@ -3,7 +3,6 @@
 import inspect
 import json
 import os
-import re
 import select
 import subprocess
 import sys
@@ -18,25 +17,11 @@ from typing import Any
 
 from ..errors import InputError, StudyError, require
 from . import worker
-from .outcome import Interrupted, Outcome, Place, Point, digest, file_digest
+from .outcome import Interrupted, Outcome, Place, Point, digest
 from .receipts import POLL, claimed, kill_tree
+from .sources import Sources
 
-_IMPORT = re.compile(r"^\s*(?:from\s+(\w+)|import\s+([\w., ]+))", re.MULTILINE)
 _idle: dict[tuple[str, ...], list[subprocess.Popen[str]]] = defaultdict(list)
-
-
-def source_digest(path: Path) -> str:
-    """Of a Python file and of the modules and packages beside it that it imports."""
-    seen, pending = {}, [path]
-    while pending:
-        file = pending.pop()
-        if file not in seen:
-            seen[file] = file_digest(file)
-            for origin, listed in _IMPORT.findall(file.read_text(errors="replace")):
-                for name in re.findall(r"\w+", origin or listed):
-                    pending += [*path.parent.glob(f"{name}.py"), *path.parent.glob(f"{name}/__init__.py")]
-                    pending += path.parent.glob(f"{name}/**/*.py") if origin == name or "." in listed else []
-    return digest(sorted(seen.values()))
 
 
 def locate(reference: str, base: Path) -> tuple[Path, str]:
@@ -50,7 +35,8 @@ class FileFunction:
     def __init__(self, reference: str, base: Path, names: Sequence[str], timeout: float | None) -> None:
         path, name = locate(reference, base)
         self.reference, self.base, self.timeout, self.used = reference, base.resolve(), timeout, set(names)
-        self.fingerprint = digest("function", name, source_digest(path))
+        self._sources = Sources([path])
+        self.fingerprint = digest("function", name, self._sources.fingerprint)
         self._arguments = (str(path), name, *names)
 
     def require_program(self) -> None:
@@ -64,6 +50,7 @@ class FileFunction:
         return (self.fingerprint, str(os.getpid()), *self._arguments)
 
     def _start(self, place: Place | None) -> subprocess.Popen[str]:
+        self._sources.require_unchanged()
         process = subprocess.Popen(
             [sys.executable, "-P", "-u", "-B", worker.__file__, *self._arguments], cwd=self.base, text=True,
             stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, start_new_session=True,

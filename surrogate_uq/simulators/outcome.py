@@ -63,9 +63,5 @@ def digest(*parts: Any) -> str:
 
 
 def file_digest(path: Path) -> str:
-    """Of a file's bytes, or of a folder's files."""
-    if path.is_dir():
-        inside = sorted(p for p in path.rglob("*") if p.is_file() and "__pycache__" not in p.parts)
-        return digest([(p.relative_to(path).as_posix(), file_digest(p)) for p in inside])
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

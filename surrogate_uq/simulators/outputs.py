@@ -19,8 +19,9 @@ from ..tables import open_table
 from . import worker
 from .command import STARTED, STDOUT
 from .formula import Formula
-from .function import locate, source_digest
+from .function import locate
 from .outcome import Point, Readings, RunFailure, digest
+from .sources import Sources
 
 _LARGEST_OUTPUT = 2_000_000_000
 _REDUCTIONS: dict[str, Callable[[Any], Any]] = {
@@ -60,7 +61,7 @@ class Reader:
             require(groups <= 1, "the regex must have one group (...), around the number. Write the others as (?:...).")
         if kind == "python":
             path, name = locate(spec["python"], base)
-            reader = cls(kind, {"path": str(path), "name": name}, digest(name, source_digest(path)))
+            reader = cls(kind, {"path": str(path), "name": name}, digest(name, Sources([path]).fingerprint))
             try:
                 reader._function()
             except Exception as error:  # the user's module can raise anything
@@ -107,6 +108,11 @@ class Reader:
         value = parse_number(text)
         if value is None:
             raise RunFailure(f"the pattern found '{text.strip()[:40]}' in {self._label}, which is not a finite number")
+        label = re.sub(r"\d+", r"\\d+", re.escape(match.string[match.start() : match.start(match.re.groups)].strip()))
+        if label and self.spec.get("match") != "first":  # a pattern made of digits passes over a final NaN
+            later = re.compile(rf"{label}\s*([+-]?(?i:nan|inf(?:inity)?)\b|\*{{3,}})").search(match.string, end)
+            if later:
+                raise RunFailure(f"the last value in {self._label} is '{later[1]}', which is not a finite number")
         rest = re.match(r"[eEdD][+-]?[0-9]+|\.[0-9]+|[+-][0-9]{3}(?![0-9.])", match.string[end : end + 12])
         if rest and parse_number(text + rest[0]) not in (None, value):
             raise RunFailure(

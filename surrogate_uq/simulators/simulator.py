@@ -17,6 +17,7 @@ from .command import Command, ExternalCode
 from .function import LiveFunction
 from .outputs import Outputs
 from .store import Store
+from .versions import current_version
 
 
 class Simulator:
@@ -94,7 +95,7 @@ class Simulator:
         import pandas as pd
 
         with Store(self._folder, writing=False) as store:
-            version = store.note("version")
+            version = current_version(store)
             runs = [run for run in store.runs() if run.version == version]
         rows = [{"status": run.status, "reason": run.reason, **run.point, **run.outputs} for run in runs]
         columns = [*self.inputs.names, *self._outputs.names, "status", "reason"]

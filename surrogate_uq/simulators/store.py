@@ -136,25 +136,18 @@ class Store:
                 "DELETE FROM runs WHERE number = ? AND status = 'pending'", ((r.number,) for r in runs)
             )
 
-    def select_version(self, fingerprint: str, harmless: bool = False, trial: bool = False) -> int:
-        """The version that this simulator's runs go under. A harmless change joins the version used before it.
+    def version_of(self, fingerprint: str) -> tuple[int, int]:
+        """This simulator's version, new if it is unknown, and how many other fingerprints share that version."""
+        self._query("INSERT OR IGNORE INTO versions SELECT ?, coalesce(max(version), 0) + 1 FROM versions", fingerprint)
+        version = self._query("SELECT version FROM versions WHERE fingerprint = ?", fingerprint)[0][0]
+        return version, self._query("SELECT count(*) - 1 FROM versions WHERE version = ?", version)[0][0]
 
-        A trial does not count as a use.
-        """
-        known = self._query("SELECT version FROM versions WHERE fingerprint = ?", fingerprint)
-        last, before = self.note("version") or 0, self.note("previous version")
-        version = known[0][0] if known else self._query("SELECT coalesce(max(version), 0) + 1 FROM versions")[0][0]
+    def merge_versions(self, version: int, into: int) -> None:
         with self._guarded(), self._database:
-            execute = self._database.execute
-            execute("INSERT OR IGNORE INTO versions VALUES (?, ?)", (fingerprint, version))
-            before = before if version == last else last
-            if harmless and before:
-                execute("UPDATE versions SET version = ? WHERE version = ?", (before, version))
-                execute("UPDATE runs SET version = ? WHERE version = ?", (before, version))
-                version, before = before, None
-            for key, value in () if trial else (("version", version), ("previous version", before)):
-                execute("INSERT OR REPLACE INTO notes VALUES (?, ?)", (key, json.dumps(value)))
-        return version
+            self._database.execute("UPDATE versions SET version = ? WHERE version = ?", (into, version))
+            self._database.execute("UPDATE runs SET version = ? WHERE version = ?", (into, version))
+            # The number stays taken, since notes on finished analyses are keyed by it.
+            self._database.execute("INSERT INTO versions VALUES (?, ?)", (f"merged {version}", version))
 
 
 def _locked(folder: Path) -> Any:

@@ -15,13 +15,14 @@ from ..results import text_table
 from ..simulators import cluster
 from ..simulators.campaign import MANUAL
 from ..simulators.store import FILE, Store
+from ..simulators.versions import current_version
 from ..surrogates.auto import AutoSurrogate
 from ..surrogates.saving import load
 from ..surrogates.scales import varies
 from ..tables import csv_text, open_table
 from .diagnostics import summarise_design
 from .outputs import StudyResult, load_results, write_results
-from .pipeline import opened
+from .pipeline import opened, require_ours, set_aside_notes
 from .run_tables import free_name, runs_csv, runs_in
 from .studyfile import load_study
 
@@ -32,7 +33,10 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
     levels = {"0.1 %": 0.001, "5 %": 0.05, "median": 0.5, "95 %": 0.95, "99.9 %": 0.999}
     rows = {
         name: {label: f"{law.ppf(p):.6g}" for label, p in levels.items()}
-        | {"unit": study.inputs.units.get(name, ""), "law": repr(law)}
+        | {
+            "unit": study.inputs.units.get(name, ""),
+            "law": repr(law) + f", from {law._measurements} values" * bool(law._measurements),
+        }
         for name, law in study.inputs.laws.items()
     }
     yield f"{study.title}: the study file is valid.\n\n{text_table(rows)}\n"
@@ -52,6 +56,9 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
     with opened(study, out, trial=True) as context:
         campaign, X = context.campaign, context.design_points()
         X = X[:1] if len(X) else study.inputs._from_normal(np.zeros((1, len(study.inputs))))
+        yield from (f"Warning: {note}" for note in set_aside_notes(context))
+        if done := sum(run.status != "pending" for run in campaign.runs):
+            yield f"{done} runs are already in the store, and will not be repeated."
         (run,) = campaign.plan(X, "design")
         campaign.retry([] if run.executed else [run])
         with suppress(StudyError):
@@ -69,9 +76,10 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
 
 
 def status(folder: Path) -> str:
+    require(not folder.is_file(), f"{folder} is a file. Give the study's results folder, such as 'results'.")
     with Store(folder, writing=False, create=False) as store:
         everything = store.runs()
-        version = store.note("version") or max((run.version for run in everything), default=0)
+        version = current_version(store)
     runs = [run for run in everything if run.version == version]
     counts, states = (
         Counter((run.stage, run.status) for run in runs),
@@ -108,6 +116,7 @@ def predict(folder: Path, points: Path, level: float, decimal: str | None) -> tu
     names = list(results["inputs"])
     table = open_table(points, names, decimal)
     X = table.numbers(names)
+    table.compare_units({name: spec.get("unit", "") for name, spec in results["inputs"].items()})
     header, columns, notes, far = list(names), list(X.T), list(table.notes), np.zeros(len(X), bool)
     for name, output in results["outputs"].items():
         model = load(folder / output["surrogates"]["file"])
@@ -140,6 +149,7 @@ def fit(
     require(
         path.resolve() != (folder / "runs.csv").resolve(), f"the results would overwrite {path}. Use another --out."
     )
+    require_ours(folder)
     table = open_table(path, [*outputs, *inputs], decimal)
     taken, notes = [table.header[k] for k in table.columns(outputs)], list(table.notes)
     if not inputs:
@@ -149,6 +159,8 @@ def fit(
                 f"These columns are text or row numbers, and are not used: {', '.join(left_out)}. "
                 "--input chooses the inputs."
             )
+        if {"stage", "status"} <= set(table.header):
+            notes.append(f"{table.source} comes from a study: if some of {', '.join(inputs)} are outputs, use --input.")
     require(inputs, f"{table.source} has no column of numbers besides the output.")
     X, Y = runs_in(table, inputs, outputs)
     good = np.isfinite(Y).all(axis=1)

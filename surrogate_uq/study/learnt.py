@@ -75,6 +75,7 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
     column = source.column or name
     table = open_table(base / source.data, [column], source.decimal)
     sample = table.numbers([column])[:, 0]
+    table.compare_units({column: source.unit})
     learnt.sources[name] = (base / source.data, column, sample)
     learnt.notes += table.notes
 

@@ -13,7 +13,9 @@ from ..errors import InputError, require
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import file_digest
 from ..simulators.store import Run, Store
+from ..simulators.versions import current_version
 from ..tables import Table, csv_text, open_table
+from .context import RESULT_NOTES
 from .run_tables import free_name
 from .studyfile import Study
 
@@ -43,11 +45,11 @@ def ask(study: Study, campaign: Campaign) -> str:
 
 
 def tell(
-    folder: str | os.PathLike[str], path: str | os.PathLike[str], decimal: str | None = None
+    folder: str | os.PathLike[str], path: str | os.PathLike[str], decimal: str | None = None, replace: bool = False
 ) -> tuple[str, list[str]]:
     """Store a table's results, all or nothing. Returns a summary and notes."""
     with Store(Path(folder), create=False) as store:
-        layout, version = store.note("manual"), store.note("version")
+        layout, version = store.note("manual"), current_version(store)
         require(
             layout, f"{folder} has not asked for outside runs. Set manual = true under [simulator] and run the study."
         )
@@ -56,6 +58,7 @@ def tell(
         table = open_table(path, names, decimal)
         matcher = _Matcher(table, [run for run in store.runs() if run.version == version], layout)
         columns, told, blank, known = [table.index(name, names) for name in outputs], [], [], 0
+        corrected = False
         for row in table.rows:
             cells = [str(row[1][k]).strip().lower() for k in columns]
             if not any(cells):
@@ -64,7 +67,9 @@ def tell(
             crashed = any(cell in _CRASHED for cell in cells)
             readings = {} if crashed else {name: table.number(row, k) for name, k in zip(outputs, columns)}
             run, actual = matcher.match(row, readings)
-            if run.status != "pending" and (run.executed or crashed):
+            if run.status != "pending" and replace:
+                corrected = True
+            elif run.status != "pending" and (run.executed or crashed):
                 same = all(
                     np.isclose(run.readings.get(name, np.nan), value, rtol=1e-12, atol=0)
                     for name, value in readings.items()
@@ -73,7 +78,7 @@ def tell(
                     same and crashed != run.executed,
                     f"{table.source}, row {row[0]}: "
                     f"run {run.number} was already told with another result, {run.readings}. "
-                    "Remove the row. Nothing was stored.",
+                    "Remove the row, or add --replace. Nothing was stored.",
                 )
                 known += 1
                 continue
@@ -85,6 +90,8 @@ def tell(
             )
             run.status, run.reason = ("failed", "told as failed") if crashed else ("ok", "")
             told.append(run)
+        if corrected:
+            store.forget_notes(RESULT_NOTES)
         store.save(told)
         wanted = set(store.note("wanted"))
         left = sum(run.status == "pending" and run.number in wanted for run in matcher.runs)

@@ -18,12 +18,12 @@ from ..errors import InputError, StudyError, WaitingForRuns, require
 from ..simulators.campaign import Campaign, Policy
 from ..simulators.cluster import dask_executor
 from ..simulators.function import dismiss_idle_workers
-from ..simulators.store import Store
+from ..simulators.store import FILE, Store
 from ..surrogates.auto import AutoSurrogate
 from . import manual
 from .context import RESULT_NOTES, Context
 from .diagnostics import side_by_side, summarise_design
-from .outputs import StudyResult, write_results
+from .outputs import StudyResult, load_results, write_results
 from .run_tables import runs_csv
 from .stages.base import warned
 from .studyfile import Study, load_study
@@ -70,6 +70,28 @@ def _terminating_gently() -> Iterator[None]:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
+def require_ours(folder: Path) -> None:
+    """Refuse a folder where files of the user's own have the names that the results take."""
+    names = ("runs.csv", "report.html", "results.json", "wanted.csv", "runs", "surrogates")
+    present = [name for name in names if (folder / name).exists()]
+    if present and not (folder / FILE).exists() and not (folder / ".lock").exists():
+        try:
+            load_results(folder)
+        except InputError:
+            raise InputError(
+                f"the results would overwrite {', '.join(present)} in {folder}. Use another folder."
+            ) from None
+
+
+def set_aside_notes(context: Context) -> list[str]:
+    if not context.campaign.set_aside or context.study.code is None:
+        return []
+    return [
+        f"{context.campaign.set_aside} runs of another version of the simulator are kept but not used. If its last "
+        "change cannot alter the results, run with --harmless-change."
+    ]
+
+
 @contextmanager
 def opened(
     study: Study, out: Any, workers: int | None = None, executor: Executor | None = None, **policy: Any
@@ -83,6 +105,7 @@ def opened(
             source.resolve() != (folder / "runs.csv").resolve(),
             f"the results would overwrite {source}. Use another folder, or copy the table.",
         )
+    require_ours(folder)
     with ExitStack() as stack:
         stack.enter_context(_terminating_gently())
         stack.callback(dismiss_idle_workers)
@@ -94,7 +117,14 @@ def opened(
             )
             executor = stack.enter_context(dask_executor(cluster.scheduler, cluster.type, workers, options))
         settings = Policy(workers, executor, spec.retries, spec.keep, spec.give_up_after, **policy)
-        yield Context(study, Campaign(store, study.code, study.outputs, study.inputs, settings))
+        campaign = Campaign(store, study.code, study.outputs, study.inputs, settings)
+        stored = np.array([campaign.is_finished(x) for x in study.table[0]], bool)
+        if stored.any():
+            study.table = study.table[0][~stored], study.table[1][~stored]
+            study.notes.append(
+                f"{stored.sum()} rows of the table are runs that this folder already holds; they count once."
+            )
+        yield Context(study, campaign)
 
 
 def conduct(
@@ -113,11 +143,7 @@ def conduct(
         if retry_failed and any(run.status == "failed" for run in campaign.runs):
             campaign.store.forget_notes(RESULT_NOTES)
             campaign.retry(campaign.runs)
-        if campaign.set_aside and study.code is not None:
-            study.notes.append(
-                f"The simulator has changed, so {campaign.set_aside} earlier runs are kept but not used. If the change "
-                "cannot alter the results, run again with --harmless-change."
-            )
+        study.notes += set_aside_notes(context)
         for note in study.notes:
             notify(note)
         try:

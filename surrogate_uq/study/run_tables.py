@@ -37,6 +37,7 @@ def read_runs(
     measured = [name for name in outputs.names if name not in outputs.formulas]
     table = open_table(path, [*inputs.names, *measured], decimal)
     X, values = runs_in(table, inputs.names, measured)
+    table.compare_units(inputs.units)
     columns = outputs.computed(dict(zip([*inputs.names, *measured], np.column_stack([X, values]).T)))
     Y, notes = np.column_stack([columns[name] for name in outputs.names]), list(table.notes)
     Y[np.isnan(Y).any(axis=1)] = np.nan

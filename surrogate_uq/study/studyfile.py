@@ -166,6 +166,11 @@ def _code(study: Study, outputs: dict[str, Any]) -> Any:
         code = ExternalCode(Command(spec.command, outputs=outputs, timeout=spec.timeout, base=base, **files), names)
     if study.cluster is None:  # on a cluster the program may exist only on the nodes
         code.require_program()
+    for word in getattr(code, "unlisted", []):
+        study.notes.append(
+            f"The command names {word}, which will not be in the run's folder. "
+            "If it is an input, list it in templates or files."
+        )
     used = code.used.union(*(formula.used for formula in study.outputs.formulas.values()))
     unused = [name for name in names if name not in used]
     if unused:

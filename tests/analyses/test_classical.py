@@ -103,3 +103,9 @@ def test_bootstrap_against_closed_forms():
     samples = np.random.default_rng(1).exponential(size=(200, 60))
     assert np.mean([holds(uq.bootstrap(y, n_resamples=999, rng=0), 1) for y in samples]) >= 0.9
     assert warns(uq.bootstrap(x, np.max, rng=0), "fails for extremes")
+
+
+def test_taylor_refuses_moments_that_do_not_exist():
+    for law, order in ((uq.laws.student(df=3), 2), (uq.laws.student(df=1.5, truncate=(0, np.inf)), 1)):
+        with pytest.raises(uq.InputError, match="no finite"):
+            uq.taylor(lambda X: X[:, 0] ** 2, uq.Inputs({"x": law}), order=order)

@@ -181,3 +181,26 @@ def test_bad_requests_cost_no_run(options):
     with pytest.raises(uq.InputError):
         uq.failure_probability(counted, normals(1), **options)
     assert not counted.batches
+
+
+def test_a_crash_region_apart_from_failure_is_measured():
+    def model(X):
+        return np.where(X[:, 0] > 3, np.nan, X[:, 1])
+
+    results = [uq.failure_probability(model, normals(2), above=3.5, budget=100, rng=seed) for seed in range(4)]
+    assert all(holds(result, 1.58e-3) and result.estimate > 2 * result.bracket[0] for result in results)
+
+
+def test_a_hidden_cliff_is_covered_or_flagged():
+    def model(X):
+        return np.where(X[:, 1:5].sum(axis=1) / 2 > 3.3, -1, 3.5 - X[:, 0])
+
+    results = [uq.failure_probability(model, normals(6), below=0, rng=seed) for seed in range(3)]
+    assert all(holds(result, 7.16e-4) or result.warnings for result in results)
+
+
+def test_expectation_looks_into_the_tails():
+    def model(X):
+        return 1 + 0.01 * X[:, 1] + 100 * (X[:, 0] > 2.9)
+
+    assert sum(holds(uq.expectation(model, normals(2), budget=100, rng=seed), 1.187) for seed in range(4)) >= 3

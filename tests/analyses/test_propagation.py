@@ -102,3 +102,22 @@ def test_failed_points_and_costly_defaults_are_refused():
     with pytest.raises(uq.InputError, match="Give n"):
         uq.propagate(simulator, uniforms(1))
     assert holds(uq.propagate(simulator, uniforms(1), n=100, rng=0).mean, 0.5) and len(simulator.runs()) == 100
+
+
+def test_what_an_interval_leaves_out_is_said():
+    import pandas as pd
+    from sklearn.pipeline import make_pipeline
+
+    X = pd.DataFrame(uq.maximin_lhs(normals(2), 20, rng=0), columns=["x2", "x1"])
+    pipeline = make_pipeline(uq.Linear()).fit(X, X.x1 + X.x2**2)
+    result = uq.propagate(pipeline, normals(2), n=256, rng=0)
+    assert warns(result, "leave out this regressor's own error") and warns(result, "poor")
+    with pytest.raises(uq.InputError, match="the laws are for"):
+        uq.propagate(pipeline, uq.Inputs({"x1": stats.norm(), "q": stats.norm()}))
+    assert warns(uq.propagate(lambda X: 1.0 * (X[:, 0] > 4), normals(1), n=200, rng=0), "same output")
+    assert warns(uq.sobol(lambda X: 1.0 * (X.sum(axis=1) > 4.6), normals(2), n=4096, rng=0), "extreme points")
+
+
+def test_a_rare_bounded_jump_has_a_mean():
+    result = uq.propagate(lambda X: X[:, 1] + 1000 * (X[:, 0] > 3.3), normals(2), rng=0)
+    assert result.mean.estimate == pytest.approx(1000 * stats.norm.sf(3.3), rel=0.05)

@@ -58,3 +58,9 @@ def test_bad_data():
         uq.data_or_runs(total, data(9) * [1, 0])
     with pytest.raises(uq.InputError, match="at least 5"):
         uq.data_or_runs(total, data(3))
+
+
+def test_the_kernels_bias_is_inside_the_interval_and_positive_data_stay_positive():
+    table = np.random.default_rng(1).standard_normal((200, 5))
+    assert holds(uq.data_or_runs(lambda X: (X**2).sum(axis=1), table, 1000, n_resamples=100, rng=0), 5)
+    assert holds(uq.data_or_runs(lambda X: np.sqrt(X[:, 0]), np.exp(data(30)), n_resamples=200, rng=0), np.exp(1 / 8))

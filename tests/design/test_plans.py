@@ -39,3 +39,8 @@ def test_extension_fills_the_gaps_and_sequences_continue():
     assert cdist(old, new).min() > 2 * cdist(old, uq.maximin_lhs(inputs, 30, rng=1)).min()
     whole = uq.make_design(inputs, 16, method="sobol", rng=0)
     assert uq.extend_design(inputs, whole[:5], 11, method="sobol", rng=0) == pytest.approx(whole[5:])
+
+
+def test_a_box_only_takes_values_that_a_discrete_law_has():
+    inputs = uq.Inputs({"a": uq.laws.empirical([10, 20, 50, 20]), "b": uq.laws.empirical([1.5, 2.5, 5.5])})
+    assert list(map(set, uq.make_design(inputs, 30, space="box", rng=0).T)) == [{10, 20, 50}, {1.5, 2.5, 5.5}]

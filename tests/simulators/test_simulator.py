@@ -41,6 +41,7 @@ def test_every_kind_of_output(tmp_path):
         ("kill -SEGV $$", PATTERN, "SIGSEGV"),
         ("echo y = NaN", PATTERN, "'NaN'"),
         ("echo y = 1; echo 'y = ********'", PATTERN, "'********'"),
+        ("echo y = 0.001; echo y = NaN", {"regex": r"y =\s*([-+0-9.Ee]+)"}, "'NaN'"),
         ("echo nothing", PATTERN, "matches nothing"),
         ("echo y = 1.5D+03", {"regex": "y = ([0-9.]+)"}, "cuts the number"),
         ("true", PATTERN | {"file": "new.txt"}, "is missing"),

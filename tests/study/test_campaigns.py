@@ -171,3 +171,64 @@ def test_check_keeps_its_trial_run_and_notes_an_ambiguous_pattern(tmp_path, cli)
     assert status == 0 and "at most 8 runs" in out and "Trial run" in out and "finds 2 different values" in err
     uq.run_study(study)
     assert len(calls(tmp_path)) == 8
+
+
+def test_harmless_never_joins_versions_that_disagree_and_passes_over_a_broken_one(tmp_path, cli):
+    study, solver = shell_study(tmp_path, ECHO), tmp_path / "solver.sh"
+    uq.run_study(study)
+    edit(solver, "y = $1", "y = -$1")
+    uq.run_study(study)
+    status, _, err = cli("run", study, "--harmless-change")
+    assert status == 2 and "not harmless" in err
+    edit(solver, 'z = $2"', 'z = $2"; exit 1')
+    assert cli("run", study)[0] == 1
+    edit(solver, "exit 1", "exit 0")
+    paid = len(calls(tmp_path))
+    for _ in range(2):
+        assert uq.run_study(study, harmless_change=True).outputs["y"]["propagation"].mean.estimate < 0
+    assert len(calls(tmp_path)) == paid
+
+
+def test_an_edit_in_mid_campaign_stops_it(tmp_path, cli):
+    write(tmp_path, "1", "k.dat")
+    script = f'[ $(wc -l < {tmp_path}/calls.log) = 3 ] && echo 100 > {tmp_path}/k.dat; echo "y = $(cat k.dat)"'
+    study = shell_study(tmp_path, script, simulator='files = ["k.dat"]')
+    status, _, err = cli("run", study, "--workers", 1)
+    assert status == 1 and "k.dat changed while" in err
+    write(tmp_path, "1", "k.dat")
+    uq.run_study(study)
+    assert [row["y"] for row in rows(tmp_path / "results/runs.csv")] == ["1.0"] * 8 and len(calls(tmp_path)) == 8
+
+
+def test_a_change_inside_a_package_is_noticed(tmp_path):
+    (tmp_path / "kit").mkdir()
+    write(tmp_path / "kit", "from .core import K", "__init__.py")
+    write(tmp_path, "import kit\ndef f(a, b):\n    return kit.K * a\n", "model.py")
+    study = write(tmp_path, f'{TWO_INPUTS}[simulator]\npython = "model.py:f"\n[outputs]\ny = {{}}\n{QUICK}')
+    for factor in (2, 3):
+        write(tmp_path / "kit", f"K = {factor}", "core.py")
+        assert uq.run_study(study).outputs["y"]["propagation"].mean.estimate == pytest.approx(factor, abs=0.01)
+
+
+def test_a_reader_that_failed_for_a_passing_reason_reads_again(tmp_path, cli):
+    write(tmp_path, f"def y(folder):\n    return float(open('{tmp_path}/later').read())\n", "post.py")
+    study = shell_study(tmp_path, ECHO, outputs='y = { python = "post.py:y" }')
+    assert cli("run", study)[0] == 1
+    write(tmp_path, "2", "later")
+    assert uq.run_study(study).runs["ok"] == 8 == len(calls(tmp_path))
+
+
+def test_a_second_run_gives_the_same_answers_and_its_own_table_counts_once(tmp_path):
+    rest = "[[failure]]\nabove = 1.3\nbudget = 0\n[[failure]]\nabove = 1.4\nbudget = 20\n[design]\nruns = 8\n"
+    study = shell_study(tmp_path, ECHO, rest=rest)
+    first = uq.run_study(study)
+    assert uq.run_study(study).to_dict() == first.to_dict()
+    write(tmp_path, (tmp_path / "results/runs.csv").read_text(), "old.csv")
+    edit(study, "runs = 8", 'runs = 8\ntable = "old.csv"')
+    assert uq.run_study(study).runs == first.runs
+
+
+def test_a_folder_with_the_users_own_files_is_refused(tmp_path, cli):
+    write(tmp_path, "mine", "report.html")
+    status, _, err = cli("run", shell_study(tmp_path, ECHO), "--out", tmp_path)
+    assert status == 2 and "would overwrite report.html" in err and not calls(tmp_path)

@@ -93,3 +93,20 @@ def test_fit_then_predict(tmp_path, table, cli):
     near, far = csv.DictReader(io.StringIO(out))
     assert status == 0 and float(near["Y_low"]) - 1e-9 <= 1.125 <= float(near["Y_high"]) + 1e-9
     assert (near["extrapolated"], far["extrapolated"]) == ("0", "1") and "from row 3" in err
+
+
+def test_numbers_handed_out_stay_valid_and_a_typo_can_be_replaced(tmp_path, cli):
+    study, out = write(tmp_path, MANUAL), tmp_path / "results"
+    cli("run", study)
+    cli("tell", out, answer(tmp_path / "t.csv", rows(out / "wanted.csv"), True))
+    assert cli("run", write(tmp_path, MANUAL.replace("runs = 10", "runs = 12")))[0] == 3
+    late = answer(tmp_path / "late.csv", rows(out / "wanted.csv"), True)
+    assert cli("run", write(tmp_path, MANUAL))[0] == 0 and "2 runs taken in" in cli("tell", out, late)[1]
+    assert cli("tell", out, write(tmp_path, "run,y\n1,7\n", "t.csv"), "--replace")[0] == 0
+    assert cli("run", study)[0] == 0 and rows(out / "runs.csv")[0]["z"] == "14.0"
+
+
+def test_a_column_in_another_unit_is_reported(tmp_path, cli):
+    write(tmp_path, "C (nF)\n" + "\n".join(map(str, range(95, 105))), "c.csv")
+    text = 'inputs.C = { data = "c.csv", law = "normal", unit = "µF" }\noutputs.y.formula = "C"'
+    assert "is in nF, but the study's unit is µF" in cli("check", write(tmp_path, text))[2]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...results import justified_digits
 from ...surrogates.comparison import q2_text
 from ...surrogates.validation import POOR_Q2
 from ..outputs import StudyResult
@@ -19,6 +20,13 @@ def answers(study: StudyResult, output: str) -> dict[str, list[str]]:
         question: [r._sentence(output, unit) for key, r in results if key in keys]
         for question, keys in _QUESTIONS.items()
     }
+    widened = study.outputs[output].get("data_uncertainty")
+    for label, figure in widened.laws_uncertain.items() if widened else ():
+        if label.startswith("probability"):
+            low, high = justified_digits(figure)[1:]
+            said["How likely failure is"].append(
+                f"Given how few measurements there are, the {label} may be anywhere from {low} to {high}."
+            )
     said["How far to trust this"] = _trust(study, output)
     said["What to do next"] = _next_steps(study, output)
     return {question: sentences for question, sentences in said.items() if sentences}
@@ -61,6 +69,9 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
             steps.append("Check the failure probability with runs of the simulator.")
         elif failure.cv > 0.1 and not failure.n_crashed:
             steps.append("Raise the failure budget to narrow its interval.")
+    if "data_uncertainty" in results and results["data_uncertainty"].warnings:
+        learnt = [name for name, law in study._inputs.laws.items() if law._measurements] if study._inputs else []
+        steps.append(f"Measure {', '.join(learnt) or 'the inputs'} more times.")
     if "data_or_runs" in results:
         steps.append(results["data_or_runs"].advice)
     shares = (

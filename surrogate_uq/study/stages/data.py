@@ -13,7 +13,7 @@ from ...results import Result
 from ...tables import open_table
 from ..context import Context
 from ..schema import Decimal, Positive
-from .base import On, Stage, is_paid
+from .base import On, Stage, is_paid, warned
 
 if TYPE_CHECKING:
     from ..studyfile import Study
@@ -76,4 +76,11 @@ class DataUncertaintyStage(Stage):
         )
         plausible = study.learnt.plausible(_PLAUSIBLE_LAWS, study.rng("plausible laws"))
         arguments = context.runs(output), found.get("propagation"), found.get("failures", []), study.rng(self.label)
-        return {"data_uncertainty": widen(model, study.inputs, plausible, *arguments)}
+        widened = widen(model, study.inputs, plausible, *arguments)
+        if "failures" in found:
+            note = (
+                "The failure probability's own interval takes the fitted laws as exact; "
+                "data_uncertainty has the wider one."
+            )
+            found["failures"] = [warned(failure, note) for failure in found["failures"]]
+        return {"data_uncertainty": widened}

@@ -49,7 +49,10 @@ class FailureStage(Stage):
         return options
 
     def check(self, study: "Study") -> None:
-        require(len(self.outputs(study)) == 1, "say which output, with the key output.")
+        require(
+            len(self.outputs(study)) == 1,
+            f"say which output with the key output, one of: {', '.join(study.outputs.names)}.",
+        )
         require((self.above is None) != (self.below is None), "give exactly one threshold: above or below.")
         options = self._options(study)
         check_options(self.method, self.budget, study.inputs, options)
@@ -83,7 +86,8 @@ class FailureStage(Stage):
             )
 
         if not self.most_runs(study):
-            return {"failures": compute(context.runs(output), study.rng("failure"))}
+            X, Y = context.design  # not the other stages' runs, which a resumed study would have more of
+            return {"failures": compute((X, Y[:, study.outputs.names.index(output)]), study.rng("failure"))}
         settings = self.model_dump(exclude={"output"}, exclude_none=True)
         return {"failures": context.paid_once(output, settings, compute)}
 

@@ -1,0 +1,43 @@
+"""The files that make up a simulator: what identifies them, and noticing an edit in the middle of a campaign."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from ..errors import StudyError
+from .outcome import digest, file_digest
+
+_IMPORT = re.compile(r"^\s*(?:from\s+(\w+)|import\s+([\w., ]+))", re.MULTILINE)
+
+
+def _files_of(path: Path) -> list[Path]:
+    """A folder's files; or a file and, for Python, the modules and packages beside it that it imports."""
+    if path.is_dir():
+        return sorted(file for file in path.rglob("*") if file.is_file() and "__pycache__" not in file.parts)
+    found, pending = set(), [path]
+    while pending:
+        file = pending.pop()
+        if file not in found:
+            found.add(file)
+            for origin, listed in _IMPORT.findall(file.read_text(errors="replace")) if file.suffix == ".py" else ():
+                for name in [origin] if origin else re.findall(r"(?:^|,)\s*(\w+)", listed):
+                    pending += [*path.parent.glob(f"{name}.py"), *path.parent.glob(f"{name}/**/*.py")]
+    return sorted(found)
+
+
+class Sources:
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._seen = {file: (_stamp(file), file_digest(file)) for path in paths for file in _files_of(path)}
+        self.fingerprint = digest([content for _, content in self._seen.values()])
+
+    def require_unchanged(self) -> None:
+        for file, (stamp, content) in self._seen.items():
+            if _stamp(file) != stamp and not (file.is_file() and file_digest(file) == content):
+                raise StudyError(
+                    f"{file} changed while the study was running, so it stopped rather than mix two simulators. Undo "
+                    "the edit and run again, or run again with --harmless-change if it cannot alter the results."
+                )
+
+
+def _stamp(file: Path) -> tuple[int, int] | None:
+    return (file.stat().st_mtime_ns, file.stat().st_size) if file.is_file() else None

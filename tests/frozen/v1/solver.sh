@@ -1,0 +1,1 @@
+awk "BEGIN { printf \"y = %.10g\", $1 * sqrt($2) }"

@@ -1,0 +1,55 @@
+"""Files written by earlier releases. They must always open, and are never regenerated."""
+
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+from support import ROOT, write
+
+import surrogate_uq as uq
+
+FROZEN = ROOT / "tests/frozen/v1"
+EXPECTED = json.loads((FROZEN / "expected.json").read_text())
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return shutil.copytree(FROZEN, tmp_path / "v1")
+
+
+@pytest.mark.parametrize(("name", "values"), EXPECTED["prediction, low, high"].items())
+def test_saved_surrogates(name, values):
+    model, points = uq.load(FROZEN / f"{name}.zip"), EXPECTED["points"]
+    assert np.ravel([model.predict(points), *model.predict_interval(points)]) == pytest.approx(values, rel=1e-4)
+
+
+def test_the_store_resumes_without_a_single_run(folder, cli, monkeypatch):
+    monkeypatch.setattr("surrogate_uq.simulators.campaign.perform", lambda *_: pytest.fail("a run was repeated"))
+    before = uq.load_results(folder / "results")
+    assert cli("predict", folder / "results", write(folder, "a,k\n1,4\n", "points.csv"))[0] == 0
+    after = uq.run_study(folder / "study.toml").to_dict()
+    assert after["runs"] == before["runs"]
+    for key in ("failures", "expectation"):
+        assert after["outputs"]["y"][key] == before["outputs"]["y"][key]
+    assert set(before) <= set(after) and set(before["outputs"]["y"]) <= set(after["outputs"]["y"])
+
+
+def test_newer_and_damaged_stores_are_refused_and_left_alone(folder, cli):
+    path = folder / "results/runs.sqlite"
+    good = path.read_bytes()
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("PRAGMA user_version = 2")
+    for content, words in ((path.read_bytes(), "newer release"), (good[:9000], "damaged"), (b"text" * 99, "damaged")):
+        path.write_bytes(content)
+        status, _, err = cli("run", folder / "study.toml")
+        assert status == 2 and words in err and path.read_bytes() == content
+
+
+def test_newer_and_damaged_results_are_refused(folder):
+    text = (folder / "results/results.json").read_text()
+    for content, words in ((text.replace('"format": 1', '"format": 2'), "newer release"), (text[:500], "damaged")):
+        with pytest.raises(uq.InputError, match=words):
+            uq.load_results(write(folder, content, "results.json"))
