@@ -32,7 +32,7 @@ def kriging(X, stretch):
     return model
 
 
-reference = inputs.sample(2_000_000, rng=0)
+reference = inputs.sample(500_000, rng=0)
 failing = simulator(reference) < 1
 alpha, epsilons = failing.mean(), [1e-12, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1]
 design = uq.maximin_lhs(inputs, 100, space="box", rng=0)

@@ -38,7 +38,7 @@ def bars(ax: Any, series: Mapping[str, Mapping[str, Estimate | float]], label: s
     ax.set_ylim(len(names) - 0.4, -0.6)
     ax.set_xlabel(label if len(names) == len(last) else f"{label} (largest {len(names)} of {len(last)})")
     if len(series) > 1:
-        ax.legend(frameon=False, loc="lower right")
+        ax.legend(frameon=False, ncols=len(series), loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
 def band(ax: Any, x: Any, value: Any, low: Any, high: Any, label: str | None = None) -> None:

@@ -118,8 +118,7 @@ class Model:
         notes = self.surrogate._doubts()
         if self.far > 0.05 * self.calls:
             notes.append(
-                f"{self.far / self.calls:.0%} of the points lie far outside the design, where the surrogate "
-                "extrapolates "
-                "and its intervals may not hold. Add runs drawn from these laws."
+                "Over 5 % of the points lie far outside the design, where the surrogate extrapolates and its "
+                "intervals may not hold. Add runs drawn from these laws."
             )
         return notes

@@ -110,8 +110,7 @@ def require_wilks_size(n: int, probability: float, confidence: float, side: str)
     require(
         n >= needed,
         f"a {'two' if side == 'both' else 'one'}-sided {percent(probability)} / {percent(confidence)} Wilks "
-        "bound needs "
-        f"{needed} independent runs; there are {n}. Make {needed - n} more.",
+        f"bound needs {needed} independent runs; there are {n}. Make {needed - n} more.",
     )
 
 

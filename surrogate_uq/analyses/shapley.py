@@ -28,7 +28,7 @@ class ShapleyEffects(Result):
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
         if CONSTANT in self.warnings:
             return f"No input drives {name}: it does not vary."
-        return f"The variance of {name} comes mostly from {ranking_words(self.effects)}, by Shapley effects."
+        return f"The variance of {name} {ranking_words(self.effects)}, by Shapley effects."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         return {name: {"effect": effect} for name, effect in self.effects.items()}

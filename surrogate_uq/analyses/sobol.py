@@ -38,7 +38,7 @@ class SobolIndices(Result):
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
         if CONSTANT in self.warnings:
             return f"No input drives {name}: it does not vary."
-        return f"The variance of {name} comes mostly from {ranking_words(self.total_order)}, interactions included."
+        return f"The variance of {name} {ranking_words(self.total_order)}, interactions included."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         rows = {

@@ -13,6 +13,7 @@ from .streams import REPLICATES, jackknife, normal_stream
 from .surrogate_error import SurrogateError, half_widths
 
 _MOST_POINTS = 200_000  # held at once
+_FINEST = 1e-8  # no interval claims more than rounding and quadrature allow
 CONSTANT = "The output does not vary, so its shares of variance are undefined."
 
 
@@ -73,7 +74,7 @@ def estimate_shares(
             if not varies(np.array(extremes)):
                 return [UNDEFINED] * len(values), [CONSTANT, *model.doubts()]
         else:
-            values, sampling = exact, np.full(len(exact), 1e-9)
+            values, sampling = exact, np.zeros(len(exact))
             model(model.inputs.sample(1024, rng))  # only to notice extrapolation
         notes = model.doubts()
         if exact is None and not model.surrogate and not sums[:, 2].std() < 0.5 * sums[:, 2].mean() and n >= 1024:
@@ -91,12 +92,13 @@ def estimate_shares(
                 )
             sampling = np.hypot(sampling, np.nan_to_num(half_widths(figures), nan=1))
     # A share lies in [0, 1]; an estimate that noise puts outside is brought back, and keeps its full interval.
-    return [around(np.clip(value, 0, 1), half, 0, 1) for value, half in zip(values, sampling)], notes
+    return [around(np.clip(value, 0, 1), max(half, _FINEST), 0, 1) for value, half in zip(values, sampling)], notes
 
 
 def ranking_words(shares: dict[str, Estimate]) -> str:
-    """The inputs that matter, as in "F (79 %) and E (13 %)"."""
+    """The inputs that matter, as in "comes mostly from F (79 %) and E (13 %)"."""
     ranked = sorted(shares, key=lambda name: -shares[name].estimate)
     named = [name for k, name in enumerate(ranked[:4]) if k == 0 or shares[name].estimate >= 0.05]
     parts = [f"{name} ({100 * shares[name].estimate:.0f} %)" for name in named]
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+    lead = "comes mostly from" if sum(shares[name].estimate for name in named) > 0.6 else "is spread widely, led by"
+    return f"{lead} " + " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

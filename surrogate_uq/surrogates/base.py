@@ -166,20 +166,19 @@ class Surrogate(RegressorMixin, BaseEstimator):
     def _doubts(self) -> list[str]:
         """What every result drawn from this surrogate should say about it."""
         n, d = self._X.shape
+        few = f"Too few runs ({n}) to validate a surrogate, so do not rely on these figures. Make about {10 * d}."
+        if n < 3:
+            return [few]
         if not varies(self._y):
             return [f"All {n} runs gave the same output. Check that the inputs reach the simulator."]
         if not self.q2_ >= POOR_Q2:
             from .learning import learning_curve
 
-            advice = (
-                learning_curve(self).advice if n >= 10 and np.isfinite(self.q2_) else f"Make {10 * d} runs or more."
-            )
+            advice = learning_curve(self).advice if n >= 10 and np.isfinite(self.q2_) else f"Make about {10 * d} runs."
             return [
                 f"The surrogate is poor (Q² = {self.q2_:.2f} on unseen runs), so do not rely on these figures. {advice}"
             ]
-        if n < min(2 * d + 4, 40):
-            return [f"{n} runs are too few to validate a surrogate of {d} inputs. Make about {10 * d}."]
-        return []
+        return [few] if n < min(2 * d + 4, 40) else []
 
 
 class TransformParameter:

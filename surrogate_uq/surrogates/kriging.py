@@ -78,8 +78,7 @@ class Kriging(TransformParameter, Surrogate):
         require(
             needed < 0.8 * free and len(X) <= 15_000,
             f"kriging {len(X)} runs needs {needed / 1e9:.0f} GB of memory ({free / 1e9:.0f} GB are free) "
-            "and is limited "
-            "to 15000 runs. Use NeuralNet, PolynomialChaos or AutoSurrogate.",
+            "and is limited to 15000 runs. Use NeuralNet, PolynomialChaos or AutoSurrogate.",
         )
 
     def _options(self, X: Array, y: Array) -> Options:

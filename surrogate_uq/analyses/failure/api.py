@@ -121,30 +121,32 @@ def failure_probability(
     model = None if simulator is None else Model(simulator, inputs)
     problem = Problem(model, inputs, float(threshold), side, budget)  # type: ignore[arg-type]
     on_surrogate = model is not None and model.surrogate is not None
-    for X, y in [
-        *([checked_runs(runs, inputs)] if runs is not None else []),
-        *([model.runs] if model and on_surrogate and method == "defensive" else []),
-    ]:
-        possible = np.all(
-            [(x >= law.support()[0]) & (x <= law.support()[1]) for x, law in zip(X.T, inputs.laws.values())], axis=0
-        )
-        problem.remember(np.clip(inputs.to_normal(X[possible]), -9, 9), X[possible], y[possible])
+    notes = [] if runs is None else problem.start_from(*checked_runs(runs, inputs))
+    if model and on_surrogate and method == "defensive":
+        notes += problem.start_from(*model.runs)
     generator, (function, taken) = np.random.default_rng(rng), METHODS[method]
     with one_blas_thread():
         if method == "defensive" and (model is None or on_surrogate or budget == 0):
-            return surrogate_only(problem, generator)
+            result = surrogate_only(problem, generator)
+            return replace(result, warnings=(*result.warnings, *notes))
         if taken is _BAYESIAN:
-            published = (
-                method == "two_stage" or epsilon is not None or surrogate is not None or control_variate is False
-            )
-            density = density or ("bayes" if published else "auto")
-            controlled = density == "auto" if control_variate is None else control_variate
-            settings = Settings(target_cv, epsilon, density, controlled, batch or int(np.clip(budget // 10, 2, 10)))
-            result = function(problem, settings, None if surrogate is None else Model(surrogate, inputs), generator)
+            given = None if surrogate is None else Model(surrogate, inputs)
+            result = function(problem, _settings(method, budget, options), given, generator)
         else:
             result = function(problem, *(options[name] for name in taken), generator)
-    notes = ["This is the probability for the surrogate itself: the interval leaves out its error."] * on_surrogate
+    notes += ["This is the probability for the surrogate itself: the interval leaves out its error."] * on_surrogate
     return replace(result, warnings=(*notes, *(model.doubts() if model else []), *result.warnings))
+
+
+def _settings(method: str, budget: int, options: dict[str, Any]) -> Settings:
+    """Any option of the published form selects that form's density, unless the user says otherwise."""
+    controlled, epsilon = options["control_variate"], options["epsilon"]
+    published = method == "two_stage" or controlled is False or epsilon is not None or options["surrogate"] is not None
+    density = options["density"] or ("bayes" if published else "auto")
+    controlled = density == "auto" if controlled is None else controlled
+    return Settings(
+        options["target_cv"], epsilon, density, controlled, options["batch"] or int(np.clip(budget // 10, 2, 10))
+    )
 
 
 def checked_runs(runs: Any, inputs: Inputs) -> tuple[Array, Array]:

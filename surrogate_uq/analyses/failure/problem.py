@@ -32,6 +32,14 @@ class Problem:
         self.U, self.X, self.y = np.vstack([self.U, U]), np.vstack([self.X, X]), np.concatenate([self.y, y])
         self._known.update(zip(map(bytes, np.ascontiguousarray(X)), y))
 
+    def start_from(self, X: Array, y: Array) -> list[str]:
+        """Take in earlier runs. Returns a warning if some have no place in standard normal space."""
+        low, high = np.array([law.support() for law in self.inputs.laws.values()]).T
+        possible = np.all((low <= X) & (high >= X), axis=1)
+        self.remember(np.clip(self.inputs.to_normal(X[possible]), -9, 9), X[possible], y[possible])
+        note = f"{np.sum(~possible)} earlier run(s) lie where the input laws cannot go, and were not used."
+        return [] if possible.all() else [note]
+
     def run(self, U: Array, stage: str) -> Array:
         """The outputs at points of standard normal space. A point that was already run costs nothing."""
         X = self.inputs._from_normal(U)

@@ -144,7 +144,8 @@ class FailureResult(Result):
         ax.loglog(epsilon, doubtful**2, "--", color=plotting.ORANGE, label="if its error is 3 times larger")
         if self.epsilon:
             ax.axvline(self.epsilon, color=plotting.GREY, linewidth=0.8, label="ε used")
-        ax.set(xlabel="ε", ylabel="relative variance expected")
+        least, most = expected.min() ** 2, doubtful.max() ** 2
+        ax.set(xlabel="ε", ylabel="relative variance expected", ylim=(least / 2, max(2 * most, 10 * least)))
         ax.legend(frameon=False)
 
 

@@ -148,9 +148,9 @@ def _doubts(
         )
     if estimate == 0:
         seen = int(np.sum(problem.margin(problem.y) < 0))
+        earlier = f"{seen} earlier runs did fail, so the probability is not zero. " if seen else ""
         notes.append(
-            f"No draw failed, so the result is only an upper bound, which holds whatever the surrogate says. "
-            f"{f'{seen} earlier runs did fail, so the probability is not zero. ' if seen else ''}"
+            f"No draw failed, so the result is only an upper bound, which holds whatever the surrogate says. {earlier}"
             f"The surrogate alone gives {guess:.2g}."
         )
     elif estimate == 1:
@@ -158,7 +158,7 @@ def _doubts(
     elif result.bracket is None and not 0.5 < guess / estimate < 2:
         notes.append(
             f"The draws contradict the surrogate, which alone gives {guess:.2g}: it has missed or misplaced a failure "
-            "region. Run again, starting from these runs, so that it can learn."
+            "region. Run again with a larger budget, starting from these runs, so that it can learn."
         )
     if 0 < estimate < 1 and result.cv > (settings.target_cv or 0.2):
         notes.append(f"The coefficient of variation is still {result.cv:.0%}. Raise the budget.")

@@ -22,9 +22,10 @@ def answers(study: StudyResult, output: str) -> dict[str, list[str]]:
     }
     widened = study.outputs[output].get("data_uncertainty")
     for label, figure in widened.laws_uncertain.items() if widened else ():
-        if label.startswith("probability"):
+        if label.startswith(("mean", "probability")) and np.isfinite(figure.estimate):
             low, high = justified_digits(figure)[1:]
-            said["How likely failure is"].append(
+            question = "What it does" if label == "mean" else "How likely failure is"
+            said[question].append(
                 f"Given how few measurements there are, the {label} may be anywhere from {low} to {high}."
             )
     said["How far to trust this"] = _trust(study, output)
@@ -52,7 +53,7 @@ def _trust(study: StudyResult, output: str) -> list[str]:
     if any(failure.method in ("defensive", "two_stage") for failure in results.get("failures", [])):
         sentences.append("The failure probability was checked on the simulator itself.")
     if "data_uncertainty" in results:
-        sentences.append(results["data_uncertainty"]._sentence(output))
+        sentences.append("The 95 % intervals take the fitted laws as exact: rely on the wider ranges.")
     elif results:
         sentences.append("The intervals take the input laws and the simulator as right.")
     return sentences
@@ -82,7 +83,8 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
         else {}
     )
     if len(shares) > 1 and not _rests_on_poor_surrogate(study, output) and np.isfinite(model.q2_):
-        steps.append(f"To narrow the spread, work on {max(shares, key=lambda name: shares[name].estimate)} first.")
+        leader = max(shares, key=lambda name: shares[name].estimate)
+        steps += [f"To narrow the spread, work on {leader} first."] * (shares[leader].estimate >= 0.25)
     if not steps:
         steps.append("Read the warnings below." if study._warnings_of(output) else "Nothing here calls for more runs.")
     return list(dict.fromkeys(steps))

@@ -17,6 +17,7 @@ from ...inputs.law import Law
 
 _STYLE = {
     "font.size": 9.5,
+    "axes.formatter.useoffset": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10,
@@ -49,6 +50,7 @@ def image(draw: Callable[[Any], Any], caption: str, output: str = "", size: tupl
                 axis.set_label_text(label.replace("output", plotting.literal(output)))
         if ax.get_xscale() == "linear":
             ax.xaxis.set_major_locator(MaxNLocator(3 if size[0] < 3 else 6))
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
         buffer = io.BytesIO()
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return Image("data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), caption, size[0] < 3)
