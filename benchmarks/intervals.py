@@ -9,16 +9,17 @@ from functions import FUNCTIONS
 
 import surrogate_uq as uq
 
+LEVELS = [0.05, 0.5, 0.95, 0.99]
 KINDS = ["mean", "std", "quantiles", "first order", "total order"]
 
 
 def figures(model, inputs, seed, **options):
-    spread = uq.propagate(model, inputs, quantiles=[0.05, 0.5, 0.95, 0.99], rng=seed, **options)
+    spread = uq.propagate(model, inputs, quantiles=LEVELS, rng=seed, **options)
     indices = uq.sobol(model, inputs, second_order=False, rng=seed, n=options.get("n", 2**16) // 4)
     groups = (
         [spread.mean],
         [spread.std],
-        spread.quantiles.values(),
+        map(spread.quantiles.get, LEVELS),
         indices.first_order.values(),
         indices.total_order.values(),
     )
@@ -37,10 +38,10 @@ def one(name, seed):
 
 
 def score(truth, runs):
-    """Whether each interval holds, and each figure's median half-width over 1.96 times its RMS error."""
+    """Whether each interval holds (an undefined one does not), and the median half-width over 1.96 RMS errors."""
     held = (runs[..., 1] <= truth[:, 2]) & (truth[:, 1] <= runs[..., 2])
-    error = np.sqrt(np.mean((runs[..., 0] - truth[:, 0]) ** 2, axis=0))
-    widths = np.median(runs[..., 2] - runs[..., 1], axis=0) / 2
+    error = np.sqrt(np.nanmean((runs[..., 0] - truth[:, 0]) ** 2, axis=0))
+    widths = np.nanmedian(runs[..., 2] - runs[..., 1], axis=0) / 2
     return held.ravel(), (widths / (1.96 * np.maximum(error, 1e-300)))[error > 1e-9 * np.abs(truth[:, 0]).max()]
 
 
@@ -63,9 +64,11 @@ def report(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=20)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument("functions", nargs="*", default=list(FUNCTIONS))
+    arguments = parser.parse_args()
+    seeds = range(arguments.seeds)
     with ProcessPoolExecutor(2) as pool:
-        jobs = {name: [pool.submit(one, name, seed) for seed in seeds] for name in FUNCTIONS}
+        jobs = {name: [pool.submit(one, name, seed) for seed in seeds] for name in arguments.functions}
         report((name, figures(*FUNCTIONS[name], 0, n=2**22), [job.result() for job in jobs[name]]) for name in jobs)
 
 

@@ -226,6 +226,7 @@ def propagate(
             "the tails are so heavy that they may not exist, as when a denominator "
             "can reach zero. Use the quantiles instead."
         )
+        notes += ["Those tails may be the surrogate's own extrapolation: add runs."] * bool(wrapped.surrogate)
     elif index > 0.45 or dominance > max(0.1, 100 / tally.n):
         notes.append(
             "A few extreme points dominate, so the mean and variance do not settle well and their intervals may not "

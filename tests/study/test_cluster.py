@@ -1,10 +1,11 @@
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from distributed import Client, LocalCluster
-from support import calls, shell_study, wait_until
+from support import calls, rows, shell_study, wait_until, write
 
 import surrogate_uq as uq
 
@@ -61,3 +62,26 @@ def test_job_scripts(tmp_path, cli, kind, directives):
     status, out, _ = cli("check", shell_study(tmp_path, "", rest=f'[cluster]\ntype = "{kind}"\n{settings}'))
     assert status == 0 and "--nthreads 1" in out
     assert {*directives, "module load ccx", "export OMP_NUM_THREADS=8"} <= set(out.splitlines())
+
+
+def test_a_study_runs_through_a_stand_in_for_slurm(tmp_path, monkeypatch):
+    """sbatch starts the job script on this machine, and scancel kills it."""
+    scripts = {
+        "sbatch": f'cp "$1" {tmp_path}/job$$; setsid bash {tmp_path}/job$$ >/dev/null 2>&1 & echo "Submitted $!"',
+        "scancel": 'kill -9 -"$1" 2>/dev/null; true',
+    }
+    for name, script in scripts.items():
+        write(tmp_path, f"#!/bin/sh\n{script}\n", name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    rest = """
+        [design]
+        runs = 8
+        [cluster]
+        type = "slurm"
+        jobs = 1
+        cores = 3
+        options.scheduler_options = { host = "127.0.0.1", dashboard_address = "127.0.0.1:0" }
+        options.worker_extra_args = ["--host", "127.0.0.1", "--no-dashboard"]
+    """
+    uq.run_study(shell_study(tmp_path, 'echo "y = $OMP_NUM_THREADS"', rest=rest))
+    assert [row["y"] for row in rows(tmp_path / "results/runs.csv")] == ["3.0"] * 8
