@@ -50,9 +50,10 @@ class Taylor(Result):
             f"{round(x, digits):.{digits}f}" if 0 <= digits <= 8 else f"{round(x, digits):.10g}"
             for x in (self.mean, width)
         )
+        doubt = ", but see its warning" if self.warnings else ""
         return (
             f"By Taylor expansion of order {self.order}, {name} is {value} ± {half}{' ' + unit if unit else ''} "
-            f"(k = {self.coverage_factor:.2f}, {percent(self.level)})."
+            f"(k = {self.coverage_factor:.2f}, {percent(self.level)}){doubt}."
         )
 
     def _rows(self) -> dict[str, dict[str, Any]]:
