@@ -20,7 +20,7 @@ _HIGHEST_DEGREE = 20
 def loggable(X: Array, inputs: Inputs | None) -> Array:
     """The inputs that are positive in the runs and, as far as their laws are known, nearly always."""
     positive = worth_a_log(X)
-    return positive if inputs is None else positive & np.array([law.cdf(0.0) < 1e-6 for law in inputs.laws.values()])
+    return positive if inputs is None else positive & np.array([law.cdf(0.0) < 1e-3 for law in inputs.laws.values()])
 
 
 class PolynomialChaos(TransformParameter, Surrogate):

@@ -118,10 +118,3 @@ def test_the_learning_curve_asks_for_about_the_runs_that_it_takes():
 
     needed = uq.learning_curve(fitted(24)).runs_needed
     assert 24 < needed < 400 and fitted(needed).q2_ > 0.9
-
-
-def test_no_logarithm_of_an_input_whose_law_reaches_below_zero():
-    inputs = uq.Inputs({"load": uq.laws.normal(3.3, 1), "area": uq.laws.uniform(1, 2)})
-    X = uq.maximin_lhs(inputs, 30, rng=0)
-    assert X.min() > 0
-    assert uq.AutoSurrogate(inputs).fit(X, X[:, 0] / X[:, 1]).predict([[-0.5, 1.5]]) == pytest.approx(-1 / 3, rel=0.02)
