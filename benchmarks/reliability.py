@@ -46,8 +46,7 @@ def main():
             error, _, width, seconds, runs, alone, _ = np.median(table, axis=0)
             print(
                 f"| {name} | {error:.2%} | {table[:, 0].max():.1%} | {table[:, 1].mean():.0%} | {width:.1%} "
-                f"| {runs:.0f} "
-                f"| {alone:.2%} | {table[:, 6].mean():.0%} | {seconds:.1f} |",
+                f"| {runs:.0f} | {alone:.2%} | {table[:, 6].mean():.0%} | {seconds:.1f} |",
                 flush=True,
             )
     medians, coverage = np.median(tables, axis=1), np.mean(tables, axis=1)[:, 1]

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -40,13 +41,7 @@ def decode_text(data: bytes, source: object) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return (
-                text.replace("\r\r\n", "\n")
-                .replace("\r\n", "\n")
-                .replace("\r", "\n")
-                .replace("\ufeff", "")
-                .rstrip("\x1a")
-            )
+            return re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
     raise InputError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252. Save it again as UTF-8.")
 
 

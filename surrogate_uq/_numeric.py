@@ -63,6 +63,17 @@ def columns_by_name(X: Any, names: Sequence[str]) -> Any:
     return X[list(names)]
 
 
+def varies(values: Array) -> Any:
+    """Whether each column differs by more than rounding."""
+    return np.ptp(values, axis=0) > 4 * np.finfo(float).eps * np.abs(values).max(axis=0)
+
+
+def spread(values: Array) -> Any:
+    """The standard deviation, safe from overflow and underflow; 1 where there is none."""
+    size = np.where(varies(values), np.ptp(values, axis=0), 1.0)
+    return np.where(varies(values), np.std((values - values[0]) / size, axis=0) * size, 1.0)
+
+
 def solve_increasing(function: Callable[[Array], Array], target: Array, low: Any, high: Any, steps: int = 56) -> Array:
     """Elementwise bisection for ``function(x) = target``."""
     low, high = np.zeros_like(target) + low, np.zeros_like(target) + high

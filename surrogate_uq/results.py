@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ._grids import html_table, text_table
+from .errors import require_choice
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -94,12 +97,6 @@ def jsonable(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def cell_text(value: Any) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "–"
-    return f"{value:.4g}".replace("e+0", "e").replace("e-0", "e-") if isinstance(value, float) else str(value)
-
-
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
     """Base of all results. Fields whose names start with an underscore only serve the plots."""
@@ -143,8 +140,6 @@ class Result:
 
     def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
         """Draw on ``ax``, or on a new matplotlib figure, and return the axis. Some results have several kinds."""
-        from .errors import require_choice
-
         plots = self._plots()
         kind = kind or next(iter(plots))
         require_choice("kind of plot", kind, plots)
@@ -163,21 +158,18 @@ class Result:
         return f"<p>{escape(self._sentence())}</p>{html_table(self._rows())}{notes}"
 
 
-def text_grid(rows: Mapping[str, Mapping[str, Any]], corner: str = "") -> list[list[str]]:
-    columns = list(dict.fromkeys(column for row in rows.values() for column in row))
-    body = [[label, *(cell_text(row.get(column)) for column in columns)] for label, row in rows.items()]
-    return [[corner, *(column.replace("_", " ") for column in columns)], *body]
+@dataclass(frozen=True, repr=False, eq=False)
+class OneFigure(Result):
+    """A result that is itself an estimate with its 95 % interval."""
+
+    estimate: float
+    interval: tuple[float, float]
+
+    @property
+    def _figure(self) -> Estimate:
+        return Estimate(self.estimate, self.interval)
 
 
-def text_table(rows: Mapping[str, Mapping[str, Any]]) -> str:
-    grid = text_grid(rows)
-    widths = [max(map(len, column)) for column in zip(*grid)]
-    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(line, widths)).rstrip() for line in grid)
-
-
-def html_table(rows: Mapping[str, Mapping[str, Any]], corner: str = "") -> str:
-    head, *body = [[escape(cell) for cell in line] for line in text_grid(rows, corner)]
-    lines = "".join(f"<tr><th>{label}</th>{''.join(f'<td>{c}</td>' for c in cells)}</tr>" for label, *cells in body)
-    return (
-        f"<table><thead><tr>{''.join(f'<th>{cell}</th>' for cell in head)}</tr></thead><tbody>{lines}</tbody></table>"
-    )
+def listed(values: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """A table of one column, without the values that are None."""
+    return {label: {"estimate": value} for label, value in values.items() if value is not None}

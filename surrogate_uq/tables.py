@@ -214,8 +214,7 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
         require(
             (row_width(cells) <= len(header) if separator != " " else len(cells) == len(header)) or not separator,
             f"{source}, row {number}: {row_width(cells)} cells under {len(header)} column names. "
-            "Each row needs one cell per "
-            "name; with decimal commas, separate the columns by semicolons.",
+            "Each row needs one cell per name; with decimal commas, separate the columns by semicolons.",
         )
         cells.extend([""] * (len(header) - len(cells)))
     return Table(source, header, body, separator, decimal, notes)

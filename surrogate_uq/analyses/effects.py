@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special
 
 from .. import _plotting as plotting
-from .._codec import stored_as
 from .._numeric import Array, Seed
 from ..inputs.joint import Inputs
 from ..results import Result
@@ -18,7 +17,6 @@ from .streams import normal_stream, sample_size
 _LEVELS = np.linspace(0.01, 0.99, 21)
 
 
-@stored_as("effects")
 @dataclass(frozen=True, repr=False, eq=False)
 class MainEffects(Result):
     """``means[name]`` is E[output | input] at ``values[name]``. The inputs come strongest first."""

@@ -8,24 +8,20 @@ import numpy as np
 from scipy import special
 
 from .. import _plotting as plotting
-from .._codec import stored_as
 from .._numeric import Array, Seed, as_sample, require_count, require_fraction
 from ..errors import require, require_choice
 from ..inputs.metropolis import Chains, metropolis
-from ..results import Estimate, Result, in_words, percent
+from ..results import Estimate, OneFigure, in_words, listed, percent
 
 LEAST_RUNS = 100
 _LEAST_POINTS = 15
 Quantiles = Callable[[float], Array]  # a tail probability -> posterior draws of its quantile
 
 
-@stored_as("extreme")
 @dataclass(frozen=True, repr=False, eq=False)
-class ExtremeQuantile(Result):
+class ExtremeQuantile(OneFigure):
     """``shape`` is ξ. ``tail`` is "bounded (Weibull)", "exponential (Gumbel)" if ξ may be 0, or "heavy (Fréchet)"."""
 
-    estimate: float
-    interval: tuple[float, float]
     probability: float
     method: str
     shape: Estimate
@@ -35,15 +31,15 @@ class ExtremeQuantile(Result):
     _observed: Array  # rows of (tail probability, value)
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        value = in_words(Estimate(self.estimate, self.interval), unit)
+        value = in_words(self._figure, unit)
         return (
             f"By extreme-value theory, the {percent(self.probability)} quantile of {name} is {value}; "
             f"the tail is {self.tail}."
         )
 
     def _rows(self) -> dict[str, dict[str, Any]]:
-        shown = {"quantile": Estimate(self.estimate, self.interval), "shape ξ": self.shape, "values used": self.n_used}
-        return {label: {"estimate": value} for label, value in shown.items()}
+        shown = {"quantile": self._figure, "shape ξ": self.shape, "values used": self.n_used}
+        return listed(shown)
 
     def _draw(self, ax: Any) -> None:
         tail, low, median, high = self._curve.T
@@ -141,16 +137,11 @@ def extreme_quantile(
         Values in each block, √n / 2 by default.
     """
     check_options(probability, method, threshold, block)
-    sample, generator = (
-        as_sample(y, LEAST_RUNS if threshold is None and block is None else _LEAST_POINTS, "y"),
-        np.random.default_rng(rng),
-    )
+    sample = as_sample(y, LEAST_RUNS if threshold is None and block is None else _LEAST_POINTS, "y")
+    generator = np.random.default_rng(rng)
     require(np.ptp(sample) > 0, "all the values are equal, so there is no tail.")
-    centre, size, tail = (
-        np.median(sample),
-        np.ptp(sample) * (1 if probability >= 0.5 else -1),
-        min(probability, 1 - probability),
-    )
+    centre, tail = np.median(sample), min(probability, 1 - probability)
+    size = np.ptp(sample) * (1 if probability >= 0.5 else -1)
     t = (sample - centre) / size
     if method == "pot":
         chains, quantiles, used, start = _peaks(

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import special, stats
 
 from .. import _plotting as plotting
-from .._codec import stored_as
 from .._numeric import Array, Seed, one_blas_thread, require_fraction
 from ..errors import require_choice
 from ..inputs.joint import Inputs
@@ -23,7 +22,6 @@ _ERROR_POINTS = 8192
 _LEVELS = special.ndtr(np.linspace(-4.5, 4.5, 361))
 
 
-@stored_as("propagation")
 @dataclass(frozen=True, repr=False, eq=False)
 class Propagation(Result):
     """``histogram`` holds ``edges`` and ``density``, over the central 99.8 % of the distribution."""
@@ -222,9 +220,8 @@ def propagate(
     if unsettled:
         moments = [UNDEFINED] * 3
         notes.append(
-            "The mean and variance do not settle: "
-            "the tails are so heavy that they may not exist, as when a denominator "
-            "can reach zero. Use the quantiles instead."
+            "The mean and variance do not settle: the tails are so heavy that they may not exist, as when a "
+            "denominator can reach zero. Use the quantiles instead."
         )
         notes += ["Those tails may be the surrogate's own extrapolation: add runs."] * bool(wrapped.surrogate)
     elif index > 0.45 or dominance > max(0.1, 100 / tally.n):

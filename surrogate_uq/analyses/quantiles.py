@@ -8,10 +8,9 @@ import numpy as np
 from scipy import stats
 
 from .. import _plotting as plotting
-from .._codec import stored_as
 from .._numeric import Array, as_sample, require_count, require_fraction
 from ..errors import require, require_choice
-from ..results import Estimate, Result, in_words, percent
+from ..results import OneFigure, Result, in_words, percent
 
 
 def draw_sample(ax: Any, sample: Array, marks: Any, label: str) -> None:
@@ -25,22 +24,16 @@ def draw_sample(ax: Any, sample: Array, marks: Any, label: str) -> None:
         ax.legend(frameon=False, loc="lower right")
 
 
-@stored_as("quantile")
 @dataclass(frozen=True, repr=False, eq=False)
-class QuantileInterval(Result):
-    estimate: float
-    interval: tuple[float, float]
+class QuantileInterval(OneFigure):
     probability: float
     _sample: Array
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        return (
-            f"The {percent(self.probability)} quantile of {name} is "
-            f"{in_words(Estimate(self.estimate, self.interval), unit)}."
-        )
+        return f"The {percent(self.probability)} quantile of {name} is {in_words(self._figure, unit)}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
-        return {f"quantile {self.probability:.10g}": {"estimate": Estimate(self.estimate, self.interval)}}
+        return {f"quantile {self.probability:.10g}": {"estimate": self._figure}}
 
     def _draw(self, ax: Any) -> None:
         draw_sample(ax, self._sample, self.interval, "95 % interval")
@@ -58,7 +51,6 @@ def quantile_interval(y: Any, probability: float) -> QuantileInterval:
     return QuantileInterval(float(np.quantile(sample, probability)), interval, probability, sample, warnings=notes)
 
 
-@stored_as("wilks")
 @dataclass(frozen=True, repr=False, eq=False)
 class WilksBound(Result):
     """``bound`` is the ``rank``-th smallest value, and the ``order``-th from the extreme. Two-sided, both are pairs."""

@@ -10,19 +10,17 @@ from scipy import special, stats
 from sklearn.linear_model import lars_path
 
 from .. import _plotting as plotting
-from .._codec import stored_as
-from .._numeric import Array, Seed, as_floats, as_sample, one_blas_thread
+from .._numeric import Array, Seed, as_floats, as_sample, one_blas_thread, spread, varies
 from ..errors import require
 from ..inputs.joint import Inputs
 from ..results import Estimate, Result, around
-from ..surrogates.scales import InputScale, spread, varies
+from ..surrogates.scales import InputScale
 from .model import Model
 from .streams import sample_size
 
 _SUBSAMPLES, _STABLE = 100, 0.6
 
 
-@stored_as("regression")
 @dataclass(frozen=True, repr=False, eq=False)
 class RegressionSensitivity(Result):
     """``frequency`` is how often the lasso keeps each input; ``selected`` are those kept 60 % of the time.

@@ -9,29 +9,25 @@ import numpy as np
 from scipy import stats
 
 from .. import _plotting as plotting
-from .._codec import stored_as
 from .._numeric import Array, Seed, as_sample, require_count
 from ..errors import require
-from ..results import Estimate, Result, in_words
+from ..results import OneFigure, in_words
 
 
-@stored_as("bootstrap")
 @dataclass(frozen=True, repr=False, eq=False)
-class Bootstrap(Result):
-    estimate: float
-    interval: tuple[float, float]
+class Bootstrap(OneFigure):
     bias: float
     variance: float
     statistic: str
     _replicates: Array
 
     def _sentence(self, name: str = "the sample", unit: str = "") -> str:
-        return f"By bootstrap, the {self.statistic} of {name} is {in_words(Estimate(self.estimate, self.interval))}."
+        return f"By bootstrap, the {self.statistic} of {name} is {in_words(self._figure)}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         return {
             self.statistic: {
-                "estimate": Estimate(self.estimate, self.interval),
+                "estimate": self._figure,
                 "bias": self.bias,
                 "variance": self.variance,
             }

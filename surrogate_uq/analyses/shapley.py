@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .. import _plotting as plotting
-from .._codec import stored_as
 from .._numeric import Array, Seed
 from ..inputs.joint import Inputs
 from ..results import Estimate, Result
@@ -19,7 +18,6 @@ from .variance_shares import CONSTANT, estimate_shares, leading_sums, ranking_wo
 _MOST_FOR_SUBSETS = 5
 
 
-@stored_as("shapley")
 @dataclass(frozen=True, repr=False, eq=False)
 class ShapleyEffects(Result):
     effects: dict[str, Estimate]

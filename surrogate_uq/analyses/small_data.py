@@ -11,28 +11,24 @@ import numpy as np
 from scipy import stats
 
 from .. import _plotting as plotting
-from .._codec import stored_as
 from .._numeric import Array, Seed, as_floats, columns_by_name, one_blas_thread, require_count
 from ..errors import require, require_choice
 from ..inputs import laws
 from ..inputs.joint import Inputs
-from ..inputs.nonparametric import silverman_factor
-from ..results import Estimate, Result, around, in_words
+from ..results import Estimate, OneFigure, around, in_words, listed
+from .kernel_resampler import KernelResampler
 from .model import Model
 from .streams import jackknife
 from .surrogate_error import SurrogateError, half_widths
 
 
-@stored_as("data-or-runs")
 @dataclass(frozen=True, repr=False, eq=False)
-class DataOrRuns(Result):
+class DataOrRuns(OneFigure):
     """``estimate`` and ``interval`` are of the mean or the probability. ``plan`` is set when costs are given.
 
     It holds ``more_tests``, ``more_runs``, the ``predicted_variance`` after them and its ``simulated_variance``.
     """
 
-    estimate: float
-    interval: tuple[float, float]
     variance: float
     data_share: Estimate
     runs_share: Estimate
@@ -42,74 +38,17 @@ class DataOrRuns(Result):
     plan: dict[str, float] | None = None
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        return f"{self.advice} The estimate for {name} is {in_words(Estimate(self.estimate, self.interval))}."
+        return f"{self.advice} The estimate for {name} is {in_words(self._figure)}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
-        shown: dict[str, Any] = {"nested estimate": Estimate(self.estimate, self.interval), "variance": self.variance}
+        shown: dict[str, Any] = {"nested estimate": self._figure, "variance": self.variance}
         shown |= {"data share": self.data_share, "runs share": self.runs_share}
         shown |= {key.replace("_", " "): value for key, value in (self.plan or {}).items()}
-        return {label: {"estimate": value} for label, value in shown.items()}
+        return listed(shown)
 
     def _draw(self, ax: Any) -> None:
         shares = {f"{self.n_data} measurements": self.data_share, f"{self.n_runs} runs": self.runs_share}
         plotting.bars(ax, {"": shares}, "share of the estimate's variance")
-
-
-@dataclass(frozen=True)
-class _Resampler:
-    """Maps a resample D and random numbers U, independent of it, to a sample of D's kernel density.
-
-    A uniform picks a kernel among the resample's, kept sorted, and normals add the kernel's noise. Like the inverse
-    Rosenblatt transform, this moves points little when D changes, but it needs no root finding.
-    """
-
-    data: Array  # sorted by the model's output if joint, column by column if not
-    joint: bool
-
-    def resamples(self, count: int, size: int, rng: np.random.Generator) -> Array:
-        n, d = self.data.shape
-        rows = np.sort(rng.integers(n, size=(count, size, 1 if self.joint else d)), axis=1)
-        return self.data[rows, np.arange(d)]
-
-    def numbers(self, count: int, runs: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        d = self.data.shape[1]
-        return rng.random((count, runs, 1 if self.joint else d)), rng.standard_normal((count, runs, d))
-
-    def bandwidth(self, size: int) -> float:
-        return silverman_factor(size, self.data.shape[1] if self.joint else 1)
-
-    def points(self, D: Array, U: tuple[Array, Array]) -> Array:
-        size, scale = D.shape[1], self.data.std(axis=0)
-        centred = (D - D.mean(axis=1, keepdims=True)) / scale
-        if self.joint:
-            values, vectors = np.linalg.eigh(centred.mT @ centred / (size - 1))
-            noise = U[1] @ (vectors * np.sqrt(np.maximum(values, 0))[:, None, :] @ vectors.mT)
-        else:
-            noise = U[1] * centred.std(axis=1, ddof=1, keepdims=True)
-        X = np.take_along_axis(D, (U[0] * size).astype(int), axis=1) + self.bandwidth(size) * scale * noise
-        return np.where(self.data.min(axis=0) > 0, np.abs(X), X)  # kernels are reflected at 0 for a positive column
-
-
-def _simulate(
-    sampler: _Resampler,
-    h: Callable[[Array], Array],
-    count: int,
-    size: int,
-    runs: int,
-    rng: np.random.Generator,
-    frozen: bool,
-) -> Array:
-    """Rows of estimates: from (D, U), and if ``frozen`` also from (D, U′) and (D′, U)."""
-    step, parts = max(200_000 // max(runs, size), 1), []
-    for start in range(0, count, step):
-        m = min(step, count - start)
-        D, U = sampler.resamples(m, size, rng), sampler.numbers(m, runs, rng)
-        cases = [
-            (D, U),
-            *([(D, sampler.numbers(m, runs, rng)), (sampler.resamples(m, size, rng), U)] if frozen else []),
-        ]
-        parts.append([h(sampler.points(*case).reshape(m * runs, -1)).reshape(m, runs).mean(axis=1) for case in cases])
-    return np.concatenate(parts, axis=1)
 
 
 def _pick_freeze(estimates: Array) -> list[Estimate]:
@@ -169,9 +108,10 @@ def data_or_runs(
     def h(X: Array) -> Array:
         return quantity(wrapped(X))
 
-    sampler = _Resampler(table[np.argsort(wrapped(table), kind="stable")] if joint else np.sort(table, axis=0), joint)
+    ordered = table[np.argsort(wrapped(table), kind="stable")] if joint else np.sort(table, axis=0)
+    sampler = KernelResampler(ordered, joint)
     with one_blas_thread():
-        estimates = _simulate(sampler, h, n_resamples, n, n_runs, generator, frozen=True)
+        estimates = sampler.estimates(h, n_resamples, n, n_runs, generator, frozen=True)
     require(
         np.ptp(estimates) > 0,
         "every resample gave the same estimate: the output is constant, or the event too rare for these data.",
@@ -202,29 +142,18 @@ def data_or_runs(
     if test_cost and run_cost and budget:
         tests = np.unique(np.linspace(0, budget // test_cost, 2001).astype(int))
         runs = (budget - tests * test_cost) // run_cost
-        # The data's part falls as 1/N_D; the rest falls as 1/N_X, and for a mean also as the kernels narrow.
-        smoothing = (1 + np.array([sampler.bandwidth(n + more) for more in tests]) ** 2) / (
-            1 + sampler.bandwidth(n) ** 2
-        )
-        share = data_share.estimate
-        predicted = variance * (
-            share * n / (n + tests) + (1 - share) * (1 if event else smoothing) * n_runs / (n_runs + runs)
-        )
-        best = int(np.argmin(predicted))
-        size, total = n + int(tests[best]), n_runs + int(runs[best])
-        count = min(2000, int(3e7 / max(size, total)))
-        simulated = (
-            _simulate(sampler, h, count, size, total, generator, frozen=False).var(ddof=1) if count >= 30 else np.nan
-        )
+        left = _variance_left(sampler, data_share.estimate, n_runs, tests, runs, event)
+        best = int(np.argmin(left))
+        more_tests, more_runs = int(tests[best]), int(runs[best])
         plan = {
-            "more_tests": size - n,
-            "more_runs": total - n_runs,
-            "predicted_variance": float(predicted[best]),
-            "simulated_variance": float(simulated),
+            "more_tests": more_tests,
+            "more_runs": more_runs,
+            "predicted_variance": variance * float(left[best]),
+            "simulated_variance": _simulated_variance(sampler, h, n + more_tests, n_runs + more_runs, generator),
         }
         advice += (
-            f" The budget is best spent on {size - n} more tests and {total - n_runs} more runs, which leaves "
-            f"{predicted[best] / variance:.0%} of the variance."
+            f" The budget is best spent on {more_tests} more tests and {more_runs} more runs, which leaves "
+            f"{left[best]:.0%} of the variance."
         )
     return DataOrRuns(
         figure.estimate,
@@ -238,6 +167,24 @@ def data_or_runs(
         plan,
         warnings=tuple(notes),
     )
+
+
+def _variance_left(
+    sampler: KernelResampler, data_share: float, n_runs: int, tests: Array, runs: Array, event: bool
+) -> Array:
+    """The data's part falls as 1/N_D; the rest falls as 1/N_X, and for a mean also as the kernels narrow."""
+    n = len(sampler.data)
+    bandwidths = np.array([sampler.bandwidth(n + more) for more in tests])
+    smoothing = 1 if event else (1 + bandwidths**2) / (1 + sampler.bandwidth(n) ** 2)
+    return data_share * n / (n + tests) + (1 - data_share) * smoothing * n_runs / (n_runs + runs)
+
+
+def _simulated_variance(
+    sampler: KernelResampler, h: Callable[[Array], Array], size: int, runs: int, rng: np.random.Generator
+) -> float:
+    """NaN when the plan is too large to simulate."""
+    count = min(2000, int(3e7 / max(size, runs)))
+    return float(sampler.estimates(h, count, size, runs, rng, frozen=False).var(ddof=1)) if count >= 30 else np.nan
 
 
 def _prepared(model: Any, data: Any) -> tuple[Model, Array]:

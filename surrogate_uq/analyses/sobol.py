@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .. import _plotting as plotting
-from .._codec import stored_as
 from .._numeric import Array, Seed
 from ..errors import located, require, require_choice
 from ..inputs.joint import Inputs
@@ -24,7 +23,6 @@ DEPENDENT = (
 )
 
 
-@stored_as("sobol")
 @dataclass(frozen=True, repr=False, eq=False)
 class SobolIndices(Result):
     """``second_order`` is keyed by pairs of names; ``groups[name]`` holds ``first_order`` and ``total_order``."""

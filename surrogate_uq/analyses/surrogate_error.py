@@ -9,8 +9,7 @@ tilt that grows with the prediction, since a fit tends to flatten the extremes.
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from .._numeric import Array
-from ..surrogates.scales import spread
+from .._numeric import Array, spread
 from .model import Model
 
 DRAWS = 64

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._numeric import Array
-from ..surrogates.scales import spread
+from .._numeric import Array, spread
 
 _EXTREMES = 200
 
@@ -35,10 +34,8 @@ class Tally:
         np.add.at(self.counts[replicate], np.searchsorted(self.edges, ordered), 1)
         self.whole = self.whole and bool(np.all(y == np.round(y)))
         reach = min(_EXTREMES, len(y))
-        low, high = (
-            np.flatnonzero(y <= ordered[reach - 1])[: 2 * reach],
-            np.flatnonzero(y >= ordered[-reach])[: 2 * reach],
-        )
+        low = np.flatnonzero(y <= ordered[reach - 1])[: 2 * reach]
+        high = np.flatnonzero(y >= ordered[-reach])[: 2 * reach]
         rows = np.unique(np.concatenate([low, high, [y.argmin(), y.argmax()]]))
         values, points = np.concatenate([self.extreme_values, y[rows]]), np.vstack([self.extreme_points, X[rows]])
         order = np.argsort(values, kind="stable")
@@ -56,10 +53,8 @@ class Tally:
         cumulative, least, most = np.cumsum(self.counts.sum(axis=0)), self.extreme_values[0], self.extreme_values[-1]
         rank = np.clip(p * self.n, 1e-9, self.n)
         cell = np.searchsorted(cumulative, rank)
-        bounds, before = (
-            np.clip(np.concatenate([[least], self.edges, [most]]), least, most),
-            np.append(0, cumulative)[cell],
-        )
+        bounds = np.clip(np.concatenate([[least], self.edges, [most]]), least, most)
+        before = np.append(0, cumulative)[cell]
         values = bounds[cell] + (bounds[cell + 1] - bounds[cell]) * (rank - before) / (cumulative[cell] - before)
         values = np.where(np.nextafter(bounds[cell], np.inf) >= bounds[cell + 1], bounds[cell + 1], values)
         return np.round(values) if self.whole else values

@@ -7,21 +7,18 @@ import numpy as np
 from scipy import stats
 
 from .. import _plotting as plotting
-from .._codec import stored_as
 from .._numeric import Array, require_count, require_fraction
 from ..errors import require
 from ..inputs.joint import Inputs
-from ..inputs.law import Law
-from ..inputs.rosenblatt import Elliptical
 from ..results import Result, percent
 from .differences import Stencil
+from .input_moments import InputMoments
 from .model import Model
 from .streams import normal_stream
 
 _TOLERANCE = 0.1  # of the standard deviation
 
 
-@stored_as("taylor")
 @dataclass(frozen=True, repr=False, eq=False)
 class Taylor(Result):
     """Plain floats. With several outputs these describe the first; ``outputs`` has one result for each.
@@ -64,67 +61,6 @@ class Taylor(Result):
         plotting.bars(ax, {"": self.importance}, "importance factor")
 
 
-def standard_uncertainty(name: str, law: Law) -> tuple[float, float]:
-    """Value and standard uncertainty. For a measured mean the GUM takes s / √n, and counts its degrees of freedom."""
-    if law._spec["law"] == "measured_mean" and "truncate" not in law._spec:
-        return float(np.mean(law._spec["sample"])), float(stats.sem(law._spec["sample"]))
-    require(
-        np.isfinite(law.std()),
-        f"input '{name}' has no finite variance, so Taylor's moments do not exist. Use propagate.",
-    )
-    return law.mean(), law.std()
-
-
-class _Moments:
-    """The inputs' moments, and the covariance of quadratic functions of them."""
-
-    def __init__(self, inputs: Inputs) -> None:
-        self.inputs, laws = inputs, list(inputs.laws.values())
-        self.means, self.stds = np.array([standard_uncertainty(*item) for item in inputs.laws.items()]).T
-        correlation, self.sample = np.eye(len(laws)), None
-        for columns, transform in inputs._dependence.blocks:
-            if (
-                isinstance(transform, Elliptical)
-                and transform.df is None
-                and all(laws[k]._family == "norm" for k in columns)
-            ):
-                block = transform.correlation
-            else:
-                if self.sample is None:
-                    self.sample = inputs._from_normal(normal_stream(len(laws), np.random.default_rng(0))(2**16))
-                block = np.corrcoef(self.sample[:, columns].T)
-            correlation[np.ix_(columns, columns)] = block
-        self.covariance = correlation * np.outer(self.stds, self.stds)
-
-    def of_quadratics(self, gradients: Array, hessians: Array) -> Array:
-        """Cov(gᵀδ + ½ δᵀHδ) between outputs, where δ = X − mean."""
-        linear = gradients @ self.covariance @ gradients.T
-        if not hessians.any():
-            return linear
-        if self.sample is not None:
-            delta = self.sample - self.means
-            first, second = gradients @ delta.T, np.einsum("ni,oij,nj->on", delta, hessians, delta, optimize=True) / 2
-            return linear + np.atleast_2d(np.cov(first + second) - np.cov(first))
-        third, excess = np.zeros((2, len(self.means)))
-        for k, law in enumerate(self.inputs.laws.values()):
-            if law._family != "norm" and law._spec["law"] != "measured_mean":
-                third[k], fourth = (law._moment(power, self.means[k]) for power in (3, 4))
-                excess[k] = fourth - 3 * self.stds[k] ** 4
-                require(
-                    np.isfinite(fourth),
-                    f"input '{self.inputs.names[k]}' has no finite fourth moment. Use order 1, or propagate.",
-                )
-        products, diagonals = hessians @ self.covariance, np.einsum("oii->oi", hessians)
-        skew = (gradients * third) @ diagonals.T / 2
-        return (
-            linear
-            + np.einsum("aij,bji->ab", products, products) / 2
-            + skew
-            + skew.T
-            + (diagonals * excess) @ diagonals.T / 4
-        )
-
-
 def run_count(d: int, order: int, check: int) -> int:
     return 1 + 4 * d + (2 * d * (d - 1) if order == 2 else 0) + check
 
@@ -140,17 +76,15 @@ def taylor(model: Any, inputs: Inputs, *, order: int = 1, level: float = 0.95, c
     require_fraction("level", level)
     check = (4096 if wrapped.free else 8) if check is None else check
     require_count("check", check, 0)
-    moments = _Moments(inputs)
+    moments = InputMoments(inputs)
     stencil = Stencil.around(inputs, moments.means, moments.stds, order)
     points, probes = stencil.points, inputs._from_normal(normal_stream(len(inputs), np.random.default_rng(0))(check))
     distinct, rows = np.unique(np.vstack([points, probes]), axis=0, return_inverse=True)
     values = wrapped.table(distinct)[rows.ravel()]
     Y, probed = wrapped.complete(points, values[: len(points)]), values[len(points) :]
     gradients, curvatures, noise = map(np.array, zip(*map(stencil.derivatives, Y.T)))
-    hessians, shift = (
-        curvatures * (order == 2),
-        moments.means - stencil.centre,
-    )  # integer inputs are run at whole values
+    hessians = curvatures * (order == 2)
+    shift = moments.means - stencil.centre  # integer inputs are run at whole values
     at_mean = Y[0] + gradients @ shift + hessians @ shift @ shift / 2
     gradients = gradients + hessians @ shift
     covariance = moments.of_quadratics(gradients, hessians)
@@ -171,7 +105,7 @@ def taylor(model: Any, inputs: Inputs, *, order: int = 1, level: float = 0.95, c
     return each[0] if len(each) == 1 else Taylor(**results[0], **shared, outputs=each)
 
 
-def _budget(moments: _Moments, gradient: Array, mean: float, std: float, level: float) -> dict[str, Any]:
+def _budget(moments: InputMoments, gradient: Array, mean: float, std: float, level: float) -> dict[str, Any]:
     laws = moments.inputs.laws
     parts = gradient * (moments.covariance @ gradient)  # a covariance is shared equally between its two inputs
     shares = parts / parts.sum() if parts.sum() > 0 else np.full(len(parts), np.nan)
@@ -180,18 +114,11 @@ def _budget(moments: _Moments, gradient: Array, mean: float, std: float, level: 
     with np.errstate(divide="ignore"):
         freedom = float(max(1 / np.sum((contributions / std) ** 4 / freedoms), freedoms.min())) if std else np.inf
     factor = float(stats.t.ppf((1 + level) / 2, freedom))
-    columns = zip(
-        moments.means.tolist(),
-        moments.stds.tolist(),
-        freedoms.tolist(),
-        gradient.tolist(),
-        contributions.tolist(),
-        shares.tolist(),
-    )
+    rows = np.column_stack([moments.means, moments.stds, freedoms, gradient, contributions, shares]).tolist()
     titles = ("value", "standard_uncertainty", "degrees_of_freedom", "sensitivity", "contribution", "importance")
     budget = {
         name: {"type": "A" if law._measurements else "B", "law": law._spec["law"], **dict(zip(titles, row))}
-        for (name, law), row in zip(laws.items(), columns)
+        for (name, law), row in zip(laws.items(), rows)
     }
     return {
         "mean": mean,

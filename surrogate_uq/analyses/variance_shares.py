@@ -1,13 +1,13 @@
 """What Sobol' indices and Shapley effects share: shares of the variance estimated from blocks of related points."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
-from .._numeric import Array, one_blas_thread
+from .._numeric import Array, one_blas_thread, spread, varies
 from ..results import UNDEFINED, Estimate, around
-from ..surrogates.scales import spread, varies
 from .model import Model
 from .streams import REPLICATES, jackknife, normal_stream
 from .surrogate_error import SurrogateError, half_widths
@@ -41,9 +41,8 @@ def _totals(
     stream, total = normal_stream(2 * d, rng), np.zeros(())
     for start in range(0, n, chunk):
         Z = stream(min(chunk, n - start))
-        total = total + scheme.sums(
-            evaluate(scheme.points(Z[:, :d], Z[:, d:], rng).reshape(-1, d)).reshape(scheme.blocks, len(Z), -1)
-        )
+        Y = evaluate(scheme.points(Z[:, :d], Z[:, d:], rng).reshape(-1, d))
+        total = total + scheme.sums(Y.reshape(scheme.blocks, len(Z), -1))
     return np.asarray(total)
 
 
@@ -64,12 +63,8 @@ def estimate_shares(
 
     with one_blas_thread():
         if exact is None:
-            sums = np.array(
-                [
-                    _totals(scheme, lambda X: standardised(model(X)), d, n // REPLICATES, chunk, rng)[:, 0]
-                    for _ in range(REPLICATES)
-                ]
-            )
+            replicate = partial(_totals, scheme, lambda X: standardised(model(X)), d, n // REPLICATES, chunk, rng)
+            sums = np.array([replicate()[:, 0] for _ in range(REPLICATES)])
             values, sampling = jackknife(sums, _shares)
             if not varies(np.array(extremes)):
                 return [UNDEFINED] * len(values), [CONSTANT, *model.doubts()]
@@ -82,10 +77,8 @@ def estimate_shares(
                 "A few extreme points dominate the variance, which may not exist. Do not rely on these shares; raise n."
             )
         if model.surrogate:
-            error, size = (
-                SurrogateError(model, rng),
-                int(np.clip(2 ** int(np.log2(_MOST_POINTS / scheme.blocks)), 256, 2048)),
-            )
+            error = SurrogateError(model, rng)
+            size = int(np.clip(2 ** int(np.log2(_MOST_POINTS / scheme.blocks)), 256, 2048))
             with np.errstate(all="ignore"):
                 figures = _shares(
                     _totals(scheme, lambda X: standardised(error.truths(X)), d, size, min(chunk, 256), rng)

@@ -10,10 +10,10 @@ from .. import _plotting as plotting
 from .._numeric import Array, one_blas_thread
 from ..inputs.joint import Inputs
 from ..results import Estimate, Result, justified_digits
+from .failure.descent import descend
 from .failure.limit_state import LimitState
 from .failure.problem import Problem
 from .failure.result import FailureResult
-from .failure.subset import descend
 from .propagation import Propagation
 from .streams import normal_stream
 
@@ -25,16 +25,19 @@ class Widening(Result):
     laws_known: dict[str, Estimate]
     laws_uncertain: dict[str, Estimate]
 
-    def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        ranges = [
-            f"the {label} lies between {' and '.join(justified_digits(figure)[1:])}"
+    def _ranges(self) -> dict[str, tuple[str, str]]:
+        """The wider bounds on the mean and on each probability, as text."""
+        return {
+            label: justified_digits(figure)[1:]
             for label, figure in self.laws_uncertain.items()
             if label.startswith(("mean", "probability")) and np.isfinite(figure.estimate)
-        ]
-        return (
-            f"Allowing for the few measurements behind the input laws, for {name} "
-            f"{'; '.join(ranges) or 'see the table'}."
+        }
+
+    def _sentence(self, name: str = "the output", unit: str = "") -> str:
+        ranges = "; ".join(
+            f"the {label} lies between {low} and {high}" for label, (low, high) in self._ranges().items()
         )
+        return f"Allowing for the few measurements behind the input laws, for {name} {ranges or 'see the table'}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         return {
@@ -83,10 +86,7 @@ def widen(
             label: _widened(figure, change) for (label, figure), change in zip(known.items(), changes.T) if len(change)
         }
     for failure in failures:
-        label, figure = (
-            f"probability {failure.side} {failure.threshold:.10g}",
-            Estimate(failure.estimate, failure.interval),
-        )
+        label, figure = f"probability {failure.side} {failure.threshold:.10g}", failure._figure
         probabilities = _probabilities(failure, inputs, plausible, runs, int(rng.integers(2**31)))
         low, high = np.quantile(probabilities, [0.025, 0.975])
         known[label] = figure
@@ -96,8 +96,7 @@ def widen(
         if high > 3 * np.fmax(figure.interval[1], figure.estimate):
             notes.append(
                 f"With so few measurements behind the input laws, the {label} could be as high as "
-                f"{justified_digits(uncertain[label])[2]}. More "
-                "tests would narrow it; more runs would not."
+                f"{justified_digits(uncertain[label])[2]}. More tests would narrow it; more runs would not."
             )
     return Widening({label: known[label] for label in uncertain}, uncertain, warnings=tuple(notes))
 

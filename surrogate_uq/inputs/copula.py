@@ -25,12 +25,8 @@ class Copula:
 
     def __init__(self, family: str, measure: str, value: Any, inputs: Sequence[str] | None, df: Any = None) -> None:
         require(not isinstance(inputs, str), f"inputs must be a list of names; got {inputs!r}.")
-        self.family, self.inputs, self._measure, self._df = (
-            family,
-            None if inputs is None else list(inputs),
-            measure,
-            df,
-        )
+        self.family, self._measure, self._df = family, measure, df
+        self.inputs = None if inputs is None else list(inputs)
         self._value = as_floats(value, measure)
         if family in ARCHIMEDEAN:
             require(self._value.ndim == 0, f"the {family} copula takes one number for {measure}, not a matrix.")

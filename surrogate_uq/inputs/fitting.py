@@ -10,9 +10,9 @@ from .. import _plotting as plotting
 from .._numeric import Array, Seed, as_sample
 from ..errors import InputError, require, require_choice
 from ..results import Result
-from . import laws
 from .estimators import FAMILIES, Family
 from .law import Law
+from .registry import law_from_dict
 
 _REPLICATES = 399
 _LARGEST_REPLICATE = 1000  # beyond it the test statistic's law no longer depends on the size
@@ -59,7 +59,7 @@ def require_support(name: str, x: Array) -> None:
 
 
 def built(name: str, parameters: Any, count: int) -> Law:
-    law = laws._from_dict({"law": name, **dict(zip(FAMILIES[name].names, np.ravel(parameters).tolist()))})
+    law = law_from_dict({"law": name, **dict(zip(FAMILIES[name].names, np.ravel(parameters).tolist()))})
     law._measurements = count
     return law
 
@@ -70,9 +70,8 @@ def _distance(family: Family, x: Array, parameters: Any) -> Array:
     cdf = family.dist.cdf(x, *arguments)
     if family.support == "counts":
         ranks = np.arange(n)
-        return np.maximum((ranks + 1) / n - cdf, family.dist.cdf(x - 1, *arguments) - ranks / n).max(axis=-1) * np.sqrt(
-            n
-        )
+        gaps = np.maximum((ranks + 1) / n - cdf, family.dist.cdf(x - 1, *arguments) - ranks / n)
+        return gaps.max(axis=-1) * np.sqrt(n)
     cdf = np.clip(cdf, 1e-15, 1 - 1e-15)
     return -n - np.mean((2 * np.arange(n) + 1) * (np.log(cdf) + np.log1p(-cdf[..., ::-1])), axis=-1)
 

@@ -8,10 +8,11 @@ from scipy import special
 
 from .._numeric import Array, Seed, as_floats, columns_by_name, require_count
 from ..errors import InputError, located, require
-from . import copulas, laws
+from . import copulas
 from .dependence import Dependence
 from .foreign import as_law
 from .law import Law
+from .registry import law_from_dict
 from .rosenblatt import log_copula_density
 
 
@@ -48,7 +49,7 @@ class Inputs:
                     entry = dict(entry)
                     units[name] = entry.pop("unit")
                     require(isinstance(units[name], str), "unit must be text in quotes.")
-                built[name] = entry if isinstance(entry, Law) else laws._from_dict(entry)
+                built[name] = entry if isinstance(entry, Law) else law_from_dict(entry)
         blocks = [] if copula is None else list(copula) if isinstance(copula, list | tuple) else [copula]
         with located("copula"):
             blocks = [copulas._from_dict(block) if isinstance(block, Mapping) else block for block in blocks]

@@ -3,91 +3,23 @@
 Every law also takes ``truncate=(low, high)``; its parameters are those of the law before truncation.
 """
 
-import inspect
-from collections.abc import Callable, Mapping
-from functools import wraps
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy import optimize, special, stats
 
-from .._numeric import as_sample
-from ..errors import InputError, require, require_choice, unknown
+from ..errors import require
 from . import nonparametric
 from .foreign import as_law
 from .law import Law
+from .registry import family
 
 __all__ = [
     "arcsine", "beta", "empirical", "exponential", "gamma", "gumbel", "integer", "kde", "lognormal", "loguniform",
     "max_entropy", "measured_mean", "normal", "poisson", "student", "triangular", "truncate", "uniform", "weibull",
 ]  # fmt: skip
 
-_FAMILIES: dict[str, Callable[..., Law]] = {}
-_POSITIVE = {"std", "cv", "sigma_log", "scale", "shape", "rate", "df", "a", "b", "bandwidth"}
 Number = float | None
-
-
-def _family(build: Callable[..., Any]) -> Callable[..., Law]:
-    """Register ``build``, which turns checked parameters into a distribution, as a law."""
-    name, signature = build.__name__.lstrip("_"), inspect.signature(build)
-    accepted = [*signature.parameters, *(["cv"] if "std" in signature.parameters else []), "truncate"]
-    usage = (build.__doc__ or "").splitlines()[0].replace("``", "")
-
-    @wraps(build)
-    def make(*args: Any, truncate: Any = None, **keywords: Any) -> Law:
-        for key in keywords:
-            if key not in accepted:
-                cure = " To bound it, add truncate = [low, high]." if key in ("low", "high", "min", "max") else ""
-                raise InputError(f"{unknown(f'parameter of the {name} law', key, accepted)}{cure}")
-        try:
-            given = {**signature.bind_partial(*args).arguments, **keywords}
-            spec = {key: _checked(key, value) for key, value in given.items() if value is not None}
-            values = dict(spec)
-            if "cv" in values:
-                require("std" not in values, "give std or cv, not both.")
-                require(values.get("mean"), "cv is std / |mean|, so it needs a mean that is not zero.")
-                values["std"] = values.pop("cv") * abs(values["mean"])
-            signature.bind(**values)
-        except TypeError:
-            raise InputError(f"the {name} law takes these keywords: {usage}") from None
-        if "low" in values and "high" in values:
-            require(values["low"] < values["high"], f"low ({values['low']:g}) must be below high ({values['high']:g}).")
-        dist = build(**values)
-        require(
-            dist is not None, f"the {name} law takes these keywords: {usage} It was given: {', '.join(spec) or 'none'}."
-        )
-        discrete = isinstance(dist, nonparametric.Empirical) or bool(values.get("discrete"))
-        whole = hasattr(dist, "pmf") or (
-            discrete and bool(np.all(np.mod(values.get("sample") or values["quantiles"], 1) == 0))
-        )
-        law = Law(dist, {"law": name, **spec}, discrete=discrete, integer=whole)
-        require(np.isfinite(law.median()), f"{law!r} is too extreme to compute with. Check its parameters and units.")
-        return _truncated(law, truncate)
-
-    _FAMILIES[name] = make
-    return make
-
-
-def _checked(key: str, value: Any) -> Any:
-    if key in ("sample", "quantiles"):
-        return as_sample(value, 2, key).tolist()
-    if key == "discrete":
-        return bool(value)
-    number = isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))
-    require(number, f"{key} must be a finite number, written without quotes; got {value!r}.")
-    require(key not in _POSITIVE or value > 0, f"{key} must be positive; got {value}.")
-    return float(value)
-
-
-def _truncated(law: Law, ends: Any) -> Law:
-    if ends is None:
-        return law
-    require(
-        isinstance(ends, list | tuple) and len(ends) == 2,
-        f"truncate must be [low, high], with inf or -inf for an open end; got {ends!r}.",
-    )
-    return law.truncate(*ends)
 
 
 def _only(given: dict[str, Any], *names: str) -> bool:
@@ -98,26 +30,26 @@ def _positive_mean(mean: Any) -> None:
     require(mean > 0, f"this law is positive, so mean must be too; got {mean:g}.")
 
 
-@_family
+@family
 def normal(mean: float, std: float) -> Any:
     """``mean, std``."""
     return stats.norm(mean, std)
 
 
-@_family
+@family
 def uniform(low: float, high: float) -> Any:
     """``low, high``."""
     return stats.uniform(low, high - low)
 
 
-@_family
+@family
 def triangular(low: float, mode: float, high: float) -> Any:
     """``low, mode, high``."""
     require(low <= mode <= high, f"mode ({mode:g}) must lie between low ({low:g}) and high ({high:g}).")
     return stats.triang((mode - low) / (high - low), low, high - low)
 
 
-@_family
+@family
 def lognormal(*, mu_log: Any = None, sigma_log: Any = None, mean: Any = None, std: Any = None) -> Any:
     """``mu_log, sigma_log`` (of the natural logarithm), or ``mean, std`` (of the variable itself)."""
     given = dict(locals())
@@ -130,7 +62,7 @@ def lognormal(*, mu_log: Any = None, sigma_log: Any = None, mean: Any = None, st
         return stats.lognorm(sigma_log, scale=np.exp(mu_log))
 
 
-@_family
+@family
 def gumbel(*, loc: Any = None, scale: Any = None, mean: Any = None, std: Any = None) -> Any:
     """``loc, scale``, or ``mean, std``.
 
@@ -144,7 +76,7 @@ def gumbel(*, loc: Any = None, scale: Any = None, mean: Any = None, std: Any = N
         return stats.gumbel_r(loc, scale)
 
 
-@_family
+@family
 def weibull(*, shape: Any = None, scale: Any = None, mean: Any = None, std: Any = None) -> Any:
     """``shape, scale``, or ``mean, std``."""
     given = dict(locals())
@@ -159,7 +91,7 @@ def weibull(*, shape: Any = None, scale: Any = None, mean: Any = None, std: Any 
         return stats.weibull_min(shape, scale=scale)
 
 
-@_family
+@family
 def gamma(*, shape: Any = None, scale: Any = None, mean: Any = None, std: Any = None) -> Any:
     """``shape, scale``, or ``mean, std``."""
     given = dict(locals())
@@ -170,7 +102,7 @@ def gamma(*, shape: Any = None, scale: Any = None, mean: Any = None, std: Any = 
         return stats.gamma(shape, scale=scale)
 
 
-@_family
+@family
 def beta(*, a: Any = None, b: Any = None, mean: Any = None, std: Any = None, low: float = 0, high: float = 1) -> Any:
     """``a, b``, or ``mean, std``; with ``low, high``, which default to 0 and 1."""
     given = {"a": a, "b": b, "mean": mean, "std": std}
@@ -189,7 +121,7 @@ def _require_possible_moments(low: float, high: float, mean: float, std: Number)
     require(std is None or std < largest, f"with these bounds and this mean, std must be below {largest:.6g}.")
 
 
-@_family
+@family
 def exponential(*, mean: Any = None, rate: Any = None, scale: Any = None) -> Any:
     """``mean``, or ``rate``, or ``scale`` (the same as the mean)."""
     if sum(value is not None for value in (mean, rate, scale)) == 1:
@@ -198,20 +130,20 @@ def exponential(*, mean: Any = None, rate: Any = None, scale: Any = None) -> Any
         return stats.expon(scale=mean)
 
 
-@_family
+@family
 def loguniform(low: float, high: float) -> Any:
     """``low, high`` (of the variable itself)."""
     require(low > 0, f"a log-uniform law is positive, so low must be too; got {low:g}.")
     return stats.loguniform(low, high)
 
 
-@_family
+@family
 def arcsine(low: float, high: float) -> Any:
     """``low, high``."""
     return stats.arcsine(low, high - low)
 
 
-@_family
+@family
 def student(df: float, *, loc: Any = None, scale: Any = None, mean: Any = None, std: Any = None) -> Any:
     """``df`` with ``loc, scale`` (0 and 1 by default), or ``df`` with ``mean, std``."""
     if _only({"loc": loc, "scale": scale, "mean": mean, "std": std}, "mean", "std"):
@@ -221,7 +153,7 @@ def student(df: float, *, loc: Any = None, scale: Any = None, mean: Any = None, 
         return stats.t(df, loc or 0.0, scale or 1.0)
 
 
-@_family
+@family
 def poisson(mean: Any = None, *, rate: Any = None) -> Any:
     """``mean``, or ``rate`` (the same thing)."""
     if (mean is None) != (rate is None):
@@ -229,14 +161,14 @@ def poisson(mean: Any = None, *, rate: Any = None) -> Any:
         return stats.poisson(rate or mean)
 
 
-@_family
+@family
 def integer(low: float, high: float) -> Any:
     """``low, high``, both included."""
     require(low % 1 == 0 and high % 1 == 0, f"low and high must be whole numbers; got {low:g} and {high:g}.")
     return stats.randint(int(low), int(high) + 1)
 
 
-@_family
+@family
 def empirical(sample: Any) -> Any:
     """``sample``.
 
@@ -246,7 +178,7 @@ def empirical(sample: Any) -> Any:
     return nonparametric.Empirical(np.array(sample))
 
 
-@_family
+@family
 def kde(sample: Any, *, bandwidth: Number = None, low: float = -np.inf, high: float = np.inf) -> Any:
     """``sample``, and optionally ``bandwidth`` (Silverman's by default), ``low`` and ``high``."""
     sample = np.array(sample)
@@ -257,7 +189,7 @@ def kde(sample: Any, *, bandwidth: Number = None, low: float = -np.inf, high: fl
     return nonparametric.KernelDensity(sample, bandwidth, low, high)
 
 
-@_family
+@family
 def measured_mean(sample: Any) -> Any:
     """``sample``.
 
@@ -269,7 +201,7 @@ def measured_mean(sample: Any) -> Any:
     return stats.t(len(sample) - 1, np.mean(sample), stats.sem(sample))
 
 
-@_family
+@family
 def max_entropy(*, low: Number = None, high: Number = None, mean: Number = None, std: Number = None) -> Any:
     """``low, high``; ``mean`` with a bound (a lone positive mean implies ``low = 0``); ``mean, std``; or all four.
 
@@ -294,7 +226,7 @@ def max_entropy(*, low: Number = None, high: Number = None, mean: Number = None,
     return nonparametric.BoundedMaxEntropy(low, high, mean, std)
 
 
-@_family
+@family
 def _tabulated(quantiles: Any, discrete: bool = False) -> Any:
     """``quantiles``, at normal scores evenly spaced from -8 to 8."""
     return nonparametric.Tabulated(np.array(quantiles), np.linspace(-8, 8, len(quantiles)), discrete)
@@ -303,25 +235,3 @@ def _tabulated(quantiles: Any, discrete: bool = False) -> Any:
 def truncate(law: Any, low: Number = None, high: Number = None) -> Law:
     """Any law, SciPy's and chaospy's included, conditioned on ``low <= x <= high``."""
     return as_law(law).truncate(low, high)
-
-
-def _from_dict(spec: Any) -> Law:
-    require(
-        isinstance(spec, Mapping) and "law" in spec,
-        'an input needs a law, as in { law = "normal", mean = 0, std = 1 }.',
-    )
-    parameters = dict(spec)
-    name = parameters.pop("law")
-    if name == "scipy":
-        family, ends = str(parameters.pop("name", "")), parameters.pop("truncate", None)
-        dist = getattr(stats, family, None)
-        require(isinstance(dist, stats.rv_continuous | stats.rv_discrete), f"scipy.stats has no law named '{family}'.")
-        try:
-            return _truncated(as_law(dist(**parameters)), ends)  # type: ignore[misc]
-        except TypeError:
-            raise InputError(
-                f"scipy.stats.{family} does not take exactly {parameters}; see its documentation."
-            ) from None
-    if name != "tabulated":
-        require_choice("law", name, [family for family in _FAMILIES if family != "tabulated"])
-    return _FAMILIES[name](**parameters)

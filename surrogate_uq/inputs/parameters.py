@@ -29,11 +29,8 @@ class LawUncertainty(Result):
     acceptance_rate: float | None = None
 
     def _sentence(self, name: str = "the sample", unit: str = "") -> str:
-        return (
-            f"The {self.family} law of {name} has "
-            + " and ".join(f"{k} = {v!r}" for k, v in self.parameters.items())
-            + "."
-        )
+        values = " and ".join(f"{key} = {value!r}" for key, value in self.parameters.items())
+        return f"The {self.family} law of {name} has {values}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         rows: dict[str, dict[str, Any]] = {name: {"estimate": value} for name, value in self.parameters.items()}
@@ -122,18 +119,9 @@ def law_uncertainty(
     draws = _natural(kind, chains.pooled)
     r_hat, sizes = (dict(zip(kind.names, values.tolist())) for values in (chains.r_hat, chains.effective_size))
     settled = chains.r_hat.max() < 1.1 and chains.effective_size.min() > 200
-    notes = (
-        ()
-        if settled
-        else (f"The chains have not converged (R̂ up to {chains.r_hat.max():.2f}). Use method='bootstrap'.",)
-    )
-    diagnostics = {
-        "r_hat": r_hat,
-        "effective_sample_size": sizes,
-        "acceptance_rate": chains.acceptance,
-        "warnings": notes,
-    }
-    return _summary(family, method, draws, np.mean(draws, axis=1), **diagnostics)
+    doubt = f"The chains have not converged (R̂ up to {chains.r_hat.max():.2f}). Use method='bootstrap'."
+    diagnostics = {"r_hat": r_hat, "effective_sample_size": sizes, "acceptance_rate": chains.acceptance}
+    return _summary(family, method, draws, np.mean(draws, axis=1), **diagnostics, warnings=() if settled else (doubt,))
 
 
 def _summary(family: str, method: str, draws: list[Array], centres: Array, **rest: Any) -> LawUncertainty:

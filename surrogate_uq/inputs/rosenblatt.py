@@ -232,10 +232,8 @@ def _mixture_quantile(z: Array, weights: Array, centres: Array) -> Array:
         active, error, slope = active[unsettled], error[unsettled], slope[unsettled]
         if not len(active):
             break
-        low[active], high[active] = (
-            np.where(error < 0, x[active], low[active]),
-            np.where(error > 0, x[active], high[active]),
-        )
+        low[active] = np.where(error < 0, x[active], low[active])
+        high[active] = np.where(error > 0, x[active], high[active])
         step = x[active] - error / np.maximum(slope, 1e-300)
         newton = (step > low[active]) & (step < high[active]) & (iteration < 20)
         x[active] = np.where(newton, step, (low[active] + high[active]) / 2)

@@ -1,67 +1,29 @@
-"""Getting runs made: look each point up, send the rest to the workers, and commit each result as it arrives."""
+"""The runs of one simulator: look each point up, have the rest made, and commit each result."""
 
-import queue
 import shutil
-import time
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._numeric import Array, Progress
+from .._numeric import Array
 from ..errors import InputError, StudyError, WaitingForRuns
 from ..inputs.joint import Inputs
-from .command import log_tail
-from .outcome import Code, Interrupted, Outcome, Place, Point, RunFailure, digest
+from .dispatch import Dispatcher, Policy, perform
+from .outcome import Outcome, Place, Point, RunFailure, digest
 from .outputs import Outputs
-from .receipts import stop_all
 from .store import Run, Store
 from .versions import select_version
 
 MANUAL = "manual"  # stands for a code whose runs are made elsewhere
-_LEAST_FREE_BYTES = 200_000
-
-
-@dataclass(frozen=True)
-class Policy:
-    workers: int = 1
-    executor: Executor | None = None
-    retries: int = 0
-    keep: str = "all"
-    give_up_after: int = 5
-    progress: Progress | None = None
-    harmless: bool = False  # the simulator's last change does not alter its results
-    trial: bool = False
-
-
-def perform(code: Code, outputs: Outputs, point: Point, place: Place, retries: int) -> Outcome:
-    """One run with its retries, on a worker."""
-    for attempt in range(retries + 1):
-        if attempt:
-            place.receipt.unlink(missing_ok=True)
-        try:
-            outcome = code.execute(point, place)
-        except RunFailure as failure:
-            return Outcome(error=str(failure))
-        if not outcome.error:
-            outcome.readings = outputs.read(place.folder, outcome.readings)
-            with suppress(RunFailure):
-                outputs.values(point, outcome.readings)
-                return Outcome(outcome.readings, seconds=outcome.seconds)
-        outcome.log = outcome.log or log_tail(place.folder)
-        if shutil.disk_usage(place.root).free < _LEAST_FREE_BYTES:  # the disk's fault, not the point's
-            place.receipt.unlink(missing_ok=True)
-            raise OSError(28, "No space left on device")
-    return outcome
 
 
 class Campaign:
-    """The runs of one simulator. ``code`` is None when every output is a formula."""
+    """``code`` is None when every output is a formula."""
 
     def __init__(self, store: Store, code: Any, outputs: Outputs, inputs: Inputs, policy: Policy) -> None:
         self.store, self.code, self.outputs, self.inputs, self.policy = store, code, outputs, inputs, policy
@@ -124,7 +86,7 @@ class Campaign:
         except RunFailure as failure:
             run.status, run.reason, run.outputs = "failed", str(failure), {}
 
-    def retry(self, runs: Iterable[Run]) -> int:
+    def retry(self, runs: Iterable[Run]) -> None:
         """Make failed runs pending again."""
         failed = [run for run in runs if run.status == "failed"]
         for run in failed:
@@ -132,7 +94,6 @@ class Campaign:
             run.status, run.executed, run.readings, run.reason = "pending", False, {}, ""
         self._counts["failed"] -= len(failed)
         self.store.save(failed)
-        return len(failed)
 
     def plan(self, X: Array, stage: str) -> list[Run]:
         """The run of each point, entered as pending if it is new."""
@@ -207,50 +168,24 @@ class Campaign:
         return notes
 
     def _dispatch(self, pending: list[Run], stage: str) -> None:
-        policy, started = self.policy, 0
+        policy = self.policy
         earlier = sum(run.stage == stage and run.status != "pending" for run in self.runs) if policy.progress else 0
-        executor = policy.executor or ThreadPoolExecutor(policy.workers)
-        active: dict[Future[Outcome], Run] = {}
-        arrived: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
-        try:
-            while active or (started < len(pending) and not self._hopeless):
-                # Until one run has succeeded, few are risked.
-                room = max(policy.give_up_after, policy.workers) - self._counts["failed"]
-                room = 4 * policy.workers + (500 if policy.executor else 60) if self._counts["ok"] else room
-                for run in pending[started : started + max(room - len(active), 0)]:
-                    future = executor.submit(
-                        perform, self.code, self.outputs, run.point, self._place(run), policy.retries
-                    )
-                    active[future], started = run, started + 1
-                    future.add_done_callback(arrived.put)
-                if policy.progress:
-                    policy.progress(stage, earlier + started - len(active), earlier + len(pending))
-                done = [arrived.get()]
-                done += [arrived.get() for _ in range(arrived.qsize())]
-                errors = [future for future in done if future.cancelled() or future.exception()]
-                self._commit([(active.pop(future), future.result()) for future in done if future not in errors])
-                if errors:
-                    raise _stoppage(errors[0], active[errors[0]])
-            if policy.progress:
-                policy.progress(stage, earlier + started, earlier + len(pending))
-        except BaseException as error:
-            self._wind_down(active, kill=not isinstance(error, Exception))
-            raise
-        finally:
-            if policy.executor is None:
-                executor.shutdown(wait=False)
 
-    def _wind_down(self, active: dict[Future[Outcome], Run], kill: bool) -> None:
-        """An interruption stops the solvers. After an error they may finish, and leave their receipts."""
-        if kill:
-            stop_all(self.store.folder)
-            if self.policy.executor:
-                time.sleep(0.3)  # for workers elsewhere to see the request
-        running = [future for future in active if not future.cancel()]
-        wait(running, timeout=5 if kill else None)
-        finished = [future for future in running if future.done() and not future.cancelled() and not future.exception()]
-        with suppress(StudyError):
-            self._commit([(active[future], future.result()) for future in finished])
+        def job(run: Run) -> partial[Outcome]:
+            return partial(perform, self.code, self.outputs, run.point, self._place(run), policy.retries)
+
+        def report(finished: int) -> None:
+            if policy.progress:
+                policy.progress(stage, earlier + finished, earlier + len(pending))
+
+        Dispatcher(policy, self.store.folder, job, self._room, self._commit).make(pending, report)
+
+    def _room(self) -> int:
+        """Until one run has succeeded, few are risked."""
+        policy = self.policy
+        if self._counts["ok"]:
+            return 4 * policy.workers + (500 if policy.executor else 60)
+        return 0 if self._hopeless else max(policy.give_up_after, policy.workers) - self._counts["failed"]
 
     def _commit(self, results: list[tuple[Run, Outcome]]) -> None:
         for run, outcome in results:
@@ -277,13 +212,3 @@ class Campaign:
         }
         self.store.remove(unwanted.values())
         self.runs = [run for run in self.runs if run.number not in unwanted]
-
-
-def _stoppage(future: Future[Outcome], run: Run) -> Exception:
-    error = Interrupted("cancelled") if future.cancelled() else future.exception()
-    if isinstance(error, StudyError):
-        return error
-    return StudyError(
-        f"run {run.number} could not be made ({type(error).__name__}: {error}). It stays pending, and no finished run "
-        "is lost: mend the cause and run again."
-    )

@@ -24,43 +24,14 @@ def _comparison(test: Any) -> Callable[..., Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
+_FROM_NUMPY = (
+    "sqrt", "cbrt", "exp", "expm1", "log", "log1p", "log2", "log10", "abs", "sign", "floor", "ceil", "round", "degrees",
+    "radians", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "arcsin",
+    "arccos", "arctan",
+)  # fmt: skip
 # Name -> the function and its number of arguments (None: two or more).
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
-    **{
-        name: (getattr(np, name), 1)
-        for name in [
-            "sqrt",
-            "cbrt",
-            "exp",
-            "expm1",
-            "log",
-            "log1p",
-            "log2",
-            "log10",
-            "abs",
-            "sign",
-            "floor",
-            "ceil",
-            "round",
-            "degrees",
-            "radians",
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "asin",
-            "acos",
-            "atan",
-            "asinh",
-            "acosh",
-            "atanh",
-            "arcsin",
-            "arccos",
-            "arctan",
-        ]
-    },
+    **{name: (getattr(np, name), 1) for name in _FROM_NUMPY},
     **{name: (getattr(special, name), 1) for name in ("erf", "erfc", "gamma")},
     **{name: (getattr(np, name), 2) for name in ("atan2", "arctan2", "hypot", "pow", "minimum", "maximum")},
     "ln": (np.log, 1),

@@ -12,9 +12,10 @@ import numpy as np
 from .._numeric import Array, require_count
 from ..errors import require, require_choice
 from ..inputs.joint import Inputs, require_inputs
-from .campaign import Campaign, Policy
+from .campaign import Campaign
 from .command import Command, ExternalCode
-from .function import LiveFunction
+from .dispatch import Policy
+from .live import LiveFunction
 from .outputs import Outputs
 from .store import Store
 from .versions import current_version

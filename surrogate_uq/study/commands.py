@@ -9,20 +9,19 @@ from pathlib import Path
 import numpy as np
 
 from .._files import write_atomically
-from .._numeric import require_fraction
+from .._grids import text_table
+from .._numeric import require_fraction, varies
 from ..errors import InputError, StudyError, SurrogateWarning, require
-from ..results import text_table
 from ..simulators import cluster
 from ..simulators.campaign import MANUAL
 from ..simulators.store import FILE, Store
 from ..simulators.versions import current_version
 from ..surrogates.auto import AutoSurrogate
 from ..surrogates.saving import load
-from ..surrogates.scales import varies
 from ..tables import csv_text, open_table
 from .diagnostics import summarise_design
+from .opening import opened, require_ours, set_aside_notes
 from .outputs import StudyResult, load_results, write_results
-from .pipeline import opened, require_ours, set_aside_notes
 from .run_tables import free_name, runs_csv, runs_in
 from .studyfile import load_study
 

@@ -79,10 +79,8 @@ def side_by_side(model: AutoSurrogate, inputs: Inputs, quantiles: list[float]) -
         try:
             spread = propagate(predict, inputs, quantiles=quantiles, n=2**16, rng=0)
             if inputs.independent:
-                label, shares = (
-                    "total index",
-                    sobol(predict, inputs, second_order=False, n=2**14 // (1 + len(inputs) // 12), rng=0).total_order,
-                )
+                n = 2**14 // (1 + len(inputs) // 12)
+                label, shares = "total index", sobol(predict, inputs, second_order=False, n=n, rng=0).total_order
             else:
                 label, shares = "Shapley effect", shapley(predict, inputs, n=2**11, rng=0).effects
         except InputError:  # it gives no finite value somewhere; its row of scores already says how poor it is

@@ -9,12 +9,13 @@ import numpy as np
 
 from .._numeric import Array
 from ..errors import InputError, located, require, require_choice
-from ..inputs import copulas, laws
+from ..inputs import copulas
 from ..inputs.estimators import FAMILIES
 from ..inputs.fitting import built, fit_law, measurements
 from ..inputs.joint import Inputs
 from ..inputs.law import Law
 from ..inputs.parameters import law_uncertainty
+from ..inputs.registry import law_from_dict, truncated
 from ..results import Result
 from ..tables import open_table
 from .schema import DataCopula, DataInput, parse
@@ -80,7 +81,7 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
     learnt.notes += table.notes
 
     def from_sample(values: Array) -> Law:
-        return laws._from_dict({"law": source.law, "sample": values, **options, "truncate": source.truncate})
+        return law_from_dict({"law": source.law, "sample": values, **options, "truncate": source.truncate})
 
     if source.law == "measured_mean":  # its law already is the uncertainty left by the data
         return from_sample(sample)
@@ -94,7 +95,7 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
         sample, None if source.law == "auto" else source.law, method=source.method, criterion=source.criterion
     )
     learnt.fits[name] = {"fit": fit, "parameters": law_uncertainty(sample, fit.family, rng=0)}
-    law = laws._truncated(fit.law, source.truncate)
+    law = truncated(fit.law, source.truncate)
 
     def redraw(count: int, rng: np.random.Generator) -> list[Law]:
         """Families in proportion to their weights, and parameters from each one's posterior."""
@@ -103,8 +104,7 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
             if share:
                 posterior = np.column_stack(list(law_uncertainty(sample, family, rng=rng).draws.values()))
                 drawn += [
-                    laws._truncated(built(family, row, len(sample)), source.truncate)
-                    for row in rng.choice(posterior, share)
+                    truncated(built(family, row, len(sample)), source.truncate) for row in rng.choice(posterior, share)
                 ]
         return [drawn[k] for k in rng.permutation(count)]
 

@@ -82,12 +82,8 @@ def tell(
                 )
                 known += 1
                 continue
-            run.readings, run.outputs, run.actual, run.executed = (
-                {**run.readings, **readings},
-                readings,
-                actual,
-                not crashed,
-            )
+            run.readings, run.outputs = run.readings | readings, readings
+            run.actual, run.executed = actual, not crashed
             run.status, run.reason = ("failed", "told as failed") if crashed else ("ok", "")
             told.append(run)
         if corrected:
@@ -149,8 +145,7 @@ class _Matcher:
         require(
             len(near),
             f"{place}: these inputs match no run that was asked for, even allowing for rounding. "
-            "Check them, or keep the "
-            f"run column of {WANTED}. Nothing was stored.",
+            f"Check them, or keep the run column of {WANTED}. Nothing was stored.",
         )
 
         def preference(k: int) -> tuple[bool, bool, bool, float]:

@@ -4,6 +4,7 @@ import hashlib
 import os
 import tomllib
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ from .stages import STAGES
 from .stages.base import Stage
 
 LARGEST_STUDY = 5_000_000
+_PLAUSIBLE_LAWS = 200
 _SECTIONS = ["title", "seed", "inputs", "copula", "simulator", "cluster", "outputs", "design", "surrogates"]
 
 
@@ -75,6 +77,10 @@ class Study:
     @property
     def default_out(self) -> Path:
         return self.path.parent / ("results" if self.path.stem == "study" else f"{self.path.stem}-results")
+
+    @cached_property
+    def plausible_laws(self) -> list[Inputs]:
+        return self.learnt.plausible(_PLAUSIBLE_LAWS, self.rng("plausible laws"))
 
     def rng(self, *purpose: object) -> np.random.Generator:
         """A stream of its own for each purpose, so that adding an analysis changes no other."""

@@ -10,11 +10,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._numeric import Array, columns_by_name, compiled, core_count, one_blas_thread, require_fraction
+from .._numeric import Array, columns_by_name, compiled, core_count, one_blas_thread, require_fraction, varies
 from ..errors import SurrogateWarning, require
 from ..inputs.joint import require_inputs
 from .fits import Constant, Fit
-from .scales import varies
 from .validation import POOR_Q2, Validation, assign_folds
 
 _CHUNK = 2048

@@ -78,9 +78,8 @@ def _search(X: Array, y: Array, options: Options) -> list[Trial]:
     def attempt(*starts: GaussianProcess) -> Trial:
         process = min((s.refitted(fit_nugget=options.nugget is None) for s in starts), key=lambda pair: pair[1])[0]
         # Slower or more flexible forms must earn their place.
-        handicap = 1.25 ** (KERNELS[process.hyper.kernel].form == ADDITIVE) * (1 + d / n) ** (
-            process.hyper.bend is not None
-        )
+        handicap = 1.25 if KERNELS[process.hyper.kernel].form == ADDITIVE else 1.0
+        handicap *= 1.0 if process.hyper.bend is None else 1 + d / n
         trials.append(Trial(handicap * process.leave_one_out_error(), process))
         return trials[-1]
 

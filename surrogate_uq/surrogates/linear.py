@@ -8,12 +8,12 @@ from sklearn import linear_model
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import KFold
 
-from .._numeric import Array, require_count
+from .._numeric import Array, require_count, spread
 from ..errors import require, require_choice
 from .base import Surrogate
 from .fits import Expansion
 from .polynomials import Basis
-from .scales import InputScale, OutputScale, spread
+from .scales import InputScale, OutputScale
 
 _WORDS = {None: "least squares", "ridge": "ridge", "lasso": "lasso", "elasticnet": "elastic net"}
 

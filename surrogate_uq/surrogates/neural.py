@@ -46,9 +46,8 @@ class Ensemble:
 
     def mean_std(self, X: Array) -> tuple[Array, Array]:
         members = self._members(X)
-        return self.output.inverse(members.mean(axis=0)), self.output.size * np.hypot(
-            members.std(axis=0), self.sigma / 2
-        )
+        std = np.hypot(members.std(axis=0), self.sigma / 2)
+        return self.output.inverse(members.mean(axis=0)), self.output.size * std
 
     def describe(self) -> str:
         widths = " × ".join(str(weight.shape[2]) for weight in self.weights[:-1])

@@ -9,10 +9,10 @@ from math import comb
 import numpy as np
 
 from .._codec import stored_as
-from .._numeric import Array, compiled
+from .._numeric import Array, compiled, varies
 from ..errors import require
 from ..inputs.law import Law
-from .scales import ASINH, LOG, PLAIN, InputScale, varies
+from .scales import ASINH, LOG, PLAIN, InputScale
 
 MOST_TERMS = 20_000
 _BLOCK = 128

@@ -6,21 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._codec import stored_as
-from .._numeric import Array
+from .._numeric import Array, spread, varies
 
 PLAIN, LOG, ASINH = 0, 1, 2
 _BEND_REACH = 3.0  # standard deviations; beyond them a bent scale goes on straight
-
-
-def varies(values: Array) -> Any:
-    """Whether each column differs by more than rounding."""
-    return np.ptp(values, axis=0) > 4 * np.finfo(float).eps * np.abs(values).max(axis=0)
-
-
-def spread(values: Array) -> Any:
-    """The standard deviation, safe from overflow and underflow; 1 where there is none."""
-    size = np.where(varies(values), np.ptp(values, axis=0), 1.0)
-    return np.where(varies(values), np.std((values - values[0]) / size, axis=0) * size, 1.0)
 
 
 def bent(T: Array, bend: Array) -> tuple[Array, Array]:

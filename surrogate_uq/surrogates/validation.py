@@ -7,8 +7,7 @@ import numpy as np
 from scipy import stats
 
 from .._codec import stored_as
-from .._numeric import Array
-from .scales import spread, varies
+from .._numeric import Array, spread, varies
 
 HOLD_OUT_ABOVE = 3000  # with more runs than this, one held-out fifth says enough
 POOR_Q2 = 0.9

@@ -62,7 +62,7 @@ def defended(problem: Problem, survey: Survey, settings: Settings) -> Instrument
     if suspect.any():
         q = replace(q, g=q.g + suspect * (q.constant or 1e-200) / (2 * survey.population.weights @ suspect))
     if settings.epsilon is not None:
-        return replace(q, share=settings.epsilon / (q.constant + settings.epsilon) if q.constant > 0 else 1.0)
+        return q.with_epsilon(settings.epsilon)
     margins = problem.margin(problem.y[np.isfinite(problem.y)])
     one_sided = len(margins) > 0 and (np.all(margins >= 0) or np.all(margins < 0))
     if survey.rarity < 1e-100 or (one_sided and survey.estimate in (0, 1)):

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..._numeric import Array, Seed, one_blas_thread, require_count, require_fraction
+from ..._numeric import Seed, one_blas_thread, require_count, require_fraction
 from ...errors import require, require_choice
 from ...inputs.joint import Inputs, require_inputs
 from ..model import Model
 from . import form, sampling
 from .allocation import Settings
 from .defensive import defensive, two_stage
-from .problem import Problem
+from .instrumental import check_epsilon
+from .problem import Problem, checked_runs
 from .result import FailureResult
+from .subset import subset
 from .surrogate_only import surrogate_only
 
 _BAYESIAN = ("target_cv", "epsilon", "density", "control_variate", "batch", "surrogate", "runs")
@@ -28,7 +30,7 @@ METHODS: dict[str, tuple[Callable[..., FailureResult], tuple[str, ...]]] = {
     "form": (form.form, ()),
     "sorm": (form.sorm, ()),
     "form_importance": (form.form_importance, ("target_cv",)),
-    "subset": (sampling.subset, ()),
+    "subset": (subset, ()),
 }
 
 
@@ -44,8 +46,7 @@ def check_options(method: str, budget: int, inputs: Inputs, options: dict[str, A
         require_count("batch", options["batch"])
     if options.get("density") is not None:
         require_choice("density", options["density"], ["auto", "bayes", "dubourg"])
-    epsilon = options.get("epsilon")
-    require(epsilon is None or 0 <= epsilon < np.inf, f"epsilon must be finite and not negative; got {epsilon}.")
+    check_epsilon(options.get("epsilon"))
     require(
         options.get("density") != "auto" or options.get("control_variate") is not False,
         "density='auto' needs the control variate.",
@@ -147,10 +148,3 @@ def _settings(method: str, budget: int, options: dict[str, Any]) -> Settings:
     return Settings(
         options["target_cv"], epsilon, density, controlled, options["batch"] or int(np.clip(budget // 10, 2, 10))
     )
-
-
-def checked_runs(runs: Any, inputs: Inputs) -> tuple[Array, Array]:
-    require(isinstance(runs, tuple | list) and len(runs) == 2, "runs must be a pair (X, y).")
-    X, y = inputs._points(runs[0], "the runs' X"), np.asarray(runs[1], dtype=float)
-    require(y.shape == (len(X),), f"the runs' y must have shape ({len(X)},); got {y.shape}.")
-    return X, np.where(np.isfinite(y), y, np.nan)

@@ -10,22 +10,20 @@ from ... import _plotting as plotting
 from ..._codec import stored_as
 from ..._numeric import Array, Seed, one_blas_thread, require_count
 from ...design.plans import extend_design
-from ...errors import StudyError, require
+from ...errors import StudyError
 from ...inputs.joint import Inputs
-from ...results import Estimate, Result, in_words
+from ...results import OneFigure, in_words, listed
 from ...surrogates.kriging import Kriging
 from ..model import Model
-from .api import checked_runs
-from .instrumental import SHARES, Instrumental
+from .instrumental import SHARES, Instrumental, check_epsilon
 from .learning import opening
 from .population import Mixture, systematic
+from .problem import checked_runs
 
 
 @stored_as("expectation")
 @dataclass(frozen=True, repr=False, eq=False)
-class Expectation(Result):
-    estimate: float
-    interval: tuple[float, float]
+class Expectation(OneFigure):
     surrogate_estimate: float
     n_runs: int
     runs_by_stage: dict[str, int]
@@ -33,14 +31,12 @@ class Expectation(Result):
     _terms: Array
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        return (
-            f"Checked on the simulator, the mean of {name} is {in_words(Estimate(self.estimate, self.interval), unit)}."
-        )
+        return f"Checked on the simulator, the mean of {name} is {in_words(self._figure, unit)}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
-        shown = {"mean": Estimate(self.estimate, self.interval), "surrogate alone": self.surrogate_estimate}
+        shown = {"mean": self._figure, "surrogate alone": self.surrogate_estimate}
         shown |= {f"runs: {stage}": count for stage, count in self.runs_by_stage.items()}
-        return {label: {"estimate": value} for label, value in shown.items()}
+        return listed(shown)
 
     def _draw(self, ax: Any) -> None:
         counts = np.arange(1, len(self._terms) + 1)
@@ -68,16 +64,15 @@ def expectation(
     """
     model, generator = Model(simulator, inputs), np.random.default_rng(rng)
     require_count("budget", budget, 10)
-    require(epsilon is None or 0 <= epsilon < np.inf, f"epsilon must be finite and not negative; got {epsilon}.")
+    check_epsilon(epsilon)
     controlled = epsilon is None and surrogate is None if control_variate is None else control_variate
     notes = []
     if surrogate is None:
         X, y = checked_runs(runs, inputs) if runs is not None else (np.empty((0, len(inputs))), np.empty(0))
         more = min((budget + len(X)) // 2, 500) - len(X)
         if more > 0:
-            remote = inputs._from_normal(
-                opening(len(inputs), (more + 2) // 3, generator)
-            )  # the tails may carry the mean
+            # A third go far out, since the tails may carry the mean.
+            remote = inputs._from_normal(opening(len(inputs), (more + 2) // 3, generator))
             new = np.vstack([remote, extend_design(inputs, X, max(more - len(remote), 1), rng=generator)])[:more]
             X, y = np.vstack([X, new]), np.concatenate([y, model.attempt(new)])
         good = np.flatnonzero(np.isfinite(y))[-1000:]
@@ -96,8 +91,8 @@ def expectation(
     if epsilon is None:
         options = [replace(q, share=share) for share in SHARES[2 * controlled :]]
         q = min(options, key=lambda q: q.expected_variance(mean, mean**2 + (3 * std) ** 2))
-    elif q.constant > 0:
-        q = replace(q, share=epsilon / (q.constant + epsilon))
+    else:
+        q = q.with_epsilon(epsilon)
     rows = q.draw(budget - learnt, np.argsort(mean, kind="stable"), generator)
     distinct, repeats = np.unique(rows, return_inverse=True)
     h = model.attempt(points[distinct])[repeats]

@@ -88,16 +88,7 @@ def _described(problem: Problem, point: DesignPoint, result: FailureResult, *not
 
 def _approximation(problem: Problem, point: DesignPoint, method: str, probability: float, *notes: str) -> FailureResult:
     stopped = "the design point was found" if point.converged else "the search for the design point ran out"
-    result = FailureResult(
-        float(probability),
-        (np.nan, np.nan),
-        np.nan,
-        method,
-        problem.side,
-        problem.threshold,
-        dict(problem.spent),
-        stopped,
-    )
+    result = problem.result(method, float(probability), (np.nan, np.nan), np.nan, stopped)
     note = f"{method.upper()} is an approximation whose error is unknown, so it has no interval. {_ONE_REGION}"
     return _described(problem, point, result, note, *notes)
 
@@ -119,10 +110,8 @@ def sorm(problem: Problem, rng: np.random.Generator) -> FailureResult:
     for (i, j), along in zip(pairs, second[m:]):
         hessian[i, j] = hessian[j, i] = (along - second[i] - second[j]) / 2
     # With a negative β the formula applies to the safe side.
-    beta, curvatures = (
-        abs(point.beta),
-        np.sign(point.beta) * np.linalg.eigvalsh(hessian) / np.linalg.norm(point.gradient),
-    )
+    beta = abs(point.beta)
+    curvatures = np.sign(point.beta) * np.linalg.eigvalsh(hessian) / np.linalg.norm(point.gradient)
     factors = 1 + curvatures * np.exp(stats.norm.logpdf(beta) - special.log_ndtr(-beta))
     if np.any(factors < 0.05):
         note = (

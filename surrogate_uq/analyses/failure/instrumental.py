@@ -1,11 +1,12 @@
 """The instrumental density q ∝ (g + ε) π over a population: drawing from it, and the draws' weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._numeric import Array
+from ...errors import require
 from .population import Population, systematic
 
 SHARES = np.array([0.1, 0.15, 0.2, 0.3, 0.4, 0.5])  # the defensive shares that may be chosen
@@ -29,6 +30,9 @@ class Instrumental:
     def epsilon(self) -> float:
         return self.constant * self.share / (1 - self.share) if self.share < 1 else np.inf
 
+    def with_epsilon(self, epsilon: float) -> "Instrumental":
+        return replace(self, share=epsilon / (self.constant + epsilon) if self.constant > 0 else 1.0)
+
     @cached_property
     def ratios(self) -> Array:
         """The weight π / q that each point would carry if it were drawn."""
@@ -48,6 +52,10 @@ class Instrumental:
     def terms(self, rows: Array, h: Array) -> Array:
         """Each draw's own unbiased estimate."""
         return self.population.weights @ self.control + self.ratios[rows] * (h - self.control[rows])
+
+
+def check_epsilon(epsilon: float | None) -> None:
+    require(epsilon is None or 0 <= epsilon < np.inf, f"epsilon must be finite and not negative; got {epsilon}.")
 
 
 def effective_size(weights: Array) -> float:

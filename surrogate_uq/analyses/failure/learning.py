@@ -40,9 +40,8 @@ def near_crash(problem: Problem, U: Array) -> Array:
 def refining(state: LimitState, survey: Survey, n: int, rng: np.random.Generator) -> Array:
     """Greedily, the points whose runs would remove the most misclassified mass, each allowing for those before."""
     population = survey.population
-    shares = 0.7 * population.shares(survey.log_misclassified()) + 0.3 * population.shares(
-        survey.log_misclassified(DOUBT)
-    )
+    believed, doubted = (population.shares(survey.log_misclassified(doubt)) for doubt in (1.0, DOUBT))
+    shares = 0.7 * believed + 0.3 * doubted
     offered = np.sqrt(shares) / np.sqrt(shares).sum() + shares + 1e-300
     rows, counts = np.unique(systematic(offered, _CANDIDATES, rng), return_counts=True)
     U, stakes = population.U[rows], counts * shares[rows] / offered[rows] + 1e-12
@@ -55,11 +54,8 @@ def refining(state: LimitState, survey: Survey, n: int, rng: np.random.Generator
         # The misclassified mass near a point goes as its standard deviation.
         variances = np.maximum(covariance.diagonal(), 1e-6)
         after = np.sqrt(np.maximum(variances[:, None] - covariance**2 / variances, 0))
-        pick = int(
-            np.argmax(
-                np.where(allowed & (variances > 1e-6), stakes @ (np.sqrt(variances)[:, None] - after), -1.0 - ~allowed)
-            )
-        )
+        gains = stakes @ (np.sqrt(variances)[:, None] - after)
+        pick = int(np.argmax(np.where(allowed & (variances > 1e-6), gains, -1.0 - ~allowed)))
         covariance = np.clip(covariance - np.outer(covariance[pick], covariance[pick]) / variances[pick], -1, 1)
         allowed[pick] = False
         picks.append(pick)
@@ -77,9 +73,8 @@ def exploring(state: LimitState, survey: Survey, n: int, taken: Array, rng: np.r
     lengths = radius * rng.random(len(directions)) ** (1 / d)
     U = np.clip(directions * (lengths / np.linalg.norm(directions, axis=1))[:, None], -8, 8)
     runs = np.vstack([state.problem.U, taken])
-    appeal = np.where((state.mean(U) > 0) == (survey.estimate < 0.5), 1.0, 0.4) * np.where(
-        near_crash(state.problem, U), 0.3, 1
-    )
+    on_common_side = (state.mean(U) > 0) == (survey.estimate < 0.5)
+    appeal = np.where(on_common_side, 1.0, 0.4) * np.where(near_crash(state.problem, U), 0.3, 1)
     gaps, picks = cdist(U, runs[-3000:]).min(axis=1), []
     for _ in range(n):
         picks.append(int(np.argmax(gaps * appeal)))

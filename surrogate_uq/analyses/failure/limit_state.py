@@ -1,18 +1,18 @@
 """Kriging of the margin, on whichever scales predict best near the limit state."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from ..._numeric import Array
+from ..._numeric import Array, spread, varies
 from ...errors import StudyError
 from ...surrogates.gaussian_process import GaussianProcess, Hyperparameters
 from ...surrogates.kriging_search import first_guess, with_kernel
 from ...surrogates.polynomials import Basis
-from ...surrogates.scales import InputScale, OutputScale, spread, varies
+from ...surrogates.scales import InputScale, OutputScale
 from .problem import Problem
 
 _MOST_RUNS = 700
@@ -25,6 +25,14 @@ class Form:
     warp: float | str  # "plain", "log", or the width of an asinh as a share of the typical margin
     kernel: str
     trend: int
+
+
+@dataclass(frozen=True, order=True)
+class _Candidate:
+    loss: float  # leave-one-out log loss on the margin's own scale, weighted towards the limit state
+    form: Form = field(compare=False)
+    process: GaussianProcess = field(compare=False)
+    overconfidence: float = field(compare=False)
 
 
 class LimitState:
@@ -59,18 +67,16 @@ class LimitState:
         if search or len(rows) >= 1.25 * self.searched_at:
             self.searched_at = len(rows)
             best = self._search(best, rows)
-        _, self.form, self.process, self.overconfidence = best
+        self.form, self.process, self.overconfidence = best.form, best.process, best.overconfidence
         residuals, stds = self.process.solution.leave_one_out()
         self._sites, self._scores = self.problem.U[rows], np.abs(residuals) / np.maximum(stds, 1e-9)
         # Failing runs that the others would have called safe, with confidence: a jump, or a region barely touched.
         self.surprises = int(np.sum((margin < 0) & (self.process.t - residuals > 2.5 * stds)))
 
-    def _search(self, best: tuple[Any, ...], rows: Array) -> tuple[Any, ...]:
+    def _search(self, best: _Candidate, rows: Array) -> _Candidate:
         """One pass over the aspects of the form, changing one at a time."""
         d = self.problem.d
-        best = min(
-            best, self._fitted(self.form, rows, first_guess(self.form.kernel, d, stretch=0.7)), key=lambda b: b[0]
-        )
+        best = min(best, self._fitted(self.form, rows, first_guess(self.form.kernel, d, stretch=0.7)))
         aspects: dict[str, list[Any]] = {
             "trend": [0, 1] if len(rows) >= 2 * d + 6 else [0],
             "warp": self._warps(rows),
@@ -78,12 +84,12 @@ class LimitState:
             "kernel": ["matern52", "gaussian", "matern32"],
         }
         for aspect, values in () if self.fixed else aspects.items():
-            form, hyper = best[1], best[2].hyper
+            form, hyper = best.form, best.process.hyper
             for value in values:
                 if value != getattr(form, aspect):
                     other = replace(form, **{aspect: value})
                     start = with_kernel(hyper, other.kernel) if aspect == "kernel" else first_guess(other.kernel, d)
-                    best = min(best, self._fitted(other, rows, start), key=lambda b: b[0])
+                    best = min(best, self._fitted(other, rows, start))
         return best
 
     def _rows(self) -> Array:
@@ -122,8 +128,7 @@ class LimitState:
         X = self.problem.inputs._from_normal(U) if X is None else X
         return np.where(self.positive, np.log(np.maximum(X, 1e-300)), X) if space == "log" else X
 
-    def _fitted(self, form: Form, rows: Array, start: Hyperparameters) -> tuple[float, Form, GaussianProcess, float]:
-        """A fit, with its leave-one-out log loss on the margin's own scale, weighted towards the limit state."""
+    def _fitted(self, form: Form, rows: Array, start: Hyperparameters) -> _Candidate:
         problem = self.problem
         features = self._features(form.space, problem.U[rows], problem.X[rows])
         image, log_slope = self._warped(form.warp, problem.y[rows])
@@ -138,7 +143,7 @@ class LimitState:
         loss = np.log(stds * output.size) + 3 * np.log1p((residuals / stds) ** 2 / 5) - log_slope  # Student, 5 df
         nearness = 1.1 - stats.rankdata(np.abs(problem.margin(problem.y[rows]))) / len(rows)
         overconfidence = np.sqrt(np.average((residuals / stds) ** 2, weights=nearness))
-        return float(nearness @ loss), form, process, float(np.clip(overconfidence, 1, 3))
+        return _Candidate(float(nearness @ loss), form, process, float(np.clip(overconfidence, 1, 3)))
 
     def mean(self, U: Array) -> Array:
         if self.process is None:

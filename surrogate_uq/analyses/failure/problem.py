@@ -1,10 +1,14 @@
 """A failure event on a model, with the runs that have been paid for."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._numeric import Array
+from ...errors import require
 from ...inputs.joint import Inputs
 from ..model import Model
+from .result import FailureResult
 
 
 class Problem:
@@ -54,6 +58,13 @@ class Problem:
         self.spent[stage] = self.spent.get(stage, 0) + len(X)
         return self.model.attempt(X)
 
+    def result(
+        self, method: str, estimate: float, interval: tuple[float, float], cv: float, stopped: str, **details: Any
+    ) -> FailureResult:
+        return FailureResult(
+            estimate, interval, cv, method, self.side, self.threshold, dict(self.spent), stopped, **details
+        )
+
     def importance(self, U: Array, weights: Array) -> dict[str, float]:
         """Each input's share of how far the failing points stray from the input law.
 
@@ -66,3 +77,19 @@ class Problem:
         mean = np.average(scores, axis=0, weights=weights[kept])
         shift = mean**2 + np.abs(np.average((scores - mean) ** 2, axis=0, weights=weights[kept]) - 1)
         return dict(zip(self.inputs.names, (shift / shift.sum()).tolist()))
+
+    def runs_for_plot(self, importance: dict[str, float]) -> dict[str, Array]:
+        names = self.inputs.names
+        leading = sorted(names, key=lambda name: -importance.get(name, 0))[:2]
+        rows = slice(-2000, None)
+        columns = {name: self.X[rows, names.index(name)] for name in leading}
+        if len(columns) == 1:
+            columns["the output "] = self.y[rows]
+        return {**columns, " margin": self.margin(self.y[rows])}
+
+
+def checked_runs(runs: Any, inputs: Inputs) -> tuple[Array, Array]:
+    require(isinstance(runs, tuple | list) and len(runs) == 2, "runs must be a pair (X, y).")
+    X, y = inputs._points(runs[0], "the runs' X"), np.asarray(runs[1], dtype=float)
+    require(y.shape == (len(X),), f"the runs' y must have shape ({len(X)},); got {y.shape}.")
+    return X, np.where(np.isfinite(y), y, np.nan)

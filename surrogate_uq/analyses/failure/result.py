@@ -9,20 +9,18 @@ from scipy import special
 from ... import _plotting as plotting
 from ..._codec import stored_as
 from ..._numeric import Array
-from ...results import Estimate, Result, in_words, jsonable
+from ...results import OneFigure, in_words, jsonable, listed
 
 
 @stored_as("failure")
 @dataclass(frozen=True, repr=False, eq=False)
-class FailureResult(Result):
+class FailureResult(OneFigure):
     """A failure probability and how it was reached. Fields that a method does not have are None.
 
     ``bracket`` is set when runs crashed: the estimates with the crashes counted as safe and as failures.
     ``estimate`` is then the second.
     """
 
-    estimate: float
-    interval: tuple[float, float]
     cv: float
     method: str
     side: str
@@ -70,7 +68,7 @@ class FailureResult(Result):
             return f"The probability that {event} is roughly {self.estimate:.2g} ({self.method.upper()}, no interval)."
         label = ", from the surrogate alone" if self.method == "surrogate" else ""
         label += ", counting crashed runs as failures" if self.bracket else ""
-        sentence = f"The probability that {event} is {in_words(Estimate(self.estimate, self.interval))}{label}"
+        sentence = f"The probability that {event} is {in_words(self._figure)}{label}"
         odds = (
             f": about 1 in {float(f'{1 / self.estimate:.2g}'):,.0f}".replace(",", " ")
             if 0 < self.estimate < 0.1
@@ -81,7 +79,7 @@ class FailureResult(Result):
     def _rows(self) -> dict[str, dict[str, Any]]:
         with_interval = np.isfinite(self.interval[0])
         shown = {
-            "probability": Estimate(self.estimate, self.interval) if with_interval else self.estimate,
+            "probability": self._figure if with_interval else self.estimate,
             "coefficient of variation": self.cv,
             "reliability index": self.reliability_index,
             "method": self.method,
@@ -96,7 +94,7 @@ class FailureResult(Result):
             **{f"design point: {name}": x for name, x in (self.design_point or {}).items()},
             "stopped because": self.stopped,
         }
-        return {label: {"estimate": value} for label, value in shown.items() if value is not None}
+        return listed(shown)
 
     def _plots(self) -> dict[str, Any]:
         plots = {"convergence": self._draw}

@@ -1,4 +1,4 @@
-"""The classical sampling methods: crude Monte Carlo, importance sampling and subset simulation."""
+"""Crude Monte Carlo, and importance sampling from a given density."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..._numeric import Z95, Array
+from ..._numeric import Array
 from ...errors import require
 from ...inputs.joint import Inputs
 from .instrumental import effective_size
 from .problem import Problem
 from .result import FailureResult, crash_warning
-from .subset import descend
 
 Draw = Callable[[int], tuple[Array, Array]]  # n -> points in physical units, and their weights π / q
 _MOST_KEPT = 20_000
@@ -74,18 +73,14 @@ def weighted_sampling(problem: Problem, draw: Draw, method: str, target_cv: floa
     if bracket:
         notes.append(crash_warning(crashed, n, *bracket))
     points, weights = (np.concatenate(part) for part in zip(*kept))
-    return FailureResult(
+    enough = effective_size(weights) >= 10
+    return problem.result(
+        method,
         estimate,
         interval,
         cv,
-        method,
-        problem.side,
-        problem.threshold,
-        dict(problem.spent),
         "target_cv was reached" if met else "the budget was spent",
-        importance=problem.importance(problem.inputs.to_normal(points), weights)
-        if effective_size(weights) >= 10
-        else {},
+        importance=problem.importance(problem.inputs.to_normal(points), weights) if enough else {},
         effective_sample_size=size,
         n_crashed=crashed,
         bracket=bracket,
@@ -126,46 +121,3 @@ def importance_sampling(
     narrow = [n for n, law in inputs.laws.items() if ends[n][0] > law.support()[0] or ends[n][1] < law.support()[1]]
     note = f"The proposal does not cover all values of {', '.join(narrow)}; failures outside it are not counted."
     return replace(result, warnings=(*result.warnings, note)) if narrow else result
-
-
-def subset(problem: Problem, rng: np.random.Generator) -> FailureResult:
-    """A small pilot counts the levels; the rest of the budget is shared equally among them."""
-    crashes = 0
-
-    def margins(U: Array) -> Array:
-        nonlocal crashes
-        values = problem.margin(problem.evaluate(problem.inputs._from_normal(U), "sampling"))
-        crashes += int(np.isnan(values).sum())
-        return np.where(np.isnan(values), -np.inf, values)
-
-    pilot_size = int(np.clip(problem.budget // 50, 20, 300))
-    pilot = descend(margins, problem.d, pilot_size, rng, levels=min(problem.budget // (2 * pilot_size), 16))
-    planned = len(pilot.fractions) + 1
-    size = min(problem.left // planned, 500_000)
-    descent = descend(margins, problem.d, size, rng, levels=1 + (problem.left - size) // size)
-    estimate, failing = descent.probability, descent.values < 0
-    notes, bracket = [], None
-    if estimate == 0:
-        cv, interval = np.nan, (0.0, min(float(np.prod(descent.fractions[:-1])) * 100 / size, 1.0))
-        notes.append("No run failed, so the result is only a rough upper bound. Raise the budget to go deeper.")
-    else:
-        # Points with different first-level ancestors are nearly independent (Lee and Whiteley's estimator).
-        families = np.bincount(descent.ancestors[failing]) / failing.sum()
-        independent = np.sum([(1 - f) / (f * size) for f in descent.fractions])
-        cv = float(np.sqrt(max(families @ families - 1 / size, independent * (2 if len(descent.fractions) > 1 else 1))))
-        factor = np.exp(stats.t.ppf(0.975, max(effective_size(families), 2)) * cv)
-        interval = (estimate / factor, float(min(estimate * factor, 1)))
-        if len(descent.fractions) == 1:
-            interval = binomial_interval(int(failing.sum()), size)
-        if cv * Z95 > 0.7:
-            notes.append(f"The coefficient of variation is {cv:.0%}, so even the interval is rough. Raise the budget.")
-    if crashes:
-        safe = estimate * float(np.isfinite(descent.values[failing]).mean()) if estimate else 0.0
-        bracket, interval = (safe, estimate), (interval[0] * safe / estimate if estimate else 0.0, interval[1])
-        notes.append(crash_warning(crashes, problem.n_runs, *bracket))
-    return FailureResult(
-        estimate, interval, cv, "subset", problem.side, problem.threshold, dict(problem.spent),
-        f"level {len(descent.fractions)} reached the threshold" if descent.reached else "the levels ran out",
-        importance=problem.importance(descent.points, 1.0 * failing), n_crashed=crashes, bracket=bracket,
-        warnings=tuple(notes),
-    )  # fmt: skip

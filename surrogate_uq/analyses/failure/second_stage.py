@@ -101,29 +101,18 @@ def second_stage(
     running = np.cumsum(terms) / np.arange(1, len(terms) + 1)
     steps = np.unique(np.linspace(min(4, len(terms) - 1), len(terms) - 1, 200).astype(int))
     importance = problem.importance(population.U, population.weights * survey.p) if 0 < estimate < 1 else {}
-    result = FailureResult(
-        estimate, interval, cv, "defensive", problem.side, problem.threshold, dict(problem.spent),
-        stopped,
+    result = problem.result(
+        "defensive", estimate, interval, cv, stopped,
         importance=importance,
         surrogate_estimate=survey.estimate,
         effective_sample_size=effective_size(q.ratios[rows] * (margins < 0)),
         contradictions=int(np.sum(np.isfinite(margins) & ((margins < 0) != (survey.z[rows] < 0)))),
         epsilon=q.epsilon, defensive_share=float(q.share), n_crashed=crashed, bracket=bracket,
         _convergence=np.array([*trace, *((learnt + k + 1, running[k], 0) for k in steps)], dtype=float),
-        _runs=runs_for_plot(problem, importance),
+        _runs=problem.runs_for_plot(importance),
         _epsilon_curve=epsilon_curve(survey, q, len(rows)) if 0 < estimate < 1 and survey.rarity > 1e-100 else None,
     )  # fmt: skip
     return replace(result, warnings=(*notes, *_doubts(problem, settings, result, state)))
-
-
-def runs_for_plot(problem: Problem, importance: dict[str, float]) -> dict[str, Array]:
-    names = problem.inputs.names
-    leading = sorted(names, key=lambda name: -importance.get(name, 0))[:2]
-    rows = slice(-2000, None)
-    columns = {name: problem.X[rows, names.index(name)] for name in leading}
-    if len(columns) == 1:
-        columns["the output "] = problem.y[rows]
-    return {**columns, " margin": problem.margin(problem.y[rows])}
 
 
 def _doubts(

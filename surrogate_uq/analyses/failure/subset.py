@@ -1,65 +1,54 @@
-"""Subset simulation in standard normal space, on any function whose negative values are the event."""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+"""Subset simulation on the simulator itself."""
 
 import numpy as np
+from scipy import stats
 
-from ..._numeric import Array
-
-
-@dataclass(frozen=True)
-class Descent:
-    points: Array
-    values: Array
-    fractions: list[float]  # kept at each level, the last being that of the event itself
-    ancestors: Array  # the first-level point that each point descends from
-    reached: bool
-
-    @property
-    def probability(self) -> float:
-        return float(np.prod(self.fractions))
+from ..._numeric import Z95, Array
+from .descent import descend
+from .instrumental import effective_size
+from .problem import Problem
+from .result import FailureResult, crash_warning
+from .sampling import binomial_interval
 
 
-def descend(
-    function: Callable[[Array], Array],
-    d: int,
-    size: int,
-    rng: np.random.Generator,
-    *,
-    keep: float = 0.1,
-    levels: int = 18,
-    moves: int = 1,
-) -> Descent:
-    """Each level keeps the lowest values and grows chains from them, with ``moves`` Crank-Nicolson steps per point.
+def subset(problem: Problem, rng: np.random.Generator) -> FailureResult:
+    """A small pilot counts the levels; the rest of the budget is shared equally among them."""
+    crashes = 0
 
-    A level after the first costs at most ``size · moves`` evaluations.
-    """
-    U = rng.standard_normal((size, d))
-    values, ancestors, step = function(U), np.arange(size), 0.6
-    fractions: list[float] = []
-    for _ in range(levels - 1):
-        level = np.partition(values, int(keep * size))[int(keep * size)]
-        seeds = np.flatnonzero(values < level)
-        if level < 0 or (level == 0 and len(seeds)):
-            break
-        if not len(seeds):  # a plateau: go on with everything on it, unless nothing is higher
-            level, seeds = np.nextafter(level, np.inf), np.flatnonzero(values <= level)
-            if len(seeds) == size:
-                break
-        fractions.append(len(seeds) / size)
-        seeds = rng.permutation(seeds)
-        chains, roots = [(U[seeds], values[seeds])], ancestors[seeds]
-        for filled in range(len(seeds), size, len(seeds)):
-            current, current_values = (part[: size - filled].copy() for part in chains[-1])
-            for _ in range(moves):
-                proposed = np.sqrt(1 - step**2) * current + step * rng.standard_normal(current.shape)
-                proposed_values = function(proposed)
-                accepted = proposed_values < level
-                current[accepted], current_values[accepted] = proposed[accepted], proposed_values[accepted]
-                step = float(np.clip(step * np.exp(0.5 * (accepted.mean() - 0.4)), 0.01, 1))
-            chains.append((current, current_values))
-        U, values = (np.concatenate(part) for part in zip(*chains))
-        ancestors = np.resize(roots, size)
-    failing = np.mean(values < 0)
-    return Descent(U, values, [*fractions, float(failing)], ancestors, bool(failing >= 0.99 * keep))
+    def margins(U: Array) -> Array:
+        nonlocal crashes
+        values = problem.margin(problem.evaluate(problem.inputs._from_normal(U), "sampling"))
+        crashes += int(np.isnan(values).sum())
+        return np.where(np.isnan(values), -np.inf, values)
+
+    pilot_size = int(np.clip(problem.budget // 50, 20, 300))
+    pilot = descend(margins, problem.d, pilot_size, rng, levels=min(problem.budget // (2 * pilot_size), 16))
+    planned = len(pilot.fractions) + 1
+    size = min(problem.left // planned, 500_000)
+    descent = descend(margins, problem.d, size, rng, levels=1 + (problem.left - size) // size)
+    estimate, failing = descent.probability, descent.values < 0
+    notes, bracket = [], None
+    if estimate == 0:
+        cv, interval = np.nan, (0.0, min(float(np.prod(descent.fractions[:-1])) * 100 / size, 1.0))
+        notes.append("No run failed, so the result is only a rough upper bound. Raise the budget to go deeper.")
+    else:
+        # Points with different first-level ancestors are nearly independent (Lee and Whiteley's estimator).
+        families = np.bincount(descent.ancestors[failing]) / failing.sum()
+        independent = np.sum([(1 - f) / (f * size) for f in descent.fractions])
+        cv = float(np.sqrt(max(families @ families - 1 / size, independent * (2 if len(descent.fractions) > 1 else 1))))
+        factor = np.exp(stats.t.ppf(0.975, max(effective_size(families), 2)) * cv)
+        interval = (estimate / factor, float(min(estimate * factor, 1)))
+        if len(descent.fractions) == 1:
+            interval = binomial_interval(int(failing.sum()), size)
+        if cv * Z95 > 0.7:
+            notes.append(f"The coefficient of variation is {cv:.0%}, so even the interval is rough. Raise the budget.")
+    if crashes:
+        safe = estimate * float(np.isfinite(descent.values[failing]).mean()) if estimate else 0.0
+        bracket, interval = (safe, estimate), (interval[0] * safe / estimate if estimate else 0.0, interval[1])
+        notes.append(crash_warning(crashes, problem.n_runs, *bracket))
+    return problem.result(
+        "subset", estimate, interval, cv,
+        f"level {len(descent.fractions)} reached the threshold" if descent.reached else "the levels ran out",
+        importance=problem.importance(descent.points, 1.0 * failing), n_crashed=crashes, bracket=bracket,
+        warnings=tuple(notes),
+    )  # fmt: skip

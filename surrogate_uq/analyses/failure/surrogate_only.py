@@ -8,7 +8,6 @@ from .limit_state import LimitState
 from .population import systematic
 from .problem import Problem
 from .result import FailureResult, crash_warning
-from .second_stage import runs_for_plot
 from .survey import DOUBT, Surveyor
 
 _POINTS, _PATHS = 1200, 2000
@@ -30,9 +29,8 @@ def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
     noise = (vectors * np.sqrt(np.maximum(values, 0))) @ rng.standard_normal((_POINTS, _PATHS)) * scales
     mean = state.mean(U)[:, None]
     paths = estimate + weights @ (1.0 * (mean + noise < 0) - (mean < 0))
-    paths += np.sqrt(population.variance_of_sum(1.0 * ((survey.z < 0) == (estimate < 0.5)))) * rng.standard_normal(
-        _PATHS
-    )
+    rarer_side = 1.0 * ((survey.z < 0) == (estimate < 0.5))
+    paths += np.sqrt(population.variance_of_sum(rarer_side)) * rng.standard_normal(_PATHS)
     low, high = np.clip(np.quantile(paths, [0.025, 0.975]), 0, 1)
     notes = ["This is the surrogate's estimate with its posterior interval. No run of the simulator has checked it."]
     good = np.isfinite(problem.y)
@@ -54,19 +52,16 @@ def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
         low, high, estimate = max(low - lost, 0), min(high + gained, 1), bracket[1]
         notes.append(crash_warning(crashed, len(good), *bracket))
     importance = problem.importance(population.U, population.weights * survey.p) if 0 < estimate < 1 else {}
-    return FailureResult(
+    return problem.result(
+        "surrogate",
         estimate,
         (float(min(low, estimate)), float(max(high, estimate))),
         float(paths.std() / estimate) if estimate else np.nan,
-        "surrogate",
-        problem.side,
-        problem.threshold,
-        {},
         "no further run could be made",
         importance=importance,
         surrogate_estimate=survey.estimate,
         n_crashed=crashed,
         bracket=bracket,
-        _runs=runs_for_plot(problem, importance),
+        _runs=problem.runs_for_plot(importance),
         warnings=tuple(notes),
     )

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from ..._numeric import Array
+from .descent import descend
 from .population import Mixture, Population, systematic
-from .subset import descend
 
 DOUBT = 3.0  # a sceptic takes the posterior standard deviation to be this many times larger
 
@@ -84,10 +84,8 @@ class Surveyor:
     def _adapted(self, mixture: Mixture) -> Survey:
         survey = self._survey(mixture.population(16384, self.rng))
         population = survey.population
-        shares = 0.65 * population.shares(survey.log_failing()) + 0.35 * population.shares(
-            survey.log_misclassified() / 2
-        )
+        failing, uncertain = population.shares(survey.log_failing()), population.shares(survey.log_misclassified() / 2)
         # Flattened, so that one heavy point cannot take a whole cluster.
-        shares = np.minimum(shares, 0.003)
+        shares = np.minimum(0.65 * failing + 0.35 * uncertain, 0.003)
         self.mixture = Mixture.around(population.U[systematic(shares + 1e-300, 3000, self.rng)], self.rng)
         return survey

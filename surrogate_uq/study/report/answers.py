@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...results import justified_digits
 from ...surrogates.comparison import q2_text
 from ...surrogates.validation import POOR_Q2
 from ..outputs import StudyResult
@@ -21,13 +20,11 @@ def answers(study: StudyResult, output: str) -> dict[str, list[str]]:
         for question, keys in _QUESTIONS.items()
     }
     widened = study.outputs[output].get("data_uncertainty")
-    for label, figure in widened.laws_uncertain.items() if widened else ():
-        if label.startswith(("mean", "probability")) and np.isfinite(figure.estimate):
-            low, high = justified_digits(figure)[1:]
-            question = "What it does" if label == "mean" else "How likely failure is"
-            said[question].append(
-                f"Given how few measurements there are, the {label} may be anywhere from {low} to {high}."
-            )
+    for label, (low, high) in widened._ranges().items() if widened else ():
+        question = "What it does" if label == "mean" else "How likely failure is"
+        said[question].append(
+            f"Given how few measurements there are, the {label} may be anywhere from {low} to {high}."
+        )
     said["How far to trust this"] = _trust(study, output)
     said["What to do next"] = _next_steps(study, output)
     return {question: sentences for question, sentences in said.items() if sentences}
@@ -75,13 +72,8 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
         steps.append(f"Measure {', '.join(learnt) or 'the inputs'} more times.")
     if "data_or_runs" in results:
         steps.append(results["data_or_runs"].advice)
-    shares = (
-        results["sobol"].total_order
-        if "sobol" in results
-        else results["shapley"].effects
-        if "shapley" in results
-        else {}
-    )
+    shares = results["shapley"].effects if "shapley" in results else {}
+    shares = results["sobol"].total_order if "sobol" in results else shares
     if len(shares) > 1 and not _rests_on_poor_surrogate(study, output) and np.isfinite(model.q2_):
         leader = max(shares, key=lambda name: shares[name].estimate)
         steps += [f"To narrow the spread, work on {leader} first."] * (shares[leader].estimate >= 0.25)

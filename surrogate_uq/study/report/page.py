@@ -8,9 +8,12 @@ from typing import Any
 import jinja2
 import numpy as np
 from markupsafe import Markup
+from scipy import stats
 
+from ..._grids import html_table
+from ..._plotting import BLUE, literal
 from ...inputs.joint import Inputs
-from ...results import Result, html_table
+from ...results import Result
 from ...surrogates.comparison import q2_text
 from ...surrogates.learning import learning_curve
 from ...surrogates.validation import POOR_Q2
@@ -87,8 +90,6 @@ def _inputs(study: StudyResult, inputs: Inputs) -> list[Block]:
 
 
 def _dependence(inputs: Inputs) -> Block:
-    from scipy import stats
-
     X, rows, names = inputs.sample(5000, 0), {}, inputs.names
     for copula in inputs.copula:
         for (i, first), (j, second) in combinations(enumerate(copula.inputs or names), 2):
@@ -103,8 +104,6 @@ def _dependence(inputs: Inputs) -> Block:
     strongest = sorted(rows, key=lambda pair: -abs(rows[pair]["Kendall's τ"]))[:20]
 
     def draw(ax: Any) -> None:
-        from ..._plotting import BLUE, literal
-
         ax.plot(*(X[:1000, names.index(name)] for name in strongest[0]), ".", color=BLUE, alpha=0.4, rasterized=True)
         ax.set(xlabel=literal(strongest[0][0]), ylabel=literal(strongest[0][1]))
 

@@ -10,9 +10,10 @@ from scipy import stats
 
 from ..._numeric import Array
 from ...analyses import extremes, quantiles
+from ...analyses.input_moments import standard_uncertainty
 from ...analyses.model import Model
 from ...analyses.resampling import bootstrap
-from ...analyses.taylor import run_count, standard_uncertainty, taylor
+from ...analyses.taylor import run_count, taylor
 from ...errors import require, require_choice
 from ...results import Result
 from ..context import Context
@@ -84,11 +85,7 @@ class WilksStage(Stage):
         )
         if not crashed:
             return {"wilks": high}
-        bound: Any = (
-            {"upper": high.bound, "lower": low.bound}.get(self.side)
-            if self.side != "both"
-            else (low.bound[0], high.bound[1])
-        )
+        bound = (low.bound[0], high.bound[1]) if self.side == "both" else (high if self.side == "upper" else low).bound
         needed = quantiles.wilks_size(self.probability, self.confidence, order=crashed + 1, side=self.side)
         require(
             np.abs(bound).max() < huge,
@@ -113,9 +110,9 @@ class _SampleStage(Stage):
     def _analysed(self, context: Context, output: str, analyse: Callable[[Array], Result]) -> Result:
         model = Model(context.model(output, self.on, "independent"), context.inputs)
         y = model.attempt(context.independent_points(self.runs))
-        notes = model.doubts() + ["The values are the surrogate's, and the interval leaves out its error."] * bool(
-            model.surrogate
-        )
+        notes = model.doubts()
+        if model.surrogate:
+            notes.append("The values are the surrogate's, and the interval leaves out its error.")
         if np.isnan(y).any():
             notes.append(
                 f"{np.isnan(y).sum()} of the {len(y)} runs failed and are left out, which may bias this figure."

@@ -18,8 +18,6 @@ from .base import On, Stage, is_paid, warned
 if TYPE_CHECKING:
     from ..studyfile import Study
 
-_PLAUSIBLE_LAWS = 200
-
 
 class DataOrRunsStage(Stage):
     data: str | None = None
@@ -64,19 +62,16 @@ class DataUncertaintyStage(Stage):
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         study, found = context.study, context.results[output]
-        if not (study.learnt.law_redraws or study.learnt.copula_redraws) or not found.keys() & {
-            "propagation",
-            "failures",
-        }:
+        learnt = study.learnt.law_redraws or study.learnt.copula_redraws
+        if not learnt or not found.keys() & {"propagation", "failures"}:
             return {}
         model = (
             context.simulator(output, self.label, stored=False)
             if study.is_free(output)
             else context.surrogates[output]._mean
         )
-        plausible = study.learnt.plausible(_PLAUSIBLE_LAWS, study.rng("plausible laws"))
         arguments = context.runs(output), found.get("propagation"), found.get("failures", []), study.rng(self.label)
-        widened = widen(model, study.inputs, plausible, *arguments)
+        widened = widen(model, study.inputs, study.plausible_laws, *arguments)
         if "failures" in found:
             note = (
                 "The failure probability's own interval takes the fitted laws as exact; "

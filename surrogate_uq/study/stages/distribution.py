@@ -52,11 +52,8 @@ class PropagationStage(Stage):
             with suppress(InputError):
                 exact = on("simulator")
                 if any("do not settle" in note for note in exact.warnings):
-                    return {
-                        "propagation": warned(
-                            exact, "These figures come from the formula itself, not from a surrogate."
-                        )
-                    }
+                    note = "These figures come from the formula itself, not from a surrogate."
+                    return {"propagation": warned(exact, note)}
         return {"propagation": on(self.on)}
 
 
@@ -79,11 +76,8 @@ class SensitivityStage(Stage):
         )
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
-        model, inputs, rng = (
-            context.model(output, self.on, self.label),
-            context.inputs,
-            context.study.rng("sensitivity"),
-        )
+        model, inputs = context.model(output, self.on, self.label), context.inputs
+        rng = context.study.rng("sensitivity")
         results: dict[str, Result] = {}
         if inputs.independent and self.method != "shapley":
             results["sobol"] = sobol(

@@ -1,0 +1,92 @@
+"""Opening a results folder for a study: the lock, the workers and the campaign."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._numeric import core_count, require_count
+from ..errors import InputError, require
+from ..simulators.campaign import Campaign
+from ..simulators.cluster import dask_executor
+from ..simulators.dispatch import Policy
+from ..simulators.function import dismiss_idle_workers
+from ..simulators.store import FILE, Store
+from .context import Context
+from .outputs import load_results
+from .studyfile import Study
+
+
+@contextmanager
+def _terminating_gently() -> Iterator[None]:
+    """SIGTERM acts as Ctrl-C does, so that the solvers are stopped too."""
+    ours = threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if ours:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def require_ours(folder: Path) -> None:
+    """Refuse a folder where files of the user's own have the names that the results take."""
+    names = ("runs.csv", "report.html", "results.json", "wanted.csv", "runs", "surrogates")
+    present = [name for name in names if (folder / name).exists()]
+    if present and not (folder / FILE).exists() and not (folder / ".lock").exists():
+        try:
+            load_results(folder)
+        except InputError:
+            raise InputError(
+                f"the results would overwrite {', '.join(present)} in {folder}. Use another folder."
+            ) from None
+
+
+def set_aside_notes(context: Context) -> list[str]:
+    if not context.campaign.set_aside or context.study.code is None:
+        return []
+    return [
+        f"{context.campaign.set_aside} runs of another version of the simulator are kept but not used. If its last "
+        "change cannot alter the results, run with --harmless-change."
+    ]
+
+
+@contextmanager
+def opened(
+    study: Study, out: Any, workers: int | None = None, executor: Executor | None = None, **policy: Any
+) -> Iterator[Context]:
+    """The study with its store locked and its workers ready."""
+    folder, spec, cluster = Path(out or study.default_out), study.simulator, study.cluster
+    if workers is not None:
+        require_count("workers", workers)
+    for source in [*(s[0] for s in study.learnt.sources.values()), study.path.parent / (study.design.table or "")]:
+        require(
+            source.resolve() != (folder / "runs.csv").resolve(),
+            f"the results would overwrite {source}. Use another folder, or copy the table.",
+        )
+    require_ours(folder)
+    with ExitStack() as stack:
+        stack.enter_context(_terminating_gently())
+        stack.callback(dismiss_idle_workers)
+        store = stack.enter_context(Store(folder))
+        workers = workers or (cluster.jobs if cluster else spec.workers or core_count())
+        if cluster and executor is None:
+            options = (
+                {"log_directory": str(store.folder / "cluster-logs"), **study.queue_options()} if cluster.type else {}
+            )
+            executor = stack.enter_context(dask_executor(cluster.scheduler, cluster.type, workers, options))
+        settings = Policy(workers, executor, spec.retries, spec.keep, spec.give_up_after, **policy)
+        campaign = Campaign(store, study.code, study.outputs, study.inputs, settings)
+        stored = np.array([campaign.is_finished(x) for x in study.table[0]], bool)
+        if stored.any():
+            study.table = study.table[0][~stored], study.table[1][~stored]
+            study.notes.append(
+                f"{stored.sum()} rows of the table are runs that this folder already holds; they count once."
+            )
+        yield Context(study, campaign)
