@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral, Real
 from typing import Any
@@ -16,6 +17,7 @@ Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 Progress = Callable[[str, int, int], None]
 Z95 = 1.959963984540054
+_callers_threads: ContextVar[int | None] = ContextVar("blas threads", default=None)
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:
@@ -99,7 +101,18 @@ def _blas_controller() -> Any:
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """NumPy and SciPy each bring a BLAS; their idle threads spin against each other on small matrices."""
-    with _blas_controller().limit(limits=1, user_api="blas"):
+    with _blas_controller().limit(limits=1, user_api="blas") as limiter:
+        token = _callers_threads.set(_callers_threads.get() or limiter.get_original_num_threads()["blas"])
+        try:
+            yield
+        finally:
+            _callers_threads.reset(token)
+
+
+@contextmanager
+def callers_blas_threads() -> Iterator[None]:
+    """Lift ``one_blas_thread`` while the user's own code runs."""
+    with _blas_controller().limit(limits=_callers_threads.get(), user_api="blas"):
         yield
 
 

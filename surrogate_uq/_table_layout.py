@@ -113,7 +113,7 @@ def text_rows(text: str, wanted: Sequence[str]) -> tuple[list[Row], str, list[in
         named = _named(header, wanted)
         fitting = np.mean([row_width(cells) <= len(header) <= len(cells) + 1 for _, cells in body] or [False])
         numeric = np.mean([sum(map(looks_numeric, cells[: row_width(header)])) for _, cells in body] or [0])
-        return named, round(numeric * fitting), float(fitting)
+        return named, round(numeric * fitting), float(fitting), -place
 
     separator = declared[1] if declared else max(["\t", ";", ",", "|", " "], key=merit)
     data_like = [k + 1 for k in comments if k > first]

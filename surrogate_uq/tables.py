@@ -229,6 +229,8 @@ def read_table(
     table = open_table(path, columns or (), decimal)
     names = list(columns or table.numeric_columns())
     require(names, f"{table.source} has no column of numbers.")
+    if not columns and (left_out := [title or "(unnamed)" for title in table.titles() if title not in names]):
+        table.notes.append(f"{table.source}: these columns are text or have no name, and were not read: {left_out}.")
     for note in table.notes:
         warnings.warn(note, stacklevel=2)
     return pd.DataFrame(table.numbers(names), columns=names)

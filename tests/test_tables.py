@@ -42,6 +42,7 @@ def read(tmp_path, content, columns=("F", "durée"), **options):
         'note,F,durée\n"a, b",1234.5,-0.25\n,20,0.03\n',
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*these columns are text")
 def test_the_same_table_however_it_was_saved(tmp_path, content, columns):
     assert read(tmp_path, content, columns) == EXPECTED
 
@@ -127,3 +128,9 @@ def test_written_text_is_never_a_formula_and_reads_back(tmp_path):
     text = tables.csv_text(["=cmd()", "note"], [[-1.5, "@SUM(A1)"], [np.float64(0.1), "a;+b"]])
     assert list(csv.reader(io.StringIO(text))) == [["'=cmd()", "note"], ["-1.5", "'@SUM(A1)"], ["0.1", "a;'+b"]]
     assert read(tmp_path, text, ["=cmd()"]) == [[-1.5], [0.1]]
+
+
+def test_a_column_of_text_is_not_left_out_in_silence(tmp_path):
+    (tmp_path / "t.csv").write_text("F,E\n1,n/a\n2,n/a\n3,5\n")
+    with pytest.warns(UserWarning, match=r"not read: \['E'\]"):
+        assert list(uq.read_table(tmp_path / "t.csv")) == ["F"]

@@ -1,11 +1,12 @@
 """One face on whatever an analysis is given: a surrogate, another regressor, a simulator or a function."""
 
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import Array, callers_blas_threads
 from ..errors import InputError, SurrogateWarning, require
 from ..inputs.joint import Inputs, require_inputs
 from ..surrogates.base import Surrogate
@@ -59,7 +60,8 @@ class Model:
         if self.surrogate is not None:
             self.far += int(self.surrogate._far_outside(X).sum())
             return self.surrogate._mean(X)[:, None]
-        values = self._predicted(X) if hasattr(self.model, "predict") else self.model(X.copy())
+        with nullcontext() if self.free else callers_blas_threads():
+            values = self._predicted(X) if hasattr(self.model, "predict") else self.model(X.copy())
         values = np.asarray(values, dtype=float)
         require(
             values.ndim in (1, 2) and len(values) == len(X),

@@ -21,7 +21,7 @@ from ..surrogates.saving import load
 from ..tables import csv_text, open_table
 from .diagnostics import summarise_design
 from .opening import opened, require_ours, set_aside_notes
-from .outputs import StudyResult, load_results, write_results
+from .outputs import StudyResult, load_results, stale_notes, write_results
 from .run_tables import free_name, runs_csv, runs_in
 from .studyfile import load_study
 
@@ -101,7 +101,7 @@ def status(folder: Path) -> str:
         lines.append(f"{len(numbers) - 20} more reasons are in runs.csv.")
     if others := sum(run.version != version and run.status != "pending" for run in everything):
         lines.append(f"{others} runs of other versions of the simulator are kept.")
-    return "\n".join(lines)
+    return "\n".join([*lines, *stale_notes(folder)])
 
 
 def predict(folder: Path, points: Path, level: float, decimal: str | None) -> tuple[str, list[str]]:
@@ -116,7 +116,7 @@ def predict(folder: Path, points: Path, level: float, decimal: str | None) -> tu
     table = open_table(points, names, decimal)
     X = table.numbers(names)
     table.compare_units({name: spec.get("unit", "") for name, spec in results["inputs"].items()})
-    header, columns, notes, far = list(names), list(X.T), list(table.notes), np.zeros(len(X), bool)
+    header, columns, notes, far = list(names), list(X.T), [*stale_notes(folder), *table.notes], np.zeros(len(X), bool)
     for name, output in results["outputs"].items():
         model = load(folder / output["surrogates"]["file"])
         with warnings.catch_warnings():

@@ -82,7 +82,7 @@ def tell(
                 )
                 known += 1
                 continue
-            run.readings, run.outputs = run.readings | readings, readings
+            run.readings, run.outputs = {**run.readings, **readings}, readings
             run.actual, run.executed = actual, not crashed
             run.status, run.reason = ("failed", "told as failed") if crashed else ("ok", "")
             told.append(run)

@@ -22,6 +22,7 @@ from ..surrogates.saving import save
 from .diagnostics import DesignSummary
 
 FORMAT = 1
+UNFINISHED = ".unfinished"  # marks a folder whose last study has not yet written its results
 
 
 def versions() -> dict[str, str]:
@@ -148,6 +149,16 @@ def write_results(result: StudyResult) -> None:
     text = json.dumps(result.to_dict(), indent=1, ensure_ascii=False, allow_nan=False)
     write_atomically(result.folder / "results.json", text + "\n")
     write_atomically(result.folder / "report.html", render(result))
+    (result.folder / UNFINISHED).unlink(missing_ok=True)
+
+
+def stale_notes(folder: Path) -> list[str]:
+    if not ((folder / UNFINISHED).exists() and (folder / "results.json").exists()):
+        return []
+    return [
+        "The last run of this study has not finished, so the report and the surrogates are from an earlier one, "
+        "perhaps of another simulator or other laws."
+    ]
 
 
 def load_results(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from . import manual
 from .context import RESULT_NOTES, Context
 from .diagnostics import side_by_side, summarise_design
 from .opening import opened, set_aside_notes
-from .outputs import StudyResult, write_results
+from .outputs import UNFINISHED, StudyResult, write_results
 from .run_tables import runs_csv
 from .stages.base import warned
 from .studyfile import load_study
@@ -64,6 +64,7 @@ def conduct(
     study = load_study(path)
     with opened(study, out, workers, executor, progress=progress, harmless=harmless) as context:
         campaign = context.campaign
+        (campaign.store.folder / UNFINISHED).touch()
         if retry_failed and any(run.status == "failed" for run in campaign.runs):
             campaign.store.forget_notes(RESULT_NOTES)
             campaign.retry(campaign.runs)

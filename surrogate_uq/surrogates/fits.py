@@ -8,7 +8,7 @@ import numpy as np
 from .._codec import stored_as
 from .._numeric import Array
 from .polynomials import Basis
-from .scales import OutputScale
+from .scales import InputScale, OutputScale
 
 
 class Fit(Protocol):
@@ -18,6 +18,61 @@ class Fit(Protocol):
         """The prediction and the fit's own idea of its error, which cross-validation then calibrates."""
 
     def describe(self) -> str: ...
+
+
+class OnScales:
+    """A fit made between an input scale and an output scale, either of which may hold logarithms.
+
+    Below an input's floor its logarithm says nothing, so the prediction goes on straight in physical units. A
+    product then changes sign with its factor, as it should.
+    """
+
+    output: OutputScale
+
+    @property
+    def input_scale(self) -> InputScale:
+        raise NotImplementedError
+
+    def latent_mean(self, X: Array) -> Array:
+        raise NotImplementedError
+
+    def latent_mean_std(self, X: Array) -> tuple[Array, Array]:
+        raise NotImplementedError
+
+    def mean(self, X: Array) -> Array:
+        floored = self.floored(X)
+        mean = self.output.inverse(self.latent_mean(floored))
+        return mean if floored is X else mean + self._continuation(X, floored, mean)[0]
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        floored = self.floored(X)
+        latent, latent_std = self.latent_mean_std(floored)
+        mean, std = self.output.inverse(latent), self.output.inverse_std(latent, latent_std)
+        if floored is X:
+            return mean, std
+        change, doubt = self._continuation(X, floored, mean)
+        return mean + change, std + doubt
+
+    def floored(self, X: Array) -> Array:
+        """``X`` itself if no point lies below a floor."""
+        floors = self.input_scale.floors
+        return np.maximum(X, floors) if np.isfinite(floors).any() and (floors > X).any() else X
+
+    def _continuation(self, X: Array, floored: Array, at_floor: Array) -> tuple[Array, Array]:
+        """The change from the floors to ``X``, along the secant just above them, and its standard deviation."""
+        change, doubt = np.zeros((2, len(X)))
+        scale, output_spread = self.input_scale, self.output.inverse_std(np.zeros(1), np.ones(1))
+        for k in np.flatnonzero((floored > X).any(axis=0)):
+            rows, step = floored[:, k] > X[:, k], scale.width[k]
+            above = floored[rows]
+            above[:, k] += step
+            steps = (floored[rows, k] - X[rows, k]) / step
+            rise = steps * (self.output.inverse(self.latent_mean(above)) - at_floor[rows])
+            change[rows] -= rise
+            # The slope may be anything there, so a typical one is allowed for too.
+            typical_rise = steps * step * output_spread * scale.factor[k] / np.exp(scale.centre[k])
+            doubt[rows] += np.maximum(np.abs(rise), typical_rise) / 2
+        return change, doubt
 
 
 @stored_as("constant")
@@ -37,7 +92,7 @@ class Constant:
 
 @stored_as("expansion")
 @dataclass(frozen=True)
-class Expansion:
+class Expansion(OnScales):
     """A sum of polynomial terms, whose error at x is ``sigma`` · √(1 + leverage(x))."""
 
     basis: Basis
@@ -47,14 +102,16 @@ class Expansion:
     leverage_root: Array  # the leverage is |basis(x) · leverage_root|²
     words: str
 
-    def mean(self, X: Array) -> Array:
-        return self.output.inverse(self.basis.combine(X, self.coefficients))
+    @property
+    def input_scale(self) -> InputScale:
+        return self.basis.scale
 
-    def mean_std(self, X: Array) -> tuple[Array, Array]:
+    def latent_mean(self, X: Array) -> Array:
+        return self.basis.combine(X, self.coefficients)
+
+    def latent_mean_std(self, X: Array) -> tuple[Array, Array]:
         A = self.basis.matrix(X)
-        mean, std = A @ self.coefficients, self.sigma * np.sqrt(1 + np.sum((A @ self.leverage_root) ** 2, axis=1))
-        unknown = self.basis.scale.off_scale(X) * self.output.inverse_std(np.zeros(1), np.ones(1))
-        return self.output.inverse(mean), self.output.inverse_std(mean, std) + unknown
+        return A @ self.coefficients, self.sigma * np.sqrt(1 + np.sum((A @ self.leverage_root) ** 2, axis=1))
 
     def describe(self) -> str:
         return self.words

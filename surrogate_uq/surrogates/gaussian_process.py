@@ -11,6 +11,7 @@ from scipy.linalg import blas, lapack
 from .._codec import stored_as
 from .._numeric import Array
 from . import kernels
+from .fits import OnScales
 from .kernels import ADDITIVE, KERNELS
 from .polynomials import Basis
 from .scales import LOG, InputScale, OutputScale, bent
@@ -144,7 +145,7 @@ def maximise_likelihood(
 
 @stored_as("kriging")
 @dataclass(frozen=True)
-class GaussianProcess:
+class GaussianProcess(OnScales):
     """A conditioned process. Only its data and hyperparameters are stored; the rest follows from them."""
 
     hyper: Hyperparameters
@@ -154,6 +155,10 @@ class GaussianProcess:
     trend_words: str
     X: Array
     t: Array
+
+    @property
+    def input_scale(self) -> InputScale:
+        return self.scale
 
     @cached_property
     def solution(self) -> Solution:
@@ -197,14 +202,6 @@ class GaussianProcess:
         Z, mean, V, U = self._conditioned(X)
         K = kernels.correlations(*self.hyper.arguments, Z, np.ascontiguousarray(Z.T), False)
         return mean, self.solution.variance * (K - V @ V.T + U @ U.T + self.solution.nugget * np.eye(len(X)))
-
-    def mean(self, X: Array) -> Array:
-        return self.output.inverse(self.latent_mean(X))
-
-    def mean_std(self, X: Array) -> tuple[Array, Array]:
-        mean, std = self.latent_mean_std(X)
-        unknown = self.scale.off_scale(X) * self.output.inverse_std(np.zeros(1), np.ones(1))
-        return self.output.inverse(mean), self.output.inverse_std(mean, std) + unknown
 
     def leave_one_out_error(self) -> float:
         """Mean squared residual in the output's own units, over its variance."""

@@ -17,7 +17,7 @@ from .gaussian_process import GaussianProcess
 from .kernels import KERNELS
 from .kriging_search import TREND_DEGREES, Options, Trial, search
 from .polynomials import Basis
-from .scales import InputScale, OutputScale, one_signed
+from .scales import InputScale, OutputScale, log_floors, one_signed
 
 _SEARCH_ORDER = ["matern52", "gaussian", *(name for name in KERNELS if name not in ("matern52", "gaussian"))]
 _MATRICES = 5  # n × n arrays alive at the peak of a fit
@@ -101,7 +101,7 @@ class Kriging(TransformParameter, Surrogate):
 
     def _floors(self, X: Array) -> Array:
         """Where each logarithm gives way to its tangent: below anything that a positive law will draw."""
-        floors = X.min(axis=0) / 10
+        floors = log_floors(X)
         for k, law in enumerate(self.inputs.laws.values() if self.inputs else []):
             if law._family == "lognorm" and law.support()[0] >= 0:
                 floors[k] = min(floors[k], law.ppf(1e-12))
@@ -131,11 +131,12 @@ class Kriging(TransformParameter, Surrogate):
             return np.stack([model.sample_y(X, n_samples, rng) for model in self.estimators_], axis=1)
         if not isinstance(self._fit, GaussianProcess):
             return np.tile(self._mean(X)[:, None], n_samples)
+        floored = self._fit.floored(X)
         with one_blas_thread():
-            mean, covariance = self._fit.latent_mean_covariance(X)
+            mean, covariance = self._fit.latent_mean_covariance(floored)
             values, vectors = np.linalg.eigh(covariance)
         noise = (vectors * np.sqrt(np.maximum(values, 0))) @ rng.standard_normal((len(X), n_samples))
-        return self._fit.output.inverse(mean[:, None] + noise)
+        return self._fit.output.inverse(mean[:, None] + noise) + (self._mean(X) - self._mean(floored))[:, None]
 
     @property
     def _process(self) -> GaussianProcess:

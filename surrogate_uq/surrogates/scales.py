@@ -10,6 +10,7 @@ from .._numeric import Array, spread, varies
 
 PLAIN, LOG, ASINH = 0, 1, 2
 _BEND_REACH = 3.0  # standard deviations; beyond them a bent scale goes on straight
+_LOG_REACH = 3.0  # standard deviations above the largest run
 
 
 def bent(T: Array, bend: Array) -> tuple[Array, Array]:
@@ -41,7 +42,7 @@ class InputScale:
     def standardising(cls, X: Array, logged: Array | None = None, floor: Array | None = None) -> "InputScale":
         d = X.shape[1]
         kind = np.zeros(d, int) if logged is None else np.where(logged, LOG, PLAIN)
-        width = np.where(kind == LOG, X.min(axis=0) / 10 if floor is None else floor, 1.0)
+        width = np.where(kind == LOG, log_floors(X) if floor is None else floor, 1.0)
         raw = cls(kind, np.zeros(d), width, np.zeros(d), np.ones(d))
         T = raw(X)
         return replace(raw, centre=T.mean(axis=0), factor=varies(X) / spread(T))
@@ -58,25 +59,34 @@ class InputScale:
         T *= self.factor
         return T if self.bend is None else bent(T, self.bend)[0]
 
-    def off_scale(self, X: Array) -> Array:
-        """The points at which a logarithm has run out."""
-        logged = self.kind == LOG
-        return np.any(X[:, logged] - self.origin[logged] < self.width[logged], axis=1)
+    @property
+    def floors(self) -> Array:
+        """The value of each input below which its logarithm has run out."""
+        return np.where(self.kind == LOG, self.origin + self.width, -np.inf)
 
 
 @stored_as("output-scale")
 @dataclass(frozen=True)
 class OutputScale:
-    """t = (g(y) − centre) / size, where g is y, or log(sign · y) when ``log_sign`` is ±1."""
+    """t = (g(y) − centre) / size, where g is y, or log(sign · y) when ``log_sign`` is ±1.
+
+    The runs lie between t = ``lowest`` and ``highest``. Far above them the exponential goes on along its tangent, so
+    that an extrapolation cannot explode. Below them the output may change sign, which a logarithm cannot follow, so
+    the error stops shrinking with the prediction.
+    """
 
     log_sign: int
     centre: float
     size: float
+    lowest: float = -100.0
+    highest: float = 100.0
 
     @classmethod
     def standardising(cls, y: Array, log: bool = False) -> "OutputScale":
         values = np.log(np.abs(y)) if log else y
-        return cls(int(np.sign(y[0])) if log else 0, float(values.mean()), float(spread(values)))
+        centre, size = float(values.mean()), float(spread(values))
+        t = (values - centre) / size
+        return cls(int(np.sign(y[0])) if log else 0, centre, size, float(t.min()), float(t.max()))
 
     def __call__(self, y: Array) -> Array:
         return ((np.log(self.log_sign * y) if self.log_sign else y) - self.centre) / self.size
@@ -84,12 +94,20 @@ class OutputScale:
     def inverse(self, t: Array) -> Array:
         if not self.log_sign:
             return self.centre + self.size * t
-        return self.log_sign * np.exp(np.minimum(self.centre + self.size * t, self.centre + 150))
+        within = np.minimum(t, self.highest + _LOG_REACH)
+        return self.log_sign * np.exp(self.centre + self.size * within) * (1 + self.size * (t - within))
 
     def inverse_std(self, t: Array, std: Array) -> Array:
         if not self.log_sign:
             return self.size * std
-        return np.abs(self.inverse(t)) * np.sinh(np.minimum(self.size * std, 5))
+        level = np.abs(self.inverse(t)) + np.exp(self.centre) * np.clip(self.lowest - t, 0, 1)
+        return level * np.sinh(np.minimum(self.size * std, 5))
+
+
+def log_floors(X: Array) -> Array:
+    """How far below the runs each positive column's logarithm is followed: two of its deviations, within limits."""
+    widths = np.log(np.where(X > 0, X, 1.0)).std(axis=0)
+    return X.min(axis=0) / np.exp(np.clip(2 * widths, np.log(2), np.log(10)))
 
 
 def worth_a_log(values: Array) -> Any:

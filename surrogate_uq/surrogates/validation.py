@@ -33,7 +33,7 @@ class Validation:
     observed: Array
     predicted: Array
     std: Array
-    tempering: float = 1.0  # the power of the folds' overconfidence that carries over to the model on all runs
+    tempering: float = 1.0  # the power of the folds' miscalibration that carries over to the model on all runs
 
     @property
     def residuals(self) -> Array:
@@ -63,7 +63,7 @@ class Validation:
         if len(self.rows) < 3:
             return np.inf
         factor, nominal = conformal_quantile(np.abs(self.scores), level), stats.norm.ppf((1 + level) / 2)
-        return min(factor, nominal * (factor / nominal) ** self.tempering)
+        return nominal * (factor / nominal) ** self.tempering
 
     @property
     def coverage(self) -> float:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 from support import BEAM, Counting, beam, holds, normals, uniforms, warns
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import surrogate_uq as uq
 
@@ -204,3 +205,15 @@ def test_expectation_looks_into_the_tails():
         return 1 + 0.01 * X[:, 1] + 100 * (X[:, 0] > 2.9)
 
     assert sum(holds(uq.expectation(model, normals(2), budget=100, rng=seed), 1.187) for seed in range(4)) >= 3
+
+
+def test_the_simulator_keeps_its_own_blas_threads():
+    seen = set()
+
+    def simulator(X):
+        seen.update(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        return X[:, 0]
+
+    with threadpool_limits(2, user_api="blas"):
+        uq.failure_probability(simulator, normals(1), above=1, budget=50, method="monte_carlo", rng=0)
+    assert seen == {2}

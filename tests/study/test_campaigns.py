@@ -232,3 +232,13 @@ def test_a_folder_with_the_users_own_files_is_refused(tmp_path, cli):
     write(tmp_path, "mine", "report.html")
     status, _, err = cli("run", shell_study(tmp_path, ECHO), "--out", tmp_path)
     assert status == 2 and "would overwrite report.html" in err and not calls(tmp_path)
+
+
+def test_results_older_than_the_last_attempt_are_flagged(tmp_path, cli):
+    study, points = shell_study(tmp_path, ECHO), write(tmp_path, "a,b\n1,0.5\n", "points.csv")
+    folder = uq.run_study(study).folder
+    edit(tmp_path / "solver.sh", "y = $1", "y = NaN")
+    assert cli("run", study)[0] == 1
+    assert "from an earlier one" in cli("predict", folder, points)[2] and "an earlier one" in cli("status", folder)[1]
+    edit(tmp_path / "solver.sh", "y = NaN", "y = $1")
+    assert cli("run", study)[0] == 0 and not cli("predict", folder, points)[2]

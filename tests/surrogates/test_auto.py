@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import estimates, holds, normals, uniforms, warns
+from support import BEAM, beam, estimates, holds, normals, uniforms, warns
 
 import surrogate_uq as uq
 
@@ -118,3 +118,22 @@ def test_the_learning_curve_asks_for_about_the_runs_that_it_takes():
 
     needed = uq.learning_curve(fitted(24)).runs_needed
     assert 24 < needed < 400 and fitted(needed).q2_ > 0.9
+
+
+@pytest.mark.parametrize("model", [uq.Kriging(inputs=BEAM), uq.PolynomialChaos(BEAM, transform="log")])
+def test_a_product_fitted_on_logarithms_changes_sign_with_its_factor(model):
+    X, reversed_loads = uq.maximin_lhs(BEAM, 30, rng=0), BEAM.sample(20, rng=1)
+    reversed_loads[:, 0] = np.linspace(-2e4, 2e3, 20)
+    mean, std = model.fit(X, beam(X)).predict(reversed_loads, return_std=True)
+    assert "logarithm" in model.description_ and mean == pytest.approx(beam(reversed_loads), abs=1e-3)
+    assert std.min() > 0.1  # no run has shown it
+
+
+def test_logarithms_do_not_explode_where_a_normal_input_nears_zero():
+    spread = uq.laws.lognormal(mean=1, cv=0.3)
+    inputs = uq.Inputs({"strength": uq.laws.normal(10, 1.4), "load": uq.laws.normal(5, 1.4), "a": spread, "b": spread})
+    fresh = inputs.sample(40_000, rng=1)
+    for seed in range(4):
+        X = uq.maximin_lhs(inputs, 40, rng=seed)
+        y, truth = ((P[:, 0] - P[:, 1]) * P[:, 2] ** 2 / P[:, 3] for P in (X, fresh))
+        assert uq.Kriging(inputs=inputs).fit(X, y).score(fresh, truth) > 0.9
