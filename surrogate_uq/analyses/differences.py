@@ -53,9 +53,13 @@ class Stencil:
         shifted = self.centre + self.steps[:, :, None, :] * self._moves
         return np.vstack([self.centre, shifted.reshape(-1, len(self.centre))])
 
-    def derivatives(self, y: Array) -> tuple[Array, Array, Array]:
-        """The gradient, the Hessian (diagonal only without pairs), and the gradient's error from rounding."""
-        d, quantum = len(self.centre), rounding_step(y)
+    def derivatives(self, y: Array, elsewhere: Array) -> tuple[Array, Array, Array]:
+        """The gradient, the Hessian (diagonal only without pairs), and the gradient's error from rounding.
+
+        Outputs at random points, ``elsewhere``, tell a solver that rounds from one that was given round inputs.
+        """
+        elsewhere = elsewhere[np.isfinite(elsewhere)][:8]
+        d, quantum = len(self.centre), rounding_step(y) if rounding_step(np.append(y, elsewhere)) else 0.0
         rises = (y[1:] - y[0]).reshape(2, 2, -1)
         down, up = -self.steps[:, 0], self.steps[:, 1]
         with np.errstate(all="ignore"):

@@ -24,11 +24,12 @@ from .surrogate_error import SurrogateError, half_widths
 
 @dataclass(frozen=True, repr=False, eq=False)
 class DataOrRuns(OneFigure):
-    """``estimate`` and ``interval`` are of the mean or the probability. ``plan`` is set when costs are given.
+    """``estimate`` and ``interval`` are of ``quantity``, the mean or a probability. Costs give a ``plan``.
 
     It holds ``more_tests``, ``more_runs``, the ``predicted_variance`` after them and its ``simulated_variance``.
     """
 
+    quantity: str
     variance: float
     data_share: Estimate
     runs_share: Estimate
@@ -38,7 +39,8 @@ class DataOrRuns(OneFigure):
     plan: dict[str, float] | None = None
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        return f"{self.advice} The estimate for {name} is {in_words(self._figure)}."
+        value = in_words(self._figure, unit if self.quantity == "mean" else "")
+        return f"{self.advice} From the measurements themselves, for {name} the {self.quantity} is {value}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         shown: dict[str, Any] = {"nested estimate": self._figure, "variance": self.variance}
@@ -153,11 +155,14 @@ def data_or_runs(
         }
         advice += (
             f" The budget is best spent on {more_tests} more tests and {more_runs} more runs, which leaves "
-            f"{left[best]:.0%} of the variance."
+            f"{100 * left[best]:.0f} % of the variance."
         )
+    side, threshold = ("above", above) if below is None else ("below", below)
+    name = f"probability {side} {threshold:.10g}" if event else "mean"
     return DataOrRuns(
         figure.estimate,
         figure.interval,
+        name,
         variance,
         data_share,
         runs_share,
@@ -209,8 +214,8 @@ def _prepared(model: Any, data: Any) -> tuple[Model, Array]:
 
 def _advice(data: Estimate, runs: Estimate, n_data: int, n_runs: int) -> str:
     split = (
-        f"the {n_data} measurements cause {data.estimate:.0%} of the variance and the {n_runs} runs "
-        f"{runs.estimate:.0%}."
+        f"the {n_data} measurements cause {100 * data.estimate:.0f} % of the variance and the {n_runs} runs "
+        f"{100 * runs.estimate:.0f} %."
     )
     if data.interval[0] > runs.interval[1]:
         return f"Get more data: {split}"

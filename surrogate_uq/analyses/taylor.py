@@ -82,7 +82,7 @@ def taylor(model: Any, inputs: Inputs, *, order: int = 1, level: float = 0.95, c
     distinct, rows = np.unique(np.vstack([points, probes]), axis=0, return_inverse=True)
     values = wrapped.table(distinct)[rows.ravel()]
     Y, probed = wrapped.complete(points, values[: len(points)]), values[len(points) :]
-    gradients, curvatures, noise = map(np.array, zip(*map(stencil.derivatives, Y.T)))
+    gradients, curvatures, noise = map(np.array, zip(*map(stencil.derivatives, Y.T, probed.T)))
     hessians = curvatures * (order == 2)
     shift = moments.means - stencil.centre  # integer inputs are run at whole values
     at_mean = Y[0] + gradients @ shift + hessians @ shift @ shift / 2

@@ -1,7 +1,7 @@
 """How much scarce measurements widen the answers: each figure is computed again under other plausible input laws."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,11 @@ from .failure.result import FailureResult
 from .propagation import Propagation
 from .streams import normal_stream
 
+LAWS_AS_EXACT = (
+    "The failure probability's own interval takes the fitted laws as exact. The summary, and data_uncertainty in "
+    "results.json, have the wider one."
+)
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Widening(Result):
@@ -25,19 +30,18 @@ class Widening(Result):
     laws_known: dict[str, Estimate]
     laws_uncertain: dict[str, Estimate]
 
-    def _ranges(self) -> dict[str, tuple[str, str]]:
-        """The wider bounds on the mean and on each probability, as text."""
-        return {
-            label: justified_digits(figure)[1:]
-            for label, figure in self.laws_uncertain.items()
-            if label.startswith(("mean", "probability")) and np.isfinite(figure.estimate)
-        }
+    def _applied(self, result: Result) -> Result:
+        """A propagation or a failure probability with the wider intervals; any other result as it is."""
+        wide = self.laws_uncertain
+        if isinstance(result, Propagation) and "mean" in wide:
+            quantiles = {p: wide[_quantile_label(p)] for p in result.quantiles}
+            return replace(result, mean=wide["mean"], std=wide["std"], quantiles=quantiles)
+        if isinstance(result, FailureResult) and np.isfinite(result.interval[0]):
+            return replace(result, interval=wide[_failure_label(result)].interval)
+        return result
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        ranges = "; ".join(
-            f"the {label} lies between {low} and {high}" for label, (low, high) in self._ranges().items()
-        )
-        return f"Allowing for the few measurements behind the input laws, for {name} {ranges or 'see the table'}."
+        return f"The figures for {name} with the fitted laws taken as exact, and with their uncertainty added."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         return {
@@ -50,6 +54,14 @@ class Widening(Result):
             if np.ptp(wide.interval) > 0:
                 shares[label] = 1 - np.ptp(self.laws_known[label].interval) / np.ptp(wide.interval)
         plotting.bars(ax, {"": shares}, "share of the interval due to the data")
+
+
+def _quantile_label(p: float) -> str:
+    return f"quantile {p:.10g}"
+
+
+def _failure_label(failure: FailureResult) -> str:
+    return f"probability {failure.side} {failure.threshold:.10g}"
 
 
 def _widened(figure: Estimate, changes: Array) -> Estimate:
@@ -78,7 +90,7 @@ def widen(
         outputs = (model(np.clip(laws._from_normal(Z), *box)) for laws in [inputs, *plausible])
         values = np.array([[y.mean(), y.std(), *np.quantile(y, levels)] for y in outputs])
         known = {"mean": propagation.mean, "std": propagation.std}
-        known |= {f"quantile {p:.10g}": figure for p, figure in propagation.quantiles.items()}
+        known |= {_quantile_label(p): figure for p, figure in propagation.quantiles.items()}
         changes = (values[1:] - values[0])[np.isfinite(values[1:]).all(axis=1)]
         if len(changes) < len(plausible):
             notes.append("Under some plausible laws the output is undefined; those are left out. Truncate the laws.")
@@ -86,7 +98,7 @@ def widen(
             label: _widened(figure, change) for (label, figure), change in zip(known.items(), changes.T) if len(change)
         }
     for failure in failures:
-        label, figure = f"probability {failure.side} {failure.threshold:.10g}", failure._figure
+        label, figure = _failure_label(failure), failure._figure
         probabilities = _probabilities(failure, inputs, plausible, runs, int(rng.integers(2**31)))
         low, high = np.quantile(probabilities, [0.025, 0.975])
         known[label] = figure

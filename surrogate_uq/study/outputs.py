@@ -53,10 +53,24 @@ class StudyResult:
         for key, value in self.outputs[output].items():
             yield from ((key, result) for result in (value if isinstance(value, list) else [value]))
 
+    def _said(self, output: str) -> Iterator[tuple[str, str]]:
+        """Each result's key and sentence, with intervals that allow for scarce measurements where there are some."""
+        widening = self.outputs[output].get("data_uncertainty")
+        for key, result in self._each(output):
+            if key not in ("main_effects", "data_uncertainty"):
+                shown = widening._applied(result) if widening else result
+                yield key, shown._sentence(output, self._units.get(output, ""))
+
     def _warnings_of(self, output: str) -> list[str]:
         notes = [note for _, result in self._each(output) for note in result.warnings]
         notes += [] if self.outputs[output] else self.surrogates[output]._doubts()
         return [note for note in dict.fromkeys(notes) if note not in self._design.warnings]
+
+    @property
+    def _shared_warnings(self) -> list[str]:
+        """Those that each of several outputs has, which are said once."""
+        first, *others = map(self._warnings_of, self.outputs)
+        return [note for note in first if others and all(note in notes for notes in others)]
 
     @property
     def _general_warnings(self) -> list[str]:
@@ -66,14 +80,13 @@ class StudyResult:
             for fit in fits.values()
             for note in fit.warnings
         ]
-        return list(dict.fromkeys([*self._notes, *self._design.warnings, *fitted]))
+        return list(dict.fromkeys([*self._notes, *self._design.warnings, *fitted, *self._shared_warnings]))
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (
-            *self._general_warnings,
-            *(f"{name}: {note}" for name in self.outputs for note in self._warnings_of(name)),
-        )
+        general = self._general_warnings
+        own = (f"{name}: {note}" for name in self.outputs for note in self._warnings_of(name) if note not in general)
+        return (*general, *own)
 
     def _surrogate_sentence(self, output: str) -> str:
         model = self.surrogates[output]
@@ -85,12 +98,7 @@ class StudyResult:
     def _sentences(self) -> list[str]:
         lines = [f"{self.title}: {self.runs['ok']} runs succeeded, {self.runs['failed']} failed."]
         for name in self.outputs:
-            answers = [
-                result._sentence(name, self._units.get(name, ""))
-                for key, result in self._each(name)
-                if key != "main_effects"
-            ]
-            lines += [*answers, self._surrogate_sentence(name)]
+            lines += [*(sentence for _, sentence in self._said(name)), self._surrogate_sentence(name)]
         return lines
 
     def __repr__(self) -> str:

@@ -63,6 +63,15 @@ def _stack(residuals: Array) -> Array:
     return weights
 
 
+def _contenders(checks: dict[str, Validation]) -> list[str]:
+    """Between fits that are exact only rounding would choose, so one is taken: chaos, for its exact indices."""
+    exact = [name for name, check in checks.items() if check.q2 == 1]
+    for name in ("chaos", "log_chaos", *exact):
+        if name in exact:
+            return [name]
+    return list(checks)
+
+
 def _gains(fits: list[Fit], checks: list[Validation], X: Array, seed: int) -> Array:
     """How much each model's error should shrink from a fold's runs to all of them, going by its own deviation.
 
@@ -123,14 +132,15 @@ class AutoSurrogate(Surrogate):
                 outcomes[name] = reason(error)
         comparison = summarise(outcomes, y)
         require(fits, f"no surrogate could be fitted. {' '.join(comparison.warnings)}")
-        names, checks = list(comparison._validations), list(comparison._validations.values())
+        names = _contenders(comparison._validations)
+        checks = [comparison._validations[name] for name in names]
         residuals = np.column_stack([check.residuals for check in checks])
         gains = _gains([fits[name] for name in names], checks, X, self._seed)
         weights, factors = _stack(residuals * gains), np.array([check.std_factor for check in checks])
         used = [k for k in np.argsort(-weights) if weights[k] > 0]
         winner, factors = fits[names[used[0]]], factors / (factors[used[0]] or 1)  # the leader keeps its own deviation
         if len(used) > 1:
-            words = "a blend of " + "; and ".join(f"{weights[k]:.0%} {fits[names[k]].describe()}" for k in used)
+            words = "a blend of " + "; and ".join(f"{100 * weights[k]:.0f} % {fits[names[k]].describe()}" for k in used)
             winner = Blend([fits[names[k]] for k in used], weights[used], factors[used], words)
         chosen = {names[k]: float(weights[k]) for k in used}
         checked = _cross_fitted(checks, gains, factors, blended=len(used) > 1)

@@ -215,9 +215,12 @@ class GaussianProcess(OnScales):
         return float(np.sqrt(self.solution.nugget * self.solution.variance))
 
     def describe(self) -> str:
-        scales = [f"the logarithm of {count} input(s)" for count in [np.sum(self.scale.kind == LOG)] if count]
-        scales += ["stretched input scales"] * (self.hyper.bend is not None)
-        scales += ["the logarithm of the output"] * bool(self.output.log_sign)
+        count = np.sum(self.scale.kind == LOG)
+        logged = [f"{count} input{'s' if count > 1 else ''}"] if count else []
+        logged += ["the output"] if self.output.log_sign else []
         words = f"kriging with a {KERNELS[self.hyper.kernel].words} kernel and a {self.trend_words} trend"
-        words += f", on {', '.join(scales)}" if scales else ""
-        return words + (f", treating {self.noise:.0%} of the output's spread as noise" if self.noise > 0.02 else "")
+        words += f", on the logarithm of {' and of '.join(logged)}" if logged else ""
+        words += "" if self.hyper.bend is None else ", with stretched inputs"
+        return words + (
+            f", treating {100 * self.noise:.0f} % of the output's spread as noise" if self.noise > 0.02 else ""
+        )

@@ -22,6 +22,7 @@ def test_taylor_with_a_solver_that_prints_four_digits():
         exact.std, rel=0.005
     )
     assert warns(uq.taylor(lambda X: np.round(beam(X)), BEAM), "too few digits")
+    assert not uq.taylor(lambda X: 1000 + X.sum(axis=1), normals(4)).warnings  # round only at round points
 
 
 def test_second_order_is_exact_for_quadratics():

@@ -6,6 +6,7 @@ from scipy import integrate, stats
 from support import BEAM_FIRST, BEAM_TOTAL, QUICK, ROOT, TWO_INPUTS, estimates, holds, needs, warns, write
 
 import surrogate_uq as uq
+from surrogate_uq.results import justified_digits
 from surrogate_uq.study.studyfile import load_study
 
 PIPELINES = ROOT / "pipelines"
@@ -129,7 +130,9 @@ def test_cantilever_from_data(tmp_path):
     )
     assert np.ptp(uncertain.interval) > 20 * np.ptp(known.interval)
     assert found["data_or_runs"].data_share.estimate == pytest.approx(0.8, abs=0.07)
-    assert "What scarce measurements add" in (tmp_path / "report.html").read_text()
+    summary, _, details = (tmp_path / "report.html").read_text().partition("<nav")
+    assert "What scarce measurements add" in details
+    assert justified_digits(uncertain)[2] in summary and justified_digits(known)[2] not in summary
 
 
 def test_the_classical_analyses_from_a_study_file(tmp_path):

@@ -150,5 +150,5 @@ def _doubts(
             "region. Run again with a larger budget, starting from these runs, so that it can learn."
         )
     if 0 < estimate < 1 and result.cv > (settings.target_cv or 0.2):
-        notes.append(f"The coefficient of variation is still {result.cv:.0%}. Raise the budget.")
+        notes.append(f"The coefficient of variation is still {100 * result.cv:.0f} %. Raise the budget.")
     return notes

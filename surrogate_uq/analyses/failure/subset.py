@@ -41,7 +41,9 @@ def subset(problem: Problem, rng: np.random.Generator) -> FailureResult:
         if len(descent.fractions) == 1:
             interval = binomial_interval(int(failing.sum()), size)
         if cv * Z95 > 0.7:
-            notes.append(f"The coefficient of variation is {cv:.0%}, so even the interval is rough. Raise the budget.")
+            notes.append(
+                f"The coefficient of variation is {100 * cv:.0f} %, so even the interval is rough. Raise the budget."
+            )
     if crashes:
         safe = estimate * float(np.isfinite(descent.values[failing]).mean()) if estimate else 0.0
         bracket, interval = (safe, estimate), (interval[0] * safe / estimate if estimate else 0.0, interval[1])

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...analyses.widening import LAWS_AS_EXACT
 from ...surrogates.comparison import q2_text
 from ...surrogates.validation import POOR_Q2
 from ..outputs import StudyResult
@@ -14,20 +15,15 @@ _QUESTIONS = {
 
 
 def answers(study: StudyResult, output: str) -> dict[str, list[str]]:
-    unit, results = study._units.get(output, ""), list(study._each(output))
-    said = {
-        question: [r._sentence(output, unit) for key, r in results if key in keys]
-        for question, keys in _QUESTIONS.items()
-    }
-    widened = study.outputs[output].get("data_uncertainty")
-    for label, (low, high) in widened._ranges().items() if widened else ():
-        question = "What it does" if label == "mean" else "How likely failure is"
-        said[question].append(
-            f"Given how few measurements there are, the {label} may be anywhere from {low} to {high}."
-        )
+    sentences = list(study._said(output))
+    said = {question: [text for key, text in sentences if key in keys] for question, keys in _QUESTIONS.items()}
     said["How far to trust this"] = _trust(study, output)
     said["What to do next"] = _next_steps(study, output)
     return {question: sentences for question, sentences in said.items() if sentences}
+
+
+def own_warnings(study: StudyResult, output: str) -> list[str]:
+    return [note for note in study._warnings_of(output) if note not in (LAWS_AS_EXACT, *study._shared_warnings)]
 
 
 def _rests_on_poor_surrogate(study: StudyResult, output: str) -> bool:
@@ -42,15 +38,15 @@ def _trust(study: StudyResult, output: str) -> list[str]:
         grade = "very well" if model.q2_ >= 0.99 else "fairly well" if model.q2_ >= POOR_Q2 else "poorly"
         error = f"{model._validation.rmse:.2g} {study._units.get(output, '')}".strip()
         sentences.append(
-            f"The surrogate predicts runs that it has not seen {grade} (Q² = {q2_text(model.q2_)}, typical "
-            f"error {error})."
+            f"On runs that it has not seen, the surrogate predicts {grade} "
+            f"(Q² = {q2_text(model.q2_)}, typical error {error})."
         )
     if model.q2_ < POOR_Q2 and not _rests_on_poor_surrogate(study, output):
         sentences.append("The figures above do not rest on it.")
     if any(failure.method in ("defensive", "two_stage") for failure in results.get("failures", [])):
         sentences.append("The failure probability was checked on the simulator itself.")
     if "data_uncertainty" in results:
-        sentences.append("The 95 % intervals take the fitted laws as exact: rely on the wider ranges.")
+        sentences.append("The intervals on the mean and on probabilities allow for how few measurements there are.")
     elif results:
         sentences.append("The intervals take the input laws and the simulator as right.")
     return sentences
@@ -75,8 +71,10 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
     shares = results["shapley"].effects if "shapley" in results else {}
     shares = results["sobol"].total_order if "sobol" in results else shares
     if len(shares) > 1 and not _rests_on_poor_surrogate(study, output) and np.isfinite(model.q2_):
-        leader = max(shares, key=lambda name: shares[name].estimate)
-        steps += [f"To narrow the spread, work on {leader} first."] * (shares[leader].estimate >= 0.25)
+        largest = max(share.estimate for share in shares.values())
+        leaders = [name for name, share in shares.items() if share.estimate >= 0.85 * largest]
+        if largest >= 0.25 and len(leaders) < len(shares):
+            steps.append(f"To narrow the spread, work on {' and '.join(leaders)} first.")
     if not steps:
         steps.append("Read the warnings below." if study._warnings_of(output) else "Nothing here calls for more runs.")
     return list(dict.fromkeys(steps))

@@ -1,5 +1,6 @@
 """Laying out a study's results as one self-contained page."""
 
+import re
 from dataclasses import dataclass, field
 from importlib.resources import files
 from itertools import combinations
@@ -18,7 +19,7 @@ from ...surrogates.comparison import q2_text
 from ...surrogates.learning import learning_curve
 from ...surrogates.validation import POOR_Q2
 from ..outputs import StudyResult, versions
-from .answers import answers
+from .answers import answers, own_warnings
 from .figures import SMALL, WIDE, Image, image, law_image
 
 _TITLES = {
@@ -43,6 +44,7 @@ _CAPTIONS = {
     "frequency": "Stability selection",
 }
 _MOST_CURVES = 12
+_NUMBER = re.compile(r"\b(\d[\d.]{0,20}(?:e-\d{1,3}| %)|\d{1,3}(?: \d{3}){1,5})")
 
 
 @dataclass
@@ -52,6 +54,14 @@ class Block:
     tables: list[Markup] = field(default_factory=list)
     images: list[Image] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+
+def _unbroken(text: str) -> Markup:
+    """The text, escaped, with no line break inside a number."""
+    parts = _NUMBER.split(text)
+    return Markup().join(
+        Markup('<span class="number">{}</span>').format(p) if k % 2 else p for k, p in enumerate(parts)
+    )
 
 
 def _table(rows: Any, corner: str = "") -> Markup:
@@ -81,12 +91,17 @@ def _inputs(study: StudyResult, inputs: Inputs) -> list[Block]:
     blocks = [Block("", ["The inputs are independent."] * inputs.independent, [_table(rows)], images)]
     if not inputs.independent:
         blocks.append(_dependence(inputs))
-    for name, fits in study._fits.items():
-        blocks += [
-            _block(f"{name}: {title}", fit, name)
-            for title, fit in zip(("fitted laws", "their parameters"), fits.values())
-        ]
-    return blocks
+    return blocks + [_learnt_law(name, *fits.values()) for name, fits in study._fits.items()]
+
+
+def _learnt_law(name: str, fit: Result, parameters: Result) -> Block:
+    return Block(
+        f"{name}, learnt from measurements",
+        [fit._sentence(name), parameters._sentence(name)],
+        [_table(fit._rows()), _table(parameters._rows())],
+        [image(fit._draw, "Q-Q plot of the best law"), image(parameters._draw, "Plausible parameters")],
+        [*fit.warnings, *parameters.warnings],
+    )
 
 
 def _dependence(inputs: Inputs) -> Block:
@@ -145,7 +160,11 @@ def _comparison(study: StudyResult, output: str) -> list[Block]:
             (key for key in figures if key.startswith(("total", "Shapley"))),
             key=lambda key: -np.nan_to_num(figures[key]),
         )
-        rows = {key: {name: values[key] for name, values in found.items()} for key in figures if key not in shares}
+        # Enough digits to show a thousandth of the standard deviation.
+        size = np.nan_to_num(abs(figures["mean"]) / figures["std"]) if figures["std"] else 0
+        digits = int(np.clip(4 + np.log10(size + 1), 4, 12))
+        moments = [key for key in figures if key not in shares]
+        rows = {key: {name: f"{values[key]:#.{digits}g}" for name, values in found.items()} for key in moments}
         rows |= {key: {name: f"{values[key]:.3f}" for name, values in found.items()} for key in shares[:8]}
         blocks.append(
             Block(
@@ -177,10 +196,11 @@ def render(study: StudyResult) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    environment.filters["unbroken"] = _unbroken
     return environment.from_string((folder / "page.html").read_text("utf-8")).render(
         study=study,
         style=Markup((folder / "page.css").read_text("utf-8")),
-        answers={name: (answers(study, name), study._warnings_of(name)) for name in study.outputs},
+        answers={name: (answers(study, name), own_warnings(study, name)) for name in study.outputs},
         sections=sections,
         versions=versions(),
     )

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ..._numeric import Array
 from ...analyses.small_data import check_costs, data_or_runs
-from ...analyses.widening import widen
+from ...analyses.widening import LAWS_AS_EXACT, widen
 from ...errors import require
 from ...results import Result
 from ...tables import open_table
@@ -73,9 +73,5 @@ class DataUncertaintyStage(Stage):
         arguments = context.runs(output), found.get("propagation"), found.get("failures", []), study.rng(self.label)
         widened = widen(model, study.inputs, study.plausible_laws, *arguments)
         if "failures" in found:
-            note = (
-                "The failure probability's own interval takes the fitted laws as exact; "
-                "data_uncertainty has the wider one."
-            )
-            found["failures"] = [warned(failure, note) for failure in found["failures"]]
+            found["failures"] = [warned(failure, LAWS_AS_EXACT) for failure in found["failures"]]
         return {"data_uncertainty": widened}
