@@ -37,7 +37,7 @@ def as_floats(values: Any, name: str) -> Array:
     try:
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers only ({error}).") from None
+        raise InputError(f"{name} must hold numbers only, in rows of one length ({str(error)[:60]}).") from None
     bad = np.argwhere(~np.isfinite(np.atleast_1d(array)))
     if len(bad):
         raise InputError(

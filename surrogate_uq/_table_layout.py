@@ -18,11 +18,18 @@ from .errors import InputError, require, unknown
 _LARGEST_WORKBOOK = 1_000_000_000  # unpacked
 _SPACES = re.compile(r"(?<=[0-9])[ \u00a0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))")
 UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_WORD = re.compile(r'"([^"]*)"|([^ \t]+(?:[ \t]+[(\[][^()\[\]]*[)\]])?)')  # a unit in brackets stays with its name
+_DATE = re.compile(r"\d{1,4}\.\d\d?\.\d{1,4}")
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
 
 
 def name_key(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().strip()
+
+
+def unit_in(title: str) -> str:
+    found = UNIT.search(title)
+    return found[0].strip()[1:-1] if found else ""
 
 
 def plain_number(text: str) -> str:
@@ -34,14 +41,14 @@ def plain_number(text: str) -> str:
 def looks_numeric(cell: Any) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, int | float)
-    return (
-        parse_number(plain_number(cell).replace(",", "").replace(".", "")) is not None or parse_number(cell) is not None
-    )
+    if parse_number(cell) is not None:
+        return True
+    return not _DATE.fullmatch(cell) and parse_number(plain_number(cell).replace(",", "").replace(".", "")) is not None
 
 
 def _split(lines: list[str], separator: str) -> list[Row]:
     if separator == " ":
-        cells = ([quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^ \t]+)', line)] for line in lines)
+        cells = ([quoted or bare for quoted, bare in _WORD.findall(line)] for line in lines)
         return list(enumerate(cells, 1))
     reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=False)
     rows, last = [], 0
@@ -54,7 +61,7 @@ def _split(lines: list[str], separator: str) -> list[Row]:
 def _is_comment(line: str) -> bool:
     text = line.lstrip().lstrip('"')
     return text.startswith(("#", "//", "%", "!")) and not re.match(
-        r"#(N/A|DIV/0|VAL|REF|NUM|NOM|NAME|NULL?!|###)", text
+        r"#(N/A|DIV/0|VAL|REF|NUM|NOM|NAME|###|[A-Z]+[!?])", text
     )
 
 
@@ -116,11 +123,17 @@ def text_rows(text: str, wanted: Sequence[str]) -> tuple[list[Row], str, list[in
         return named, round(numeric * fitting), float(fitting), -place
 
     separator = declared[1] if declared else max(["\t", ";", ",", "|", " "], key=merit)
-    data_like = [k + 1 for k in comments if k > first]
-    return _filled(_split(lines, separator)), separator, data_like
+    return _filled(_split(lines, separator)), separator, [k + 1 for k in comments if k != header_line]
 
 
-def workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | None) -> list[Row]:
+def _is_remark(cells: list[Any], wanted: Sequence[str]) -> bool:
+    """A workbook's comment row. One with numbers or column names is part of the table, whatever its first cell."""
+    titles = _named(cells[1:], wanted) or (cells[0] == "#" and row_width(cells) > 1)
+    return _is_comment(str(cells[0])) and not titles and not any(map(looks_numeric, cells))
+
+
+def workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | None) -> tuple[list[Row], list[int]]:
+    """The rows of the sheet that holds the table, and the numbers of its comment rows."""
     import openpyxl
 
     def cell(value: Any) -> Any:
@@ -135,11 +148,12 @@ def workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {}
+            sheets, comments = {}, {}
             for page in book.worksheets:
                 page.reset_dimensions()
                 rows = _filled(enumerate(([cell(v) for v in row] for row in page.iter_rows(values_only=True)), 1))
-                sheets[page.title] = [row for row in rows if not _is_comment(str(row[1][0]))]
+                skipped = {number for number, cells in rows if _is_remark(cells, wanted)}
+                sheets[page.title], comments[page.title] = [r for r in rows if r[0] not in skipped], sorted(skipped)
     except InputError:
         raise
     except Exception:  # openpyxl lets through whatever its XML and zip readers raise
@@ -147,7 +161,7 @@ def workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | 
     if sheet is not None:
         if sheet not in sheets:
             raise InputError(f"{source}: {unknown('sheet', sheet, sheets)}")
-        return sheets[sheet]
+        return sheets[sheet], comments[sheet]
     tables = {title: rows for title, rows in sheets.items() if header_place(rows, wanted) is not None}
     named = {title: max(_named(cells, wanted) for _, cells in rows[:200]) for title, rows in tables.items()}
     best = [title for title in tables if named[title] == max(named.values())]
@@ -155,4 +169,4 @@ def workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | 
         len(best) < 2,
         f"{source}: the sheets {best} could each be the table. Name one, as in '{source}#{''.join(best[:1])}'.",
     )
-    return tables[best[0]] if best else []
+    return (tables[best[0]], comments[best[0]]) if best else ([], [])

@@ -26,6 +26,7 @@ from ._table_layout import (
     plain_number,
     row_width,
     text_rows,
+    unit_in,
     workbook_rows,
 )
 from .errors import InputError, located, require, unknown
@@ -42,6 +43,17 @@ def _marks(text: str) -> tuple[str | None, bool]:
     if text.count(present[0]) > 1:
         return None, False
     return present[0], bool(_THOUSANDS[present[0]].fullmatch(text))
+
+
+def _certain_mark(cell: Any) -> str | None:
+    if not isinstance(cell, str) or not ("," in cell or "." in cell):
+        return None
+    text = plain_number(cell)
+    for grouping, decimal in (".,", ",."):
+        if text.count(grouping) > 1 and _THOUSANDS[grouping].fullmatch(text):
+            return decimal
+    mark, doubtful = _marks(text)
+    return mark if mark and not doubtful and looks_numeric(cell) else None
 
 
 @dataclass
@@ -81,10 +93,11 @@ class Table:
     def compare_units(self, units: Mapping[str, str]) -> None:
         """Note the columns whose title gives another unit than the study's. Nothing is converted."""
         for name, unit in units.items():
-            written = UNIT.search(self.header[self.index(name, list(units))].removeprefix(name))
-            if unit and written and name_key(written[0].strip()[1:-1]) != name_key(unit):
+            title = self.header[self.index(name, list(units))]
+            written, expected = unit_in(title.removeprefix(name)), unit or unit_in(name)
+            if written and expected and name_key(written) != name_key(expected):
                 self.notes.append(
-                    f"{self.source}: column {name} is in {written[0].strip()[1:-1]}, but the study's unit is {unit}. "
+                    f"{self.source}: column {name} is in {written}, but the study's unit is {expected}. "
                     "Nothing was converted."
                 )
 
@@ -106,16 +119,15 @@ class Table:
         return np.array([[self.number(row, k) for k in columns] for row in self.rows]).reshape(-1, len(names))
 
     @cached_property
-    def _decimal_marks(self) -> set[str]:
-        """The marks that some cell shows beyond doubt to be decimal."""
-        found: set[str] = set()
-        for _, cells in self.rows:
-            for cell in cells:
-                if isinstance(cell, str) and any(mark in cell for mark in {",", "."} - found):
-                    mark, doubtful = _marks(plain_number(cell))
-                    if mark and not doubtful and looks_numeric(cell):
-                        found.add(mark)
-        return found
+    def _decimal_marks(self) -> list[set[str]]:
+        """For each column, the marks that one of its cells shows beyond doubt to be decimal."""
+        columns = ({cells[k] for _, cells in self.rows} for k in range(len(self.header)))
+        return [{mark for cell in column if (mark := _certain_mark(cell))} for column in columns]
+
+    def _marks_shown(self, column: int) -> set[str]:
+        """A column's own cells come first. Between commas, a comma in another column is more likely a list's."""
+        own = self._decimal_marks[column]
+        return own if own or self.separator == "," else set().union(*self._decimal_marks)
 
     def place(self, row: Row, column: int) -> str:
         return f"{self.source}, row {row[0]}, column '{self.header[column]}'"
@@ -127,16 +139,19 @@ class Table:
         if self.separator == "," and not self.decimal and (quick := parse_number(cell)) is not None:
             return quick
         with located(self.place(row, column)):
-            require(cell != "", "the cell is empty. Fill it in, or remove the row.")
-            value = parse_number(self._with_point(plain_number(cell)))
+            require(
+                cell != "",
+                "the cell is empty. Fill it in or remove the row; give columns of unequal length a file each.",
+            )
+            value = parse_number(self._with_point(plain_number(cell), column))
             require(value is not None, f"'{cell[:60]}' is not a finite number. Correct it, or remove the row.")
         return value  # type: ignore[return-value]
 
-    def _with_point(self, text: str) -> str:
+    def _with_point(self, text: str, column: int) -> str:
         mark, doubtful = _marks(text)
         if doubtful and self.decimal is None:
             # Alone, 1.234 is plain text's usual number, but 1,234 is one or a thousand.
-            shown = self._decimal_marks
+            shown = self._marks_shown(column)
             settled = shown == {mark} or (mark == "." and "," not in shown)
             require(
                 settled,
@@ -155,12 +170,18 @@ class Table:
     def rounding(self, row: Row, column: int) -> float:
         """Half a unit of the last digit written in a cell."""
         cell = row[1][column]
-        text = self._with_point(plain_number(cell)) if isinstance(cell, str) else repr(cell).removesuffix(".0")
+        text = self._with_point(plain_number(cell), column) if isinstance(cell, str) else repr(cell).removesuffix(".0")
         mantissa, _, exponent = text.lower().replace("d", "e").partition("e")
         digits = (
             -len(mantissa.partition(".")[2]) if "." in mantissa else len(mantissa) - len(mantissa.rstrip("0") or "0")
         )
         return 0.5 * 10.0 ** min(digits + int(exponent or 0), 300)
+
+
+def _holds_rows(cell: Any, separator: str, width: int) -> bool:
+    """Whether a cell's later lines look like rows of the table, as they do after a quote that is not closed."""
+    later = [line.split(separator) for line in cell.split("\n")[1:]] if separator else []
+    return any(len(cells) >= width and any(map(looks_numeric, cells)) for cells in later)
 
 
 def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal: str | None = None) -> Table:
@@ -176,16 +197,12 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
         f"{source} is an old xls or a protected workbook. Save it as xlsx or CSV.",
     )
     if data.startswith(b"PK\x03\x04"):
-        rows, separator = workbook_rows(data, source, wanted, sheet), ""
+        (rows, comments), separator = workbook_rows(data, source, wanted, sheet), ""
     else:
         try:
             rows, separator, comments = text_rows(decode_text(data, source), wanted)
         except csv.Error as error:
             raise InputError(f"{source} cannot be read as a table ({error}). Look for an unclosed quote.") from None
-        if comments:
-            notes.append(
-                f"{source}: {len(comments)} comment line(s) inside the table were skipped, from row {comments[0]}."
-            )
     place = header_place(rows, wanted)
     require(
         place is not None,
@@ -193,6 +210,8 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
         f"Add a header{f' with {list(wanted)}' if wanted else ''}.",
     )
     assert place is not None
+    if inside := [number for number in comments if number > rows[place][0]]:
+        notes.append(f"{source}: {len(inside)} comment line(s) inside the table were skipped, from row {inside[0]}.")
     header = [re.sub(r"^'(?=[=+\-@])", "", str(cell)) for cell in rows[place][1]]
     above = [number for number, cells in rows[:place] if sum(map(looks_numeric, cells)) >= max(row_width(header), 2)]
     if above:
@@ -203,18 +222,18 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
     if gaps and row_width(header) == 1:  # in a lone column, an empty cell looks like a blank row
         notes.append(f"{source}: {len(gaps)} gap(s) in the column were skipped, from row {gaps[0]}.")
     for number, cells in body:
-        swallowed = any(
-            isinstance(cell, str) and cell.count("\n") and cell.count(separator or "\0") >= len(header) - 1 > 0
-            for cell in cells
-        )
         require(
-            not swallowed,
+            not any(_holds_rows(cell, separator, len(header)) for cell in cells),
             f"{source}, row {number}: a quote is not closed, so the following rows would vanish. Close it.",
         )
         require(
             (row_width(cells) <= len(header) if separator != " " else len(cells) == len(header)) or not separator,
             f"{source}, row {number}: {row_width(cells)} cells under {len(header)} column names. "
             "Each row needs one cell per name; with decimal commas, separate the columns by semicolons.",
+        )
+        require(
+            separator != " " or not re.search(r"(^| )-?\d{1,3} 0\d\d([ .,]|$)", " ".join(cells)),
+            f"{source}, row {number}: spaces seem to separate both columns and thousands. Use tabs or semicolons.",
         )
         cells.extend([""] * (len(header) - len(cells)))
     return Table(source, header, body, separator, decimal, notes)

@@ -12,6 +12,11 @@ settings.load_profile("quick")
 
 
 @pytest.fixture
+def no_report(monkeypatch):
+    monkeypatch.setattr("surrogate_uq.study.report.page.render", lambda study: "")
+
+
+@pytest.fixture
 def cli(monkeypatch, capsys):
     """Runs the command line in this process; returns the exit status, standard output and standard error."""
     from surrogate_uq.cli import main

@@ -84,6 +84,11 @@ def shell_study(folder, script, *, simulator="", outputs="y = { regex = 'y = (\\
     )
 
 
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
 def calls(folder):
     log = Path(folder) / "calls.log"
     return log.read_text().splitlines() if log.exists() else []

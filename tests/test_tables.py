@@ -134,3 +134,32 @@ def test_a_column_of_text_is_not_left_out_in_silence(tmp_path):
     (tmp_path / "t.csv").write_text("F,E\n1,n/a\n2,n/a\n3,5\n")
     with pytest.warns(UserWarning, match=r"not read: \['E'\]"):
         assert list(uq.read_table(tmp_path / "t.csv")) == ["F"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("E (MPa)\n210 000\n208 500\n", [210_000, 208_500]),
+        ("F (N)  E (MPa)\n1 2\n3 4\n", [2, 4]),
+        ('E,note\n1,"first, then\nsecond, last"\n2,\n', [1, 2]),
+    ],
+)
+def test_units_and_remarks_do_not_split_columns(tmp_path, text, expected):
+    (tmp_path / "t.txt").write_text(text)
+    assert uq.read_table(tmp_path / "t.txt", ["E"])["E"].tolist() == expected
+
+
+@pytest.mark.parametrize("text", ['E,ids\n"30,000","1,2"\n', "E;F\n30.000;1\n1.234.567;2\n", "E MPa\n210 000\n"])
+def test_thousands_are_never_taken_for_units(tmp_path, text):
+    (tmp_path / "t.txt").write_text(text)
+    with pytest.raises(uq.InputError, match="thousands"):
+        uq.read_table(tmp_path / "t.txt", ["E"])
+
+
+def test_a_workbook_row_with_numbers_is_never_a_comment(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["#", "E", "day"], ["a", 1, "01.03.2024"], ["#15 retest", 2], ["# a remark"], ["! check", 3]):
+        book.active.append(row)
+    book.save(tmp_path / "t.xlsx")
+    with pytest.warns(UserWarning, match="skipped, from row 4|are text"):
+        assert uq.read_table(tmp_path / "t.xlsx").to_dict("list") == {"E": [1, 2, 3]}

@@ -1,12 +1,13 @@
 """One face on whatever an analysis is given: a surrogate, another regressor, a simulator or a function."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
-from .._numeric import Array, callers_blas_threads
+from .._numeric import Array, callers_blas_threads, varies
 from ..errors import InputError, SurrogateWarning, require
 from ..inputs.joint import Inputs, require_inputs
 from ..surrogates.base import Surrogate
@@ -15,6 +16,12 @@ OUTSIDE_REGRESSOR = (
     "The intervals cover the sampling only and leave out this regressor's own error, which may be far larger. "
     "This package's surrogates, used directly, include it."
 )
+
+
+def unvaried_notes(names: Sequence[str], X: Array) -> list[str]:
+    constant = ", ".join(name for name, moves in zip(names, varies(X)) if not moves)
+    note = f"The runs never vary {constant}, so no figure or interval allows for that effect. Add runs that do."
+    return [note] if constant and len(X) > 1 else []
 
 
 class Model:
@@ -117,7 +124,7 @@ class Model:
             last = self.model.steps[-1][1] if hasattr(self.model, "steps") else None
             inner = last._doubts() if isinstance(last, Surrogate) and last._y.ndim == 1 else []
             return [OUTSIDE_REGRESSOR, *inner] if hasattr(self.model, "predict") else []
-        notes = self.surrogate._doubts()
+        notes = [*self.surrogate._doubts(), *unvaried_notes(self.inputs.names, self.runs[0])]
         if self.far > 0.05 * self.calls:
             notes.append(
                 "Over 5 % of the points lie far outside the design, where the surrogate extrapolates and its "

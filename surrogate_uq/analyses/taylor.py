@@ -134,19 +134,19 @@ def _budget(moments: InputMoments, gradient: Array, mean: float, std: float, lev
 
 def _disagreement(mean: float, std: float, bend: float, y: Array, expansion: Array) -> list[str]:
     """The model and its expansion are compared at the same points, so that a handful shows a strong nonlinearity."""
-    cure = "The model is too nonlinear over the inputs' range: use propagate."
+    cure = "The model is too nonlinear over the inputs' range: rely on propagation."
     if np.isnan(y).any():
         return [f"{np.isnan(y).sum()} of the {len(y)} Monte Carlo points that check the expansion gave no value."]
     residuals, slack = y - expansion, _TOLERANCE * std + 1e-12 * abs(mean)
     if len(y) >= 1000:
         if abs(residuals.mean()) > slack or abs(y.std() - expansion.std()) > slack:
             return [
-                f"Monte Carlo disagrees: it gives a mean of {y.mean():.4g} and a standard deviation of {y.std():.4g}, "
-                f"against {mean:.4g} and {std:.4g}. {cure}"
+                f"Monte Carlo disagrees with Taylor's expansion: it gives a mean of {y.mean():.4g} and a standard "
+                f"deviation of {y.std():.4g}, against {mean:.4g} and {std:.4g}. {cure}"
             ]
     elif len(y) and np.sqrt(np.mean(residuals**2)) > 3 * slack:
         return [
-            "Monte Carlo disagrees: "
+            "Monte Carlo disagrees with Taylor's expansion: "
             f"at {len(y)} points the expansion is off by {np.sqrt(np.mean(residuals**2)):.3g}. {cure}"
         ]
     elif abs(bend) > slack:

@@ -20,6 +20,7 @@ from .store import Run, Store
 from .versions import select_version
 
 MANUAL = "manual"  # stands for a code whose runs are made elsewhere
+_TELLING = 3  # if this many good runs all fail under a new definition, the definition is at fault
 
 
 class Campaign:
@@ -55,8 +56,12 @@ class Campaign:
 
     def _reread(self) -> None:
         """Bring the stored outputs in line with their present definitions, without running anything."""
-        changed, wanted = [], {reader.signature for reader in self.outputs.readers.values()}
+        changed: list[Run] = []
+        wanted = {reader.signature for reader in self.outputs.readers.values()}
+        if self.code == MANUAL:
+            changed += self._ask_for_new_outputs()
         executed = [run for run in self.runs if run.executed]
+        good = [run for run in executed if run.status == "ok"]
         gone = [r for r in executed if wanted - set(r.readings) and not self._place(r).folder.is_dir()]
         if gone:
             names = [name for name, reader in self.outputs.readers.items() if reader.signature not in gone[0].readings]
@@ -65,10 +70,6 @@ class Campaign:
                 "so it cannot be read. Put it back as it was, or use another results folder to make the runs again."
             )
         for run in executed:
-            if self.code == MANUAL and set(self.outputs.direct) - set(run.readings):
-                run.status, run.executed = "pending", False  # a new output has to be told
-                changed.append(run)
-                continue
             before = (run.status, run.readings, run.outputs, run.reason)
             folder, known = self._place(run).folder, run.readings
             if run.status == "failed" and folder.is_dir():  # a reader may have failed for a passing reason
@@ -77,7 +78,20 @@ class Campaign:
             self._judge(run)
             if before != (run.status, run.readings, run.outputs, run.reason):
                 changed.append(run)
+        if len(good) >= _TELLING and not any(run.status == "ok" for run in good):
+            raise InputError(
+                f"with the outputs as they are now defined, all {len(good)} good runs would fail. Correct the outputs; "
+                f"the runs were left as they are. {self.explain(good[0])}"
+            )
         self.store.save(changed)
+
+    def _ask_for_new_outputs(self) -> list[Run]:
+        """A told run is pending while it lacks an output, and done again if that output is withdrawn."""
+        told = [run for run in self.runs if run.readings]
+        changed = [run for run in told if run.executed != (set(self.outputs.direct) <= set(run.readings))]
+        for run in changed:
+            run.status, run.executed = "pending", not run.executed
+        return changed
 
     def _judge(self, run: Run) -> None:
         try:
@@ -87,8 +101,8 @@ class Campaign:
             run.status, run.reason, run.outputs = "failed", str(failure), {}
 
     def retry(self, runs: Iterable[Run]) -> None:
-        """Make failed runs pending again."""
-        failed = [run for run in runs if run.status == "failed"]
+        """Make failed runs pending again, except those that only a formula fails, which it would do again."""
+        failed = [r for r in runs if r.status == "failed" and not (r.executed and self.outputs.all_read(r.readings))]
         for run in failed:
             self._place(run).receipt.unlink(missing_ok=True)
             run.status, run.executed, run.readings, run.reason = "pending", False, {}, ""
@@ -125,6 +139,11 @@ class Campaign:
         if self._counts["failed"] and not self._counts["ok"] and (len(runs) > 1 or self._hopeless):
             self._halt()
         return runs
+
+    def finish(self, numbers: Iterable[int]) -> None:
+        wanted = set(numbers)
+        if pending := [run for run in self.runs if run.number in wanted and run.status == "pending"]:
+            self.run(np.array([self._key(run.point) for run in pending], dtype=float), pending[0].stage)
 
     def table(self, runs: Sequence[Run]) -> tuple[Array, Array]:
         """Inputs (n, d) and outputs (n, outputs), NaN for runs that did not succeed."""

@@ -43,8 +43,7 @@ def perform(code: Code, outputs: Outputs, point: Point, place: Place, retries: i
             return Outcome(error=str(failure))
         if not outcome.error:
             outcome.readings = outputs.read(place.folder, outcome.readings)
-            with suppress(RunFailure):
-                outputs.values(point, outcome.readings)
+            if outputs.all_read(outcome.readings):
                 return Outcome(outcome.readings, seconds=outcome.seconds)
         outcome.log = outcome.log or log_tail(place.folder)
         if shutil.disk_usage(place.root).free < _LEAST_FREE_BYTES:  # the disk's fault, not the point's

@@ -178,26 +178,25 @@ class Outputs:
         except CycleError as error:
             raise InputError(f"outputs: these formulas depend on each other: {' -> '.join(error.args[1])}.") from None
 
-    def signature(self, name: str) -> str:
-        """Changes when this output's definition does."""
-        if name in self.formulas:
-            formula = self.formulas[name]
-            return digest(
-                formula.text, [self.signature(other) for other in sorted(formula.used) if other in self.names]
-            )
-        return self.readers[name].signature if name in self.readers else name
-
     def read(self, folder: Path, known: Readings) -> Readings:
         missing = [reader for reader in self.readers.values() if reader.signature not in known]
         return known | {reader.signature: reader.read(folder) for reader in missing}
 
-    def values(self, point: Point, readings: Readings) -> dict[str, float]:
-        """Every output of one run, or ``RunFailure`` with the first reason."""
+    def _measured(self, readings: Readings) -> dict[str, Any]:
+        """Each output that is not a formula, or why it is missing."""
         values: dict[str, Any] = {name: readings[reader.signature] for name, reader in self.readers.items()}
         for name in self.direct:
             lone = readings.get("") if len(self.direct) == 1 else None
             given = ", ".join(key or "one number" for key in readings)
             values[name] = readings.get(name, lone if lone is not None else f"it is not among the results ({given})")
+        return values
+
+    def all_read(self, readings: Readings) -> bool:
+        return not any(isinstance(value, str) for value in self._measured(readings).values())
+
+    def values(self, point: Point, readings: Readings) -> dict[str, float]:
+        """Every output of one run, or ``RunFailure`` with the first reason."""
+        values = self._measured(readings)
         for name, value in values.items():
             if isinstance(value, str):
                 raise RunFailure(f"output {name}: {value}")

@@ -1,5 +1,6 @@
 """The files that make up a simulator: what identifies them, and noticing an edit in the middle of a campaign."""
 
+import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,18 +12,29 @@ _IMPORT = re.compile(r"^\s*(?:from\s+(\w+)|import\s+([\w., ]+))", re.MULTILINE)
 
 
 def _files_of(path: Path) -> list[Path]:
-    """A folder's files; or a file and, for Python, the modules and packages beside it that it imports."""
+    """A folder's files; or a file and, for Python, the modules that it imports from its own or a named folder."""
     if path.is_dir():
         return sorted(file for file in path.rglob("*") if file.is_file() and "__pycache__" not in file.parts)
-    found, pending = set(), [path]
+    found, pending, folders = set(), [path], [path.parent]
     while pending:
         file = pending.pop()
         if file not in found:
             found.add(file)
-            for origin, listed in _IMPORT.findall(file.read_text(errors="replace")) if file.suffix == ".py" else ():
+            text = file.read_text(errors="replace") if file.suffix == ".py" else ""
+            folders += _added_to_path(text, file.parent)
+            for origin, listed in _IMPORT.findall(text):
                 for name in [origin] if origin else re.findall(r"(?:^|,)\s*(\w+)", listed):
-                    pending += [*path.parent.glob(f"{name}.py"), *path.parent.glob(f"{name}/**/*.py")]
+                    for folder in folders:
+                        pending += [*folder.glob(f"{name}.py"), *folder.glob(f"{name}/**/*.py")]
     return sorted(found)
+
+
+def _added_to_path(text: str, base: Path) -> list[Path]:
+    """The folders that the quoted words of a ``sys.path`` line name, from the file's own folder or its parent."""
+    lines = re.findall(r"^.*sys\.path\b.*$", text, re.MULTILINE)
+    words = [re.findall(r"""["']([^"'\0]+)["']""", line) for line in lines]
+    candidates = [start.joinpath(*parts) for parts in words for start in (base, base.parent)]
+    return [folder.resolve() for folder in candidates if os.path.isdir(folder)]
 
 
 class Sources:

@@ -107,9 +107,6 @@ class Store:
         if self.note(key) != value:
             self._query("INSERT OR REPLACE INTO notes VALUES (?, ?)", key, json.dumps(value))
 
-    def forget_notes(self, prefix: str) -> None:
-        self._query("DELETE FROM notes WHERE substr(key, 1, ?) = ?", len(prefix), prefix)
-
     def runs(self) -> list[Run]:
         runs = [Run(*row) for row in self._query("SELECT * FROM runs ORDER BY number")]
         with self._guarded():

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._files import write_atomically
 from .._grids import text_table
-from .._numeric import require_fraction, varies
+from .._numeric import require_fraction
+from ..analyses.model import unvaried_notes
 from ..errors import InputError, StudyError, SurrogateWarning, require
 from ..simulators import cluster
 from ..simulators.campaign import MANUAL
@@ -122,7 +123,7 @@ def predict(folder: Path, points: Path, level: float, decimal: str | None) -> tu
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurrogateWarning)
             columns += [model.predict(X), *model.predict_interval(X, level)]
-        header += [name, f"{name}_low", f"{name}_high"]
+        header += [name, *(free_name(f"{name}_{end}", [*names, *results["outputs"]]) for end in ("low", "high"))]
         far |= model._far_outside(X)
         notes += [f"{name}: {note}" for note in model._doubts()]
     if far.any():
@@ -164,8 +165,7 @@ def fit(
     X, Y = runs_in(table, inputs, outputs)
     good = np.isfinite(Y).all(axis=1)
     require(good.sum() >= 3, f"{table.source} has {good.sum()} usable row(s); at least 3 are needed.")
-    if constant := [name for name, moves in zip(inputs, varies(X[good])) if not moves]:
-        notes.append(f"These inputs never vary, so their effect is unknown: {', '.join(constant)}.")
+    notes += unvaried_notes(inputs, X[good])
     models = {}
     for name, y in zip(outputs, Y.T):
         models[name] = AutoSurrogate(candidates=list(candidates) or None).fit(X[good], y[good])

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,16 +11,13 @@ from .._codec import decode, encode
 from .._numeric import Array
 from ..design.plans import extend_design
 from ..inputs.joint import Inputs
-from ..results import Result
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import digest
 from ..surrogates.auto import AutoSurrogate
+from .identity import laws_number
 
 if TYPE_CHECKING:
     from .studyfile import Study
-
-R = TypeVar("R", bound=Result)
-RESULT_NOTES = "result "
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,7 @@ class Source:
 class Context:
     study: "Study"
     campaign: Campaign
+    notify: Callable[[str], None] = lambda note: None  # for what is about to cost runs; not part of the results
     design: tuple[Array, Array] = field(init=False)
     surrogates: dict[str, AutoSurrogate] = field(default_factory=dict)
     results: dict[str, dict[str, Any]] = field(default_factory=dict)  # output -> key -> a Result, or a list of them
@@ -46,29 +45,41 @@ class Context:
     def inputs(self) -> Inputs:
         return self.study.inputs
 
-    def _key(self, *parts: Any) -> str:
-        laws = {name: law.to_dict() for name, law in self.inputs.laws.items()}
-        return digest(laws, self.inputs._dependence.specs, self.study.seed, *parts)
+    @cached_property
+    def _laws(self) -> int:
+        return laws_number(self.campaign.store, self.inputs)
 
-    def design_points(self) -> Array:
-        """The design is kept in the store, so that raising its size adds to it and no upgrade can move it."""
-        study, store, names = self.study, self.campaign.store, self.inputs.names
-        key = "design " + self._key(study.design.method, study.design.space)
+    def key(self, *parts: Any) -> str:
+        return digest(self._laws, self.study.seed, *parts)
+
+    def _kept_points(self, key: str, n: int, following: Callable[[Array], Array]) -> Array:
+        """At least ``n`` points. They are kept in the store, so that no edit or upgrade can move them."""
+        store, names = self.campaign.store, self.inputs.names
         stored = decode(store.note(key))
         X = np.column_stack([stored[name] for name in names]) if stored else np.empty((0, len(names)))
-        if len(X) < study.design_runs:
-            options: dict[str, Any] = {
-                "method": study.design_method,
-                "space": study.design.space,
-                "rng": study.rng("design"),
-            }
-            X = np.vstack(
-                [X, extend_design(self.inputs, np.vstack([study.table[0], X]), study.design_runs - len(X), **options)]
-            )
+        if len(X) < n:
+            X = np.vstack([X, following(X)])
             store.set_note(key, encode(dict(zip(names, X.T))))
-            return X
+        return X
+
+    def design_points(self) -> Array:
+        study, design = self.study, self.study.design
+
+        def following(X: Array) -> Array:
+            if not len(X) and any(run.stage == "design" and run.status == "ok" for run in self.campaign.runs):
+                self.notify("The laws, the seed or the design's method have changed, so a new design is run.")
+            options: dict[str, Any] = {"method": study.design_method, "space": design.space, "rng": study.rng("design")}
+            return extend_design(self.inputs, np.vstack([study.table[0], X]), study.design_runs - len(X), **options)
+
+        key = "design " + self.key(design.method or "maximin", design.space)
+        X = self._kept_points(key, study.design_runs, following)
         # After `runs` is lowered, the points beyond it are used only if they are already paid for.
         return X[[k < study.design_runs or self.campaign.is_finished(x) for k, x in enumerate(X)]] if len(X) else X
+
+    def independent_points(self, n: int, *, paid: bool) -> Array:
+        """The first ``n`` of one stream of independent draws, which all the sample-based analyses share."""
+        drawn = self.inputs.sample(n, self.study.rng("independent"))
+        return self._kept_points("independent " + self.key(), n, lambda X: drawn[len(X) :])[:n] if paid else drawn
 
     def run_design(self) -> None:
         runs = list({run.number: run for run in self.campaign.run(self.design_points(), "design")}.values())
@@ -76,10 +87,10 @@ class Context:
         self.design = X, Y
 
     def simulator(self, output: str | None, stage: str, *, stored: bool = True) -> Source:
-        """One output, or all of them. Without ``stored``, a formula of the inputs is evaluated directly."""
+        """One output, or all of them. Formulas of the inputs never start a solver, and are runs only if ``stored``."""
         names = self.study.outputs.names
         wanted = names if output is None else [output]
-        direct = not stored and all(map(self.study.is_free, wanted))
+        direct = (not stored or self.study.code is not None) and all(map(self.study.is_free, wanted))
 
         def evaluate(X: Array) -> Array:
             if direct:
@@ -91,6 +102,10 @@ class Context:
 
         return Source(evaluate, self.inputs, not direct)
 
+    def offsets(self, X: Array) -> Array:
+        """How far from each of these points, already run, its run was really made. Only told runs can be off."""
+        return self.campaign.table(self.campaign.plan(X, ""))[0] - X
+
     def model(self, output: str, on: str, stage: str) -> Any:
         return self.surrogates[output] if on == "surrogate" else self.simulator(output, stage, stored=False)
 
@@ -101,24 +116,6 @@ class Context:
         X, Y = (np.vstack(pair) for pair in zip(self.study.table, self.campaign.table(runs)))
         return X, Y[:, self.study.outputs.names.index(output)]
 
-    def paid_once(
-        self, output: str, settings: Any, compute: Callable[[tuple[Array, Array], np.random.Generator], R]
-    ) -> R:
-        """An analysis whose runs depend on earlier ones.
-
-        The runs that it starts from are recorded first, so that after a crash it replays the same choices and finds
-        its runs in the store. Its result is kept too, so that nothing is paid for again whatever else changes.
-        """
-        store, signature = self.campaign.store, self.study.outputs.signature(output)
-        key = self._key(self.campaign.version, settings, signature, [a.tolist() for a in self.study.table])
-        if (kept := store.note(RESULT_NOTES + key)) is not None:
-            return decode(kept)
-        if store.note("start " + key) is None:
-            store.set_note("start " + key, [run.number for run in self.campaign.runs if run.status != "pending"])
-        result = compute(self.runs(output, store.note("start " + key)), self.study.rng(output, settings))
-        store.set_note(RESULT_NOTES + key, encode(result))
-        return result
-
-    def independent_points(self, n: int) -> Array:
-        """The first ``n`` of one stream of independent draws, which all the sample-based analyses share."""
-        return self.inputs.sample(n, self.study.rng("independent"))
+    def design_runs(self, output: str) -> tuple[Array, Array]:
+        """Without the other stages' runs, of which a resumed study would have more."""
+        return self.design[0], self.design[1][:, self.study.outputs.names.index(output)]

@@ -78,6 +78,7 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
     sample = table.numbers([column])[:, 0]
     table.compare_units({column: source.unit})
     learnt.sources[name] = (base / source.data, column, sample)
+    sample = np.sort(sample)  # so that sorting the file changes nothing
     learnt.notes += table.notes
 
     def from_sample(values: Array) -> Law:
@@ -116,6 +117,7 @@ def _learn_copula(learnt: LearntInputs, place: int, source: DataCopula, names: l
     columns = [learnt.sources[name][1] if name in learnt.sources else name for name in names]
     table = open_table(base / source.data, columns, source.decimal)
     data = table.numbers(columns)
+    data = data[np.lexsort(data.T)]
     learnt.notes += table.notes
     copula = copulas.fit(data, source.family, inputs=names)
     learnt.copula_redraws[place] = lambda count, rng: _resampled(

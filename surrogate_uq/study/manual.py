@@ -10,25 +10,27 @@ from .._files import write_atomically
 from .._numeric import Array
 from .._table_layout import Row
 from ..errors import InputError, require
+from ..results import percent
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import file_digest
 from ..simulators.store import Run, Store
 from ..simulators.versions import current_version
 from ..tables import Table, csv_text, open_table
-from .context import RESULT_NOTES
-from .run_tables import free_name
+from .outputs import UNFINISHED
+from .run_tables import failed_rows, free_name
 from .studyfile import Study
 
 WANTED = "wanted.csv"
-_CRASHED = {"failed", "fail", "nan", "crash", "crashed", "échec", "echec"}
 _LEEWAY = 0.05  # of an input's spread: how far a numbered run may be from the point that was asked for
+_COARSEST = 0.5  # likewise: the most that rounding can explain
 
 
 def ask(study: Study, campaign: Campaign) -> str:
     """Write the points wanted, and say what to do with them."""
     store, inputs, outputs = campaign.store, study.inputs.names, study.outputs.direct
     spreads = [float(law.isf(0.01) - law.ppf(0.01)) or 1.0 for law in study.inputs.laws.values()]
-    store.set_note("manual", {"inputs": inputs, "outputs": outputs, "spreads": spreads})
+    units = study.inputs.units | {name: study.units[name] for name in outputs}
+    store.set_note("manual", {"inputs": inputs, "outputs": outputs, "spreads": spreads, "units": units})
     wanted, path, kept = set(store.note("wanted")), store.folder / WANTED, ""
     runs = [run for run in campaign.runs if run.number in wanted]
     if path.exists() and file_digest(path) != store.note("wanted file"):  # it may hold results not yet told
@@ -58,20 +60,20 @@ def tell(
         table = open_table(path, names, decimal)
         matcher = _Matcher(table, [run for run in store.runs() if run.version == version], layout)
         columns, told, blank, known = [table.index(name, names) for name in outputs], [], [], 0
-        corrected = False
-        for row in table.rows:
+        table.compare_units(
+            {name: unit for name, unit in layout["units"].items() if name in outputs or matcher.columns}
+        )
+        for row, failed in zip(table.rows, failed_rows(table, inputs, outputs)):
             cells = [str(row[1][k]).strip().lower() for k in columns]
-            if not any(cells):
+            if not any(cells) and not failed:
                 blank.append(row)
                 continue
-            crashed = any(cell in _CRASHED for cell in cells)
+            crashed = failed or "nan" in cells
             readings = {} if crashed else {name: table.number(row, k) for name, k in zip(outputs, columns)}
             run, actual = matcher.match(row, readings)
-            if run.status != "pending" and replace:
-                corrected = True
-            elif run.status != "pending" and (run.executed or crashed):
+            if run.status != "pending" and not replace and (run.executed or crashed):
                 same = all(
-                    np.isclose(run.readings.get(name, np.nan), value, rtol=1e-12, atol=0)
+                    np.isclose(run.readings.get(name, np.nan), value, rtol=1e-6, atol=0)
                     for name, value in readings.items()
                 )
                 require(
@@ -82,16 +84,21 @@ def tell(
                 )
                 known += 1
                 continue
-            run.readings, run.outputs = {**run.readings, **readings}, readings
+            run.readings, run.outputs = {} if crashed else {**run.readings, **readings}, readings
             run.actual, run.executed = actual, not crashed
             run.status, run.reason = ("failed", "told as failed") if crashed else ("ok", "")
             told.append(run)
-        if corrected:
-            store.forget_notes(RESULT_NOTES)
+        if told:
+            (store.folder / UNFINISHED).touch()
         store.save(told)
         wanted = set(store.note("wanted"))
         left = sum(run.status == "pending" and run.number in wanted for run in matcher.runs)
     notes = list(table.notes)
+    if matcher.far:
+        notes.append(
+            f"{table.source}: {len(matcher.far)} row(s), from row {matcher.far[0]}, have inputs rounded by over "
+            f"{percent(_LEEWAY)} of their law's range. They are taken to have been run at the rounded values."
+        )
     if blank:
         notes.append(f"{table.place(blank[0], columns[0])}: {len(blank)} row(s) have no result yet, and stay wanted.")
     again = f", {known} already known" if known else ""
@@ -110,6 +117,7 @@ class _Matcher:
         self.number = table.find(free_name("run", names), names)
         self.spreads, self.taken = np.array(layout["spreads"]), np.zeros(len(runs), bool)
         self.points = np.array([[run.point[name] for name in self.inputs] for run in runs], dtype=float)
+        self.far: list[int] = []
         self.places = {run.number: k for k, run in enumerate(runs)}
         bare = self.number is not None and all(table.find(name, names) is None for name in self.inputs)
         self.columns = [] if bare else [table.index(name, names) for name in self.inputs]
@@ -119,6 +127,7 @@ class _Matcher:
         table, place = self.table, f"{self.table.source}, row {row[0]}"
         given = np.array([table.number(row, k) for k in self.columns])
         slack = 2 * np.array([table.rounding(row, k) for k in self.columns]) + 1e-9 * np.abs(given)
+        slack = np.minimum(slack, _COARSEST * self.spreads) if self.columns else slack
         if self.number is None:
             found = self._nearest(given, slack, readings, place)
         else:
@@ -136,6 +145,8 @@ class _Matcher:
                     f"{self.points[found, k]:.8g}, not {given[k]:.8g}. Check the run numbers. Nothing was stored."
                 )
         self.taken[found] = True
+        if self.columns and np.any(np.abs(given - self.points[found]) > _LEEWAY * self.spreads):
+            self.far.append(row[0])
         moved = self.columns and np.any(given != self.points[found])
         return self.runs[found], dict(zip(self.inputs, given.tolist())) if moved else {}
 

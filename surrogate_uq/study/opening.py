@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -57,9 +57,27 @@ def set_aside_notes(context: Context) -> list[str]:
     ]
 
 
+def _refuse_mixing(study: Study, campaign: Campaign) -> None:
+    if not campaign.set_aside or study.code is None or not len(study.table[0]):
+        return
+    names = study.inputs.names
+    others = {tuple(map((run.actual or run.point).get, names)) for run in campaign.store.runs() if run.status == "ok"}
+    count = sum(tuple(x) in others for x in study.table[0].tolist())
+    require(
+        not count,
+        f"{count} rows of {study.design.table} are runs of another version of the simulator. Remove them, or run with "
+        "--harmless-change if its last change cannot alter the results.",
+    )
+
+
 @contextmanager
 def opened(
-    study: Study, out: Any, workers: int | None = None, executor: Executor | None = None, **policy: Any
+    study: Study,
+    out: Any,
+    workers: int | None = None,
+    executor: Executor | None = None,
+    notify: Callable[[str], None] = lambda note: None,
+    **policy: Any,
 ) -> Iterator[Context]:
     """The study with its store locked and its workers ready."""
     folder, spec, cluster = Path(out or study.default_out), study.simulator, study.cluster
@@ -89,4 +107,5 @@ def opened(
             study.notes.append(
                 f"{stored.sum()} rows of the table are runs that this folder already holds; they count once."
             )
-        yield Context(study, campaign)
+        _refuse_mixing(study, campaign)
+        yield Context(study, campaign, notify)

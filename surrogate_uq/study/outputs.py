@@ -164,8 +164,8 @@ def stale_notes(folder: Path) -> list[str]:
     if not ((folder / UNFINISHED).exists() and (folder / "results.json").exists()):
         return []
     return [
-        "The last run of this study has not finished, so the report and the surrogates are from an earlier one, "
-        "perhaps of another simulator or other laws."
+        "This study has been started again, or told new runs, since it last finished. The report and the surrogates "
+        "are from an earlier one: run it to the end."
     ]
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ import numpy as np
 from .._files import write_atomically
 from .._numeric import Progress
 from ..errors import InputError, StudyError, WaitingForRuns
+from ..simulators.store import Run
 from ..surrogates.auto import AutoSurrogate
 from . import manual
-from .context import RESULT_NOTES, Context
+from .context import Context
 from .diagnostics import side_by_side, summarise_design
 from .opening import opened, set_aside_notes
 from .outputs import UNFINISHED, StudyResult, write_results
@@ -62,11 +64,10 @@ def conduct(
     notify: Callable[[str], None],
 ) -> StudyResult:
     study = load_study(path)
-    with opened(study, out, workers, executor, progress=progress, harmless=harmless) as context:
+    with opened(study, out, workers, executor, notify, progress=progress, harmless=harmless) as context:
         campaign = context.campaign
         (campaign.store.folder / UNFINISHED).touch()
-        if retry_failed and any(run.status == "failed" for run in campaign.runs):
-            campaign.store.forget_notes(RESULT_NOTES)
+        if retry_failed:
             campaign.retry(campaign.runs)
         study.notes += set_aside_notes(context)
         for note in study.notes:
@@ -119,6 +120,17 @@ def _analyse(context: Context, progress: Progress) -> list[str]:
     return problems
 
 
+def _outage_notes(runs: list[Run]) -> list[str]:
+    finished = [run for run in runs if run.status != "pending"]
+    streak = len(list(takewhile(lambda run: run.status == "failed", reversed(finished))))
+    if streak < 10:
+        return []
+    return [
+        f"The last {streak} runs all failed ({finished[-1].reason}). If a licence, a disk or a machine was lost, mend "
+        "it and run with --retry-failed."
+    ]
+
+
 def _assembled(context: Context, problems: list[str]) -> StudyResult:
     study, campaign, (X, Y) = context.study, context.campaign, context.design
     failed = [run for run in campaign.runs if run.status == "failed"]
@@ -140,7 +152,7 @@ def _assembled(context: Context, problems: list[str]) -> StudyResult:
             results[key] = warned(results[key], *design.warnings)
         levels = list(results["propagation"].quantiles) if "propagation" in results else []
         answers[name] = side_by_side(context.surrogates[name], study.inputs, levels)
-    notes = [*problems, *study.notes, *campaign.doubtful_patterns()]
+    notes = [*problems, *study.notes, *campaign.doubtful_patterns(), *_outage_notes(campaign.runs)]
     return StudyResult(
         study.title,
         campaign.store.folder,

@@ -1,45 +1,76 @@
 """Tables of runs: reading those made earlier, and writing runs.csv."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._numeric import Array
-from ..errors import require
+from ..errors import InputError, require
 from ..inputs.joint import Inputs
 from ..simulators.outputs import Outputs
 from ..simulators.store import Run
 from ..tables import Table, csv_text, open_table
 
+_FAILED = {"failed", "fail", "failure", "crash", "crashed", "error", "timeout", "diverged", "échec", "echec", "ko"}
+_SUCCEEDED = {"", "ok", "done", "success", "succeeded", "completed", "converged", "succès"}
+
 
 def free_name(name: str, taken: Sequence[str]) -> str:
     """A name for one of our own columns that is none of the user's."""
-    return free_name(f"{name}_", taken) if name in map(str.lower, taken) else name
+    return free_name(f"{name}_", taken) if name.lower() in map(str.lower, taken) else name
+
+
+def failed_rows(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> list[bool]:
+    """Whether each row says that its run failed, in a status column or in place of an output."""
+    names = [*inputs, *outputs]
+    status, columns = table.find(free_name("status", names), names), [table.index(name, names) for name in outputs]
+    if status is not None:
+        columns.append(status)
+        if others := sorted({str(cells[status]).lower() for _, cells in table.rows} - _FAILED - _SUCCEEDED):
+            table.notes.append(
+                f"{table.source}: runs with the status {', '.join(others[:5])} are taken to have succeeded. "
+                "Write failed for those that did not."
+            )
+    return [any(str(cells[k]).lower() in _FAILED for k in columns) for _, cells in table.rows]
 
 
 def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Array, Array]:
-    """Inputs and outputs. A row whose status column says "failed" is a failed run, with NaN outputs."""
-    names = [*inputs, *outputs]
-    status, columns = table.find(free_name("status", names), names), table.columns(names)
-    values = np.full((len(table.rows), len(names)), np.nan)
-    for k, row in enumerate(table.rows):
-        failed = status is not None and str(row[1][status]).lower() == "failed"
+    """Inputs and outputs, which are NaN for a failed run."""
+    columns = table.columns([*inputs, *outputs])
+    values = np.full((len(table.rows), len(columns)), np.nan)
+    for k, (row, failed) in enumerate(zip(table.rows, failed_rows(table, inputs, outputs))):
         read = columns[: len(inputs)] if failed else columns
         values[k, : len(read)] = [table.number(row, column) for column in read]
     return values[:, : len(inputs)], values[:, len(inputs) :]
 
 
+def _overridden(table: Table, name: str, computed: Array, names: Sequence[str]) -> bool:
+    """Whether the table has a column for an output that is a formula, with other values."""
+    column = table.find(name, names)
+    if column is None:
+        return False
+    for row, value in zip(table.rows, computed):
+        with suppress(InputError):
+            if abs(table.number(row, column) - value) > max(2 * table.rounding(row, column), 0.01 * abs(value)):
+                return True
+    return False
+
+
 def read_runs(
-    path: Path, inputs: Inputs, outputs: Outputs, decimal: str | None
+    path: Path, inputs: Inputs, outputs: Outputs, units: dict[str, str], decimal: str | None
 ) -> tuple[tuple[Array, Array], list[str]]:
     measured = [name for name in outputs.names if name not in outputs.formulas]
     table = open_table(path, [*inputs.names, *measured], decimal)
     X, values = runs_in(table, inputs.names, measured)
-    table.compare_units(inputs.units)
+    table.compare_units(inputs.units | {name: units[name] for name in measured})
     columns = outputs.computed(dict(zip([*inputs.names, *measured], np.column_stack([X, values]).T)))
     Y, notes = np.column_stack([columns[name] for name in outputs.names]), list(table.notes)
+    for name in outputs.formulas:
+        if _overridden(table, name, columns[name], [*inputs.names, *outputs.names]):
+            notes.append(f"{table.source}: column {name} disagrees with that output's formula, which is used instead.")
     Y[np.isnan(Y).any(axis=1)] = np.nan
     require(
         np.isfinite(Y).any(), f"{table.source}: no row has all its outputs. Check the status column and the formulas."

@@ -209,7 +209,8 @@ def _read_design(study: Study) -> None:
     design = study.design
     study.table = np.empty((0, len(study.inputs))), np.empty((0, len(study.outputs.names)))
     if design.table:
-        study.table, notes = read_runs(study.path.parent / design.table, study.inputs, study.outputs, design.decimal)
+        path = study.path.parent / design.table
+        study.table, notes = read_runs(path, study.inputs, study.outputs, study.units, design.decimal)
         study.notes += notes
     have = len(study.table[0])
     if not study.can_run and (design.runs or 0) > have:

@@ -140,7 +140,9 @@ class AutoSurrogate(Surrogate):
         used = [k for k in np.argsort(-weights) if weights[k] > 0]
         winner, factors = fits[names[used[0]]], factors / (factors[used[0]] or 1)  # the leader keeps its own deviation
         if len(used) > 1:
-            words = "a blend of " + "; and ".join(f"{100 * weights[k]:.0f} % {fits[names[k]].describe()}" for k in used)
+            words = "a blend of " + "; and ".join(
+                f"{fits[names[k]].describe()} ({100 * weights[k]:.0f} %)" for k in used
+            )
             winner = Blend([fits[names[k]] for k in used], weights[used], factors[used], words)
         chosen = {names[k]: float(weights[k]) for k in used}
         checked = _cross_fitted(checks, gains, factors, blended=len(used) > 1)

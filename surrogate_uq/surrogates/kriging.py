@@ -169,5 +169,5 @@ class KrigingCommittee(Kriging):
         parts: list[Fit] = [replace(trial.process) for trial in trials[: len(weights)]]
         if len(parts) == 1:
             return parts[0]
-        words = f"the average of {len(parts)} models, led by {parts[0].describe()}"
+        words = f"{parts[0].describe()}, averaged with {len(parts) - 1} more"
         return Blend(parts, weights / weights.sum(), np.ones(len(parts)), words)

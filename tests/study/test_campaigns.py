@@ -8,21 +8,12 @@ import numpy as np
 import psutil
 import pytest
 from killing import survives_kills
-from support import COMMAND, QUICK, TWO_INPUTS, calls, rows, shell_study, wait_until, write
+from support import COMMAND, QUICK, TWO_INPUTS, calls, edit, rows, shell_study, wait_until, write
 
 import surrogate_uq as uq
 
+pytestmark = pytest.mark.usefixtures("no_report")
 ECHO = 'echo "y = $1"; echo "z = $2"'
-
-
-@pytest.fixture(autouse=True)
-def no_report(monkeypatch):
-    monkeypatch.setattr("surrogate_uq.study.report.page.render", lambda study: "")
-
-
-def edit(path, old, new):
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new))
 
 
 @pytest.mark.parametrize("kind", ["command", "python"])
@@ -68,11 +59,13 @@ def test_a_changed_solver_is_noticed_and_can_be_declared_harmless(tmp_path):
     assert uq.run_study(study).outputs["y"]["propagation"].mean.estimate > 0 and len(calls(tmp_path)) == 16
 
 
-def test_a_changed_helper_module_is_noticed(tmp_path):
-    write(tmp_path, "from helper import K\ndef f(a, b):\n    print('noise')\n    return K * a\n", "model.py")
+@pytest.mark.parametrize(("folder", "first"), [(".", ""), ("lib", "import sys\nsys.path.insert(0, 'lib')\n")])
+def test_a_changed_helper_module_is_noticed(tmp_path, folder, first):
+    (tmp_path / "lib").mkdir()
+    write(tmp_path, first + "from helper import K\ndef f(a, b):\n    print('noise')\n    return K * a\n", "model.py")
     study = write(tmp_path, f'{TWO_INPUTS}[simulator]\npython = "model.py:f"\n[outputs]\ny = {{}}\n{QUICK}')
     for factor in (2, 3):
-        write(tmp_path, f"K = {factor}", "helper.py")
+        write(tmp_path / folder, f"K = {factor}", "helper.py")
         assert uq.run_study(study).outputs["y"]["propagation"].mean.estimate == pytest.approx(factor, abs=0.01)
 
 

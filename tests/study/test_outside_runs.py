@@ -6,10 +6,11 @@ import io
 import numpy as np
 import pytest
 from scipy import stats
-from support import QUICK, TWO_INPUTS, holds, rows, write
+from support import QUICK, TWO_INPUTS, holds, rows, warns, write
 
 import surrogate_uq as uq
 
+pytestmark = pytest.mark.usefixtures("no_report")
 MANUAL = (
     f'{TWO_INPUTS}[simulator]\nmanual = true\n[outputs]\ny = {{}}\nz = {{ formula = "2 * y" }}\n[design]\nruns '
     f"= 10\n{QUICK}"
@@ -110,3 +111,39 @@ def test_a_column_in_another_unit_is_reported(tmp_path, cli):
     write(tmp_path, "C (nF)\n" + "\n".join(map(str, range(95, 105))), "c.csv")
     text = 'inputs.C = { data = "c.csv", law = "normal", unit = "µF" }\noutputs.y.formula = "C"'
     assert "is in nF, but the study's unit is µF" in cli("check", write(tmp_path, text))[2]
+
+
+def test_an_output_added_then_withdrawn_leaves_the_runs_done(tmp_path, cli):
+    study, out = write(tmp_path, MANUAL), tmp_path / "results"
+    cli("run", study)
+    cli("tell", out, answer(tmp_path / "t.csv", rows(out / "wanted.csv"), True))
+    assert cli("run", write(tmp_path, MANUAL.replace("y = {}", "y = {}\nw = {}")))[0] == 3
+    assert cli("run", write(tmp_path, MANUAL))[0] == 0 and "10 done" in cli("status", out)[1]
+
+
+def test_tell_heeds_a_status_a_unit_and_an_impossible_rounding(tmp_path, cli):
+    out = tmp_path / "results"
+    cli("run", write(tmp_path, MANUAL.replace("y = {}", 'y = { unit = "mm" }').replace("mean = 1,", "mean = 255,")))
+    assert "was asked for at" in cli("tell", out, write(tmp_path, "run,a,b,y\n1,300,0.5,1\n", "t.csv"))[2]
+    err = cli("tell", out, write(tmp_path, "run,y (m),status\n1,0,FAILED\n2,1,odd\n", "t.csv"))[2]
+    assert "is in m, but" in err and "status odd" in err and "1 done, 1 failed" in cli("status", out)[1]
+
+
+def test_taylor_allows_for_inputs_that_were_told_rounded(tmp_path, cli):
+    study, out = write(tmp_path, MANUAL + "[taylor]\n"), tmp_path / "results"
+    while cli("run", study)[0] == 3:
+        points = [
+            (row["run"], round(float(row["a"]), 2), round(float(row["b"]), 2)) for row in rows(out / "wanted.csv")
+        ]
+        text = "run,a,b,y\n" + "".join(f"{run},{a},{b},{a + np.pi * b}\n" for run, a, b in points)
+        assert cli("tell", out, write(tmp_path, text, "t.csv"))[0] == 0
+    assert uq.load_results(out)["outputs"]["y"]["taylor"]["sensitivity"] == pytest.approx({"a": 1, "b": np.pi})
+
+
+def test_a_table_s_failed_rows_idle_inputs_and_overridden_columns_are_reported(tmp_path):
+    lines = "".join(f"{a},0.5,{'crashed' if a > 1.25 else a},7\n" for a in np.linspace(0.7, 1.3, 12))
+    write(tmp_path, "a,b,y,z\n" + lines, "old.csv")
+    text = f'{TWO_INPUTS}[outputs]\ny = {{}}\nz = {{ formula = "2 * y" }}\n[design]\ntable = "old.csv"\n{QUICK}'
+    result = uq.run_study(write(tmp_path, text))
+    assert result.runs["failed"] == 1 and warns(result, "column z disagrees")
+    assert warns(result.outputs["y"]["sobol"], "never vary b")

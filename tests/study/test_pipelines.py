@@ -85,8 +85,7 @@ CLOSED_FORMS = {
 
 
 @pytest.fixture
-def gum(tmp_path, monkeypatch):
-    monkeypatch.setattr("surrogate_uq.study.report.page.render", lambda study: "")
+def gum(tmp_path, no_report):
     return lambda name: uq.run_study(PIPELINES / "gum" / f"{name}.toml", tmp_path).outputs
 
 

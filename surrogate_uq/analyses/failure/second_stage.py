@@ -142,7 +142,7 @@ def _doubts(
             f"No draw failed, so the result is only an upper bound, which holds whatever the surrogate says. {earlier}"
             f"The surrogate alone gives {guess:.2g}."
         )
-    elif estimate == 1:
+    elif estimate == 1 and result.bracket is None:
         notes.append("Failure looks certain. Check the threshold, and whether it should be above or below.")
     elif result.bracket is None and not 0.5 < guess / estimate < 2:
         notes.append(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...errors import require
+from ..model import unvaried_notes
 from .learning import near_crash
 from .limit_state import LimitState
 from .population import systematic
@@ -34,6 +35,7 @@ def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
     low, high = np.clip(np.quantile(paths, [0.025, 0.975]), 0, 1)
     notes = ["This is the surrogate's estimate with its posterior interval. No run of the simulator has checked it."]
     good = np.isfinite(problem.y)
+    notes += unvaried_notes(problem.inputs.names, problem.X[good])
     failing, unseen = problem.margin(problem.y[good]) < 0, 1 - 0.05 ** (1 / good.sum())
     if not failing.any():
         notes.append("No run in the table fails, so the estimate is an extrapolation. Make runs near the threshold.")

@@ -16,7 +16,8 @@ from ...analyses.resampling import bootstrap
 from ...analyses.taylor import run_count, taylor
 from ...errors import require, require_choice
 from ...results import Result
-from ..context import Context
+from ...simulators.campaign import MANUAL
+from ..context import Context, Source
 from ..schema import Count, Fraction
 from .base import On, Stage, is_paid, require_simulator, warned
 
@@ -29,6 +30,17 @@ _STATISTICS: dict[str, Callable[..., Any]] = {
     "median": np.median,
     "skewness": stats.skew,
 }
+
+
+def _recentred(source: Source, context: Context, outputs: list[str]) -> Source:
+    """Told inputs may be rounded by a fair share of a step. The surrogates carry each output back to its point."""
+
+    def evaluate(X: Array) -> Array:
+        values, made_at = source(X), X + context.offsets(X)
+        models = [context.surrogates[name] for name in outputs]
+        return values + np.column_stack([m._mean(X) - m._mean(made_at) for m in models]).reshape(values.shape)
+
+    return replace(source, function=evaluate)
 
 
 class TaylorStage(Stage):
@@ -56,6 +68,8 @@ class TaylorStage(Stage):
             if together
             else context.model(output, self._on(study), "taylor")
         )
+        if study.code == MANUAL and getattr(model, "_costly", False):
+            model = _recentred(model, context, study.outputs.names if together else [output])
         result = taylor(model, study.inputs, order=self.order, level=self.level)
         return {"taylor": result.outputs[study.outputs.names.index(output)] if result.outputs else result}
 
@@ -76,7 +90,8 @@ class WilksStage(Stage):
         return self.runs or quantiles.wilks_size(self.probability, self.confidence, side=self.side)
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
-        y = context.simulator(output, "independent")(context.independent_points(self.most_runs(context.study)))
+        X = context.independent_points(self.most_runs(context.study), paid=True)
+        y = context.simulator(output, "independent")(X)
         crashed, huge = int(np.isnan(y).sum()), np.finfo(float).max
         # A crashed run could have been anywhere, so it counts as beyond each bound.
         high, low = (
@@ -109,7 +124,7 @@ class _SampleStage(Stage):
 
     def _analysed(self, context: Context, output: str, analyse: Callable[[Array], Result]) -> Result:
         model = Model(context.model(output, self.on, "independent"), context.inputs)
-        y = model.attempt(context.independent_points(self.runs))
+        y = model.attempt(context.independent_points(self.runs, paid=model.costly))
         notes = model.doubts()
         if model.surrogate:
             notes.append("The values are the surrogate's, and the interval leaves out its error.")

@@ -2,8 +2,10 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 from pydantic import Field
 
+from ..._numeric import Array
 from ...analyses.failure.api import METHODS, check_options, failure_probability
 from ...analyses.failure.expectation import expectation
 from ...analyses.failure.sampling import check_proposal
@@ -11,7 +13,8 @@ from ...errors import located, require, require_choice
 from ...inputs.joint import Inputs
 from ...results import Result
 from ...simulators.campaign import MANUAL
-from ..context import Context
+from ..context import Context, Source
+from ..paid import paid_once
 from ..schema import Count, Fraction
 from .base import Stage, require_simulator
 
@@ -67,29 +70,19 @@ class FailureStage(Stage):
     def run(self, context: Context, output: str) -> dict[str, Result]:
         study, adaptive = context.study, "runs" in METHODS[self.method][1]
         side = "above" if self.below is None else "below"
+        stage = f"{output} {side} {getattr(self, side):.10g}"
+
+        def analysis(simulator: Source | None, runs: tuple[Array, Array], rng: np.random.Generator) -> Result:
+            options = self.model_dump(include={side, "budget", "method"}) | self._options(study)
+            return failure_probability(simulator, study.inputs, runs=runs if adaptive else None, rng=rng, **options)
+
         # A million Monte Carlo points of a formula are not worth storing.
-        simulator = context.simulator(
-            output, f"{output} {side} {getattr(self, side):.10g}", stored=adaptive or self.budget <= 10_000
-        )
-
-        def compute(runs: Any, rng: Any) -> Result:
-            options = self._options(study) | ({"runs": runs} if adaptive else {})
-            return failure_probability(
-                simulator if study.can_run else None,
-                study.inputs,
-                above=self.above,
-                below=self.below,
-                budget=self.budget,
-                method=self.method,
-                rng=rng,
-                **options,
-            )
-
-        if not self.most_runs(study):
-            X, Y = context.design  # not the other stages' runs, which a resumed study would have more of
-            return {"failures": compute((X, Y[:, study.outputs.names.index(output)]), study.rng("failure"))}
-        settings = self.model_dump(exclude={"output"}, exclude_none=True)
-        return {"failures": context.paid_once(output, settings, compute)}
+        simulator = context.simulator(output, stage, stored=adaptive or self.budget <= 10_000)
+        if not self.most_runs(study) or not simulator._costly:
+            runs = context.design_runs(output)
+            return {"failures": analysis(simulator if study.can_run else None, runs, study.rng("failure"))}
+        settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
+        return {"failures": paid_once(context, output, stage, settings, analysis)}
 
 
 class ExpectationStage(Stage):
@@ -105,9 +98,11 @@ class ExpectationStage(Stage):
         return self.budget * len(self.outputs(study))
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
-        simulator = context.simulator(output, f"mean of {output}")
-
-        def compute(runs: Any, rng: Any) -> Result:
+        def analysis(simulator: Source, runs: tuple[Array, Array], rng: np.random.Generator) -> Result:
             return expectation(simulator, context.inputs, budget=self.budget, runs=runs, epsilon=self.epsilon, rng=rng)
 
-        return {"expectation": context.paid_once(output, ["expectation", self.budget, self.epsilon], compute)}
+        stage, settings = f"mean of {output}", ["expectation", self.budget, self.epsilon]
+        simulator = context.simulator(output, stage)
+        if not simulator._costly:
+            return {"expectation": analysis(simulator, context.design_runs(output), context.study.rng(settings))}
+        return {"expectation": paid_once(context, output, stage, settings, analysis)}

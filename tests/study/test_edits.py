@@ -1,0 +1,95 @@
+"""What an edit of the study costs, and that no answer outlives the runs behind it."""
+
+import shutil
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import calls, edit, holds, shell_study, warns, write
+
+import surrogate_uq as uq
+
+pytestmark = pytest.mark.usefixtures("no_report")
+ECHO = 'echo "y = $1"; echo "z = $2"'
+Y = "y = { regex = 'y = (\\S+)' }"
+FAILURE = '[design]\nruns = 8\n[[failure]]\noutput = "y"\nabove = 1.4\nbudget = 30\n'
+
+
+def test_edits_that_change_no_meaning_cost_no_run(tmp_path):
+    study = shell_study(tmp_path, ECHO, rest=FAILURE + "[[wilks]]\nprobability = 0.8\n")
+    first = uq.run_study(study)["outputs"]["y"]["failures"]
+    paid, a = calls(tmp_path), 'a = { law = "normal", mean = 1, std = 0.2 }\n'
+    for old, new in [
+        (a, ""),
+        ("[simulator]", a.replace("std", "cv") + "[simulator]"),
+        ("y = (\\S+)", "^y = (\\S+)"),
+        ("[outputs]", '[outputs]\ntwice = { formula = "2 * y" }'),
+        ("runs = 8", 'runs = 8\nmethod = "maximin"'),
+        ("budget = 30", "budget = 30\nbatch = 3"),
+    ]:
+        edit(study, old, new)
+    assert uq.run_study(study)["outputs"]["y"]["failures"] == first and calls(tmp_path) == paid
+
+
+def test_sorting_the_measurements_costs_no_run_and_a_new_one_says_so(tmp_path, cli):
+    study, values = shell_study(tmp_path, ECHO), np.random.default_rng(0).lognormal(0, 0.2, 25)
+    edit(study, 'law = "normal", mean = 1, std = 0.2', 'data = "a.txt", law = "lognormal"')
+    edit(study, "[inputs]", "data_uncertainty = false\n[inputs]")
+    for sample, total in ((values, 8), (np.sort(values), 8), (values[1:], 16)):
+        np.savetxt(tmp_path / "a.txt", sample, header="a")
+        err = cli("run", study)[2]
+        assert len(calls(tmp_path)) == total and ("a new design is run" in err) == (total == 16)
+
+
+def test_a_failure_probability_follows_runs_that_a_corrected_pattern_mends(tmp_path):
+    study = shell_study(tmp_path, ECHO, outputs=Y + "\nz = { regex = 'z = (0\\.[0-6]\\S*)' }", rest=FAILURE)
+    assert uq.run_study(study).outputs["y"]["failures"][0].estimate > 0.1
+    edit(study, "(0\\.[0-6]\\S*)", "(\\S+)")
+    (mended,) = uq.run_study(study).outputs["y"]["failures"]
+    assert holds(mended, stats.norm.sf(2)) and mended.estimate < 0.03 and not mended.n_crashed
+    paid = calls(tmp_path)
+    assert uq.run_study(study).outputs["y"]["failures"][0].estimate == mended.estimate and calls(tmp_path) == paid
+
+
+def test_an_outage_during_the_draws_costs_only_the_runs_that_it_lost(tmp_path):
+    script = f"[ -e {tmp_path}/mended ] || [ $(wc -l < {tmp_path}/calls.log) -le 36 ] || exit 9; {ECHO}"
+    study = shell_study(tmp_path, script, simulator="workers = 1", rest=FAILURE.replace("30", "40"))
+    assert warns(uq.run_study(study), "The last 12 runs all failed")
+    (tmp_path / "mended").touch()
+    mended = uq.run_study(study, retry_failed=True)
+    assert len(calls(tmp_path)) == 48 + 12
+    assert mended["outputs"]["y"]["failures"] == uq.run_study(study, tmp_path / "whole")["outputs"]["y"]["failures"]
+
+
+def test_a_wrong_output_definition_never_costs_good_runs(tmp_path, cli):
+    study = shell_study(tmp_path, ECHO)
+    uq.run_study(study)
+    edit(study, Y, Y + "\nw = { regex = 'w = (\\S+)' }")
+    status, _, err = cli("run", study, "--retry-failed")
+    assert status == 2 and "all 8 good runs would fail" in err and "8 done" in cli("status", tmp_path / "results")[1]
+    edit(study, "regex = 'w = (\\S+)'", 'formula = "log(b - 0.3)"')
+    assert uq.run_study(study, retry_failed=True).runs["failed"] == 2 and len(calls(tmp_path)) == 8
+
+
+def test_a_table_of_another_version_s_runs_is_refused(tmp_path):
+    study = shell_study(tmp_path, ECHO)
+    shutil.copy(uq.run_study(study).folder / "runs.csv", tmp_path / "old.csv")
+    edit(study, "runs = 8", 'runs = 10\ntable = "old.csv"')
+    edit(tmp_path / "solver.sh", "y = $1", "y = -$1")
+    with pytest.raises(uq.InputError, match="8 rows of old.csv are runs of another version"):
+        uq.run_study(study)
+
+
+def test_a_formula_of_the_inputs_starts_no_solver(tmp_path):
+    study = shell_study(tmp_path, ECHO, outputs=Y + '\nw = { formula = "a" }', rest=FAILURE.replace('"y"', '"w"'))
+    assert holds(uq.run_study(study).outputs["w"]["failures"][0], stats.norm.sf(2)) and len(calls(tmp_path)) == 8
+
+
+def test_a_correlation_matrix_follows_the_order_of_the_inputs(tmp_path):
+    laws = {name: f'inputs.{name} = {{ law = "normal", mean = 0, std = 1 }}\n' for name in "abc"}
+    rest = """copula.correlation = [[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]]
+        outputs.y.formula = "a + b"\nsurrogates.candidates = ["linear"]\nsensitivity = false
+        failure = [{ above = 3, budget = 40 }]"""
+    for order, variance in (("abc", 3.6), ("acb", 2)):
+        result = uq.run_study(write(tmp_path, "".join(map(laws.get, order)) + rest))
+        assert result.outputs["y"]["failures"][0].estimate == pytest.approx(stats.norm.sf(3 / variance**0.5), rel=0.1)
