@@ -76,6 +76,15 @@ def spread(values: Array) -> Any:
     return np.where(varies(values), np.std((values - values[0]) / size, axis=0) * size, 1.0)
 
 
+def rounding_step(values: Array) -> float:
+    """The last digit that the values were printed with, or 0 if they seem to have all their digits."""
+    size = np.abs(values).max()
+    for digits in range(1, 11) if size > 0 else ():
+        if all(float(f"{value:.{digits}g}") == value for value in values):
+            return float(10.0 ** (np.floor(np.log10(size)) + 1 - digits))
+    return 0.0
+
+
 def solve_increasing(function: Callable[[Array], Array], target: Array, low: Any, high: Any, steps: int = 56) -> Array:
     """Elementwise bisection for ``function(x) = target``."""
     low, high = np.zeros_like(target) + low, np.zeros_like(target) + high

@@ -9,19 +9,10 @@ from itertools import combinations
 
 import numpy as np
 
-from .._numeric import Array
+from .._numeric import Array, rounding_step
 from ..inputs.joint import Inputs
 
 _WIDE, _RATIO = 0.4, 4  # the wide step, in standard uncertainties, and its ratio to the narrow one
-
-
-def rounding_step(values: Array) -> float:
-    """The last digit that the values were printed with, or 0 if they seem to have all their digits."""
-    size = np.abs(values).max()
-    for digits in range(1, 11) if size > 0 else ():
-        if all(float(f"{value:.{digits}g}") == value for value in values):
-            return float(10.0 ** (np.floor(np.log10(size)) + 1 - digits))
-    return 0.0
 
 
 @dataclass(frozen=True)

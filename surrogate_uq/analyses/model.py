@@ -10,6 +10,7 @@ import numpy as np
 from .._numeric import Array, callers_blas_threads, varies
 from ..errors import InputError, SurrogateWarning, require
 from ..inputs.joint import Inputs, require_inputs
+from ..results import Estimate
 from ..surrogates.base import Surrogate
 
 OUTSIDE_REGRESSOR = (
@@ -117,6 +118,14 @@ class Model:
                 "out would bias the result: mend the model, or truncate the laws to where it is defined."
             )
         return values
+
+    def shares_by_name(self, shares: Sequence[Estimate]) -> dict[str, Estimate]:
+        """Nothing is known of the share of an input that a surrogate's runs never vary."""
+        known = varies(self.runs[0]) if self.surrogate else [True] * len(self.inputs)
+        return {
+            name: share if seen or np.isnan(share.estimate) else Estimate(share.estimate, (0, 1))
+            for name, share, seen in zip(self.inputs.names, shares, known)
+        }
 
     def doubts(self) -> list[str]:
         """Warnings about the surrogate, and about where it has been asked to predict."""

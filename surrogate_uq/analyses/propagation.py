@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from .. import _plotting as plotting
-from .._numeric import Array, Seed, one_blas_thread, require_fraction
+from .._numeric import Array, Seed, one_blas_thread, require_fraction, varies
 from ..errors import require_choice
 from ..inputs.joint import Inputs
 from ..results import UNDEFINED, Estimate, Result, around, in_words, justified_digits, percent
@@ -40,20 +40,20 @@ class Propagation(Result):
         return np.interp(y, self._values, _LEVELS, left=0, right=1)
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
-        suffix = f" {unit}" if unit else ""
+        def brief(figure: Estimate) -> str:
+            """With its interval only where that is wide beside the distribution."""
+            if np.ptp(figure.interval) > 0.5 * self.std.estimate:
+                return in_words(figure, unit)
+            return f"{justified_digits(figure)[0]} {unit}".strip()
+
         if np.isnan(self.mean.estimate):
-            listed = "; ".join(f"{percent(p)}: {justified_digits(q)[0]}{suffix}" for p, q in self.quantiles.items())
+            listed = "; ".join(f"{percent(p)}: {brief(q)}" for p, q in self.quantiles.items())
             return f"The mean and variance of {name} do not settle. Its quantiles are {listed}."
-        text = (
-            f"The mean of {name} is {in_words(self.mean, unit)}, and its standard deviation "
-            f"{justified_digits(self.std)[0]}{suffix}."
-        )
+        text = f"The mean of {name} is {in_words(self.mean, unit)}, and its standard deviation {brief(self.std)}."
         top = max(self.quantiles, default=None)
         if top is None:
             return text
-        return (
-            f"{text} It stays below {justified_digits(self.quantiles[top])[0]}{suffix} with probability {percent(top)}."
-        )
+        return f"{text} It stays below {brief(self.quantiles[top])} with probability {percent(top)}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         figures = {"mean": self.mean, "std": self.std, "skewness": self.skewness}
@@ -151,6 +151,17 @@ def _surrogate_half_widths(model: Model, tally: Tally, levels: list[float], rng:
     return widths
 
 
+def _limits_passed(model: Model, value: float) -> list[float]:
+    """The floor or cap, shown by ties at the end of a surrogate's runs, that ``value`` lies beyond."""
+    if model.surrogate is None:
+        return []
+    X, y = model.runs
+    y = y[np.unique(X, axis=0, return_index=True)[1]]
+    slack = 1e-6 * np.ptp(y)
+    ends = [end for end, passed in ((y.min(), value < y.min() - slack), (y.max(), value > y.max() + slack)) if passed]
+    return [float(end) for end in ends if np.sum(y == end) > 1 and varies(y)]
+
+
 def _histogram(tally: Tally, heavy: bool) -> dict[str, Array]:
     low, high = tally.quantile(np.array([0.02, 0.98] if heavy else [0.001, 0.999]))
     if tally.whole and high - low <= 80:
@@ -209,6 +220,12 @@ def propagate(
         q = _quantile(tally, p, method)
         below, above = np.hypot(np.subtract(q.interval, q.estimate), half)
         found[p] = Estimate(q.estimate, (q.estimate - below, q.estimate + above))
+        for limit in _limits_passed(wrapped, q.estimate):
+            found[p] = Estimate(q.estimate, (min(found[p].interval[0], limit), max(found[p].interval[1], limit)))
+            notes.append(
+                f"Several runs give {limit:g} and none goes beyond it, but the surrogate's {percent(p)} quantile does. "
+                f"If the output stops there, that quantile is {limit:g}."
+            )
         if min(p, 1 - p) * tally.n < 10:
             notes.append(
                 f"{tally.n} points are too few for the {percent(p)} quantile. Raise n, or use extreme_quantile."

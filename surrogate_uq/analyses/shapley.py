@@ -99,4 +99,4 @@ def shapley(model: Any, inputs: Inputs, *, n: int | None = None, rng: Seed = Non
     exact = known.shares @ (known.involves / known.involves.sum(axis=1, keepdims=True)) if known else None
     effects, notes = estimate_shares(wrapped, scheme, n, np.random.default_rng(rng), exact, None if few else 128)
     method = "chaos coefficients" if known else "all subsets" if few else "random permutations"
-    return ShapleyEffects(dict(zip(inputs.names, effects)), method, warnings=tuple(notes))
+    return ShapleyEffects(wrapped.shares_by_name(effects), method, warnings=tuple(notes))

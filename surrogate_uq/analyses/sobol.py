@@ -118,8 +118,8 @@ def sobol(
     )
     first, total, second = shares[: len(sets)], shares[len(sets) : 2 * len(sets)], shares[2 * len(sets) :]
     return SobolIndices(
-        dict(zip(names, first)),
-        dict(zip(names, total)),
+        wrapped.shares_by_name(first),
+        wrapped.shares_by_name(total),
         {(names[i], names[j]): share for (i, j), share in zip(scheme.pairs, second)},
         {g: {"first_order": first[k], "total_order": total[k]} for k, g in enumerate(groups, len(names))},
         "chaos coefficients" if known else "pick-freeze",

@@ -52,8 +52,14 @@ class Validation:
 
     @cached_property
     def scores(self) -> Array:
-        """Residuals in units of the predicted standard deviation, leaving out folds that saw no variation."""
-        return self.residuals[self.std > 0] / self.std[self.std > 0]
+        """Residuals in units of the predicted standard deviation, leaving out folds that saw no variation.
+
+        A fold can fit exactly for lack of the one odd run, whose score is then boundless. The model on all runs has
+        seen that run and widened its deviation, so scores are held to a few times the √n that a lone outlier earns.
+        """
+        scores = self.residuals[self.std > 0] / self.std[self.std > 0]
+        limit = 2 * np.sqrt(len(scores)) * max(np.quantile(np.abs(scores), 0.75), 1) if len(scores) else 0
+        return np.clip(scores, -limit, limit)
 
     @property
     def std_factor(self) -> float:

@@ -7,7 +7,6 @@ from scipy import special
 
 from ..._numeric import Array
 from .instrumental import SHARES, Instrumental
-from .learning import near_runs
 from .problem import Problem
 from .survey import DOUBT, Survey
 
@@ -54,11 +53,10 @@ def draws_for(variance: float, target_cv: float) -> int:
     return max(int(np.ceil((variance + np.sqrt(variance**2 + 4 * goal)) / (2 * goal))), _LEAST_DRAWS)
 
 
-def defended(problem: Problem, survey: Survey, settings: Settings) -> Instrumental:
+def defended(problem: Problem, survey: Survey, settings: Settings, suspect: Array) -> Instrumental:
     """Unless ε is given, the defensive share that is best if the surrogate is less sure than it claims."""
     q = instrumental(survey, settings, 1.0)
-    # The surrogate knows nothing of crashes, so a third of the aimed draws go to measure the region around them.
-    suspect = near_runs(problem, survey.population.U, np.isnan(problem.y), reach=1.2) & (survey.z >= 0)
+    # The surrogate knows nothing of crashes, so a third of the aimed draws go to measure the ``suspect`` region.
     if suspect.any():
         q = replace(q, g=q.g + suspect * (q.constant or 1e-200) / (2 * survey.population.weights @ suspect))
     if settings.epsilon is not None:

@@ -8,9 +8,9 @@ from ..._numeric import Array
 from ...design.plans import maximin_lhs
 from ...inputs import laws
 from ...inputs.joint import Inputs
+from .crashes import near_crash
 from .limit_state import LimitState
 from .population import systematic
-from .problem import Problem
 from .survey import DOUBT, Survey
 
 _CANDIDATES = 500
@@ -20,21 +20,6 @@ def opening(d: int, n: int, rng: np.random.Generator) -> Array:
     """A maximin design in standard normal space, widened to see the tails."""
     wide = laws.normal(mean=0, std=np.sqrt(1 + 12 / (d + 2)))
     return maximin_lhs(Inputs({str(k): wide for k in range(d)}), n, rng=rng)
-
-
-def near_runs(problem: Problem, U: Array, marked: Array, reach: float = 1.0) -> Array:
-    """Whether each point is nearer to a marked run than ``reach`` times its distance to any other."""
-    if not marked.any() or marked.all():
-        return np.full(len(U), marked.any())
-    step, parts = max(2_000_000 // len(problem.U), 1), []
-    for start in range(0, len(U), step):
-        squares = cdist(U[start : start + step], problem.U, "sqeuclidean")
-        parts.append(squares[:, marked].min(axis=1) < reach**2 * squares[:, ~marked].min(axis=1))
-    return np.concatenate(parts)
-
-
-def near_crash(problem: Problem, U: Array) -> Array:
-    return near_runs(problem, U, np.isnan(problem.y))
 
 
 def refining(state: LimitState, survey: Survey, n: int, rng: np.random.Generator) -> Array:

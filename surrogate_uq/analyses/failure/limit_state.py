@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from ..._numeric import Array, spread, varies
+from ..._numeric import Array, rounding_step, spread, varies
 from ...errors import StudyError
 from ...surrogates.gaussian_process import GaussianProcess, Hyperparameters
 from ...surrogates.kriging_search import first_guess, with_kernel
@@ -48,7 +48,7 @@ class LimitState:
         self.spaces += ["log"] * bool(self.positive.any())
         self.form = fixed or Form(self.spaces[0], "plain", "matern52", 0)
         self.process: GaussianProcess | None = None
-        self.surprises = 0
+        self.surprises, self.offset = 0, 0.0
         self.searched_at, self.typical, self.level, self.overconfidence = 0, 0.0, 0.0, 1.0
 
     def update(self, *, search: bool = False) -> None:
@@ -60,6 +60,7 @@ class LimitState:
             self.process = None
             return
         self.typical = self.typical or float(np.median(np.abs(margin[margin != 0])))
+        self.offset = self._grid_offset(self.problem.y[rows])
         if self.form.warp not in self._warps(rows):
             self.form, self.process = replace(self.form, warp="plain"), None
         start = self.process.hyper if self.process else first_guess(self.form.kernel, self.problem.d)
@@ -104,15 +105,30 @@ class LimitState:
             rows = np.unique(np.concatenate([rows[-third:], ranked[:third], spaced]))
         return rows
 
+    def _grid_offset(self, y: Array) -> float:
+        """A rounded output crosses the threshold half way between two printed values: this much off the margin's 0."""
+        values = np.unique(y)
+        margins = self.problem.margin(values)
+        step = rounding_step(values[np.argsort(np.abs(margins))[:8]])
+        if step < 1e-5 * self.typical or margins.max() <= 0:
+            return 0.0
+        last_safe = margins[margins >= 0].min()
+        offset = step / 2 - (last_safe - step * np.floor(last_safe / step + 1e-6))
+        return float(offset) if np.all((margins + offset < 0) == (margins < 0)) else 0.0
+
+    @property
+    def _threshold(self) -> float:
+        return self.problem.threshold + (self.offset if self.problem.side == "above" else -self.offset)
+
     def _warps(self, rows: Array) -> list[Any]:
-        same_sign = self.problem.threshold != 0 and np.all(self.problem.y[rows] / self.problem.threshold > 0)
+        same_sign = self._threshold != 0 and np.all(self.problem.y[rows] / self._threshold > 0)
         return ["plain", 1.0, 0.1, 0.01, *["log"] * bool(same_sign)]
 
     def _warped(self, warp: float | str, y: Array) -> tuple[Array, Array]:
         """The image of the margin, and the logarithm of its slope."""
-        margin = self.problem.margin(y)
+        margin = self.problem.margin(y) + self.offset
         if warp == "log":
-            image, log_slope = np.sign(margin) * np.abs(np.log(y / self.problem.threshold)), -np.log(np.abs(y))
+            image, log_slope = np.sign(margin) * np.abs(np.log(y / self._threshold)), -np.log(np.abs(y))
         elif warp == "plain":
             image, log_slope = margin, np.zeros(len(y))
         else:

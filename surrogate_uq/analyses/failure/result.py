@@ -147,9 +147,10 @@ class FailureResult(OneFigure):
         ax.legend(frameon=False)
 
 
-def crash_warning(crashed: int, total: int, safe: float, failing: float) -> str:
+def crash_warning(crashed: int, total: int, safe: float, failing: float, most: float = 0.0) -> str:
+    beyond = f" (or up to {most:.2g}, as their extent is little known)" if most > 2 * failing else ""
     return (
         f"{crashed} of {total} runs crashed. The probability is about {safe:.3g} if every crash is safe and "
-        f"{failing:.3g} if every crash is a failure. The estimate counts them as failures and the interval spans both; "
-        "mend the crashes to narrow it."
+        f"{failing:.3g} if every crash is a failure{beyond}. The estimate counts them as failures and the interval "
+        "spans both; mend the crashes to narrow it."
     )

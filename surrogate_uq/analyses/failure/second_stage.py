@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..._numeric import Z95, Array
-from . import learning
 from .allocation import Settings, defended, draws_for, epsilon_curve, relative_variance
+from .crashes import may_crash
 from .instrumental import Instrumental, effective_size
 from .limit_state import GivenLimitState, LimitState
 from .problem import Problem
 from .result import FailureResult, crash_warning
+from .sampling import binomial_interval
 from .survey import Survey, Surveyor
 
 MOST_INPUTS = 25
+_RUNS_PER_INPUT = 7  # with fewer before the draws, exploration is thin
 
 
 def _estimate(survey: Survey, q: Instrumental, rows: Array, failing: Array) -> tuple[float, float, Array]:
@@ -73,7 +75,9 @@ def second_stage(
     rng: np.random.Generator,
 ) -> FailureResult:
     survey, learnt = surveyor.thorough(), problem.n_runs
-    q, population = defended(problem, survey, settings), survey.population
+    population = survey.population
+    suspect = may_crash(problem, population.U) & (survey.z >= 0)
+    q = defended(problem, survey, settings, suspect)
     trace.append((learnt, survey.estimate, 1))
     order, most = np.argsort(survey.z, kind="stable"), problem.left
     size = min(most, draws_for(relative_variance(survey, q), settings.target_cv)) if settings.target_cv else most
@@ -91,11 +95,12 @@ def second_stage(
     crashed, bracket = int(np.isnan(problem.y).sum()), None
     if crashed:
         safe, (low, _), _, _ = _conclusion(survey, q, rows, 1.0 * (margins < 0), [])
-        # Crashes met while learning may cover a region that no draw reached.
-        around_crashes = float(population.weights @ (learning.near_crash(problem, population.U) & (survey.z >= 0)))
-        high = min(max(interval[1], safe + around_crashes), 1.0)
-        bracket, interval = (safe, estimate), (min(low, interval[0]), high)
-        notes.append(crash_warning(crashed, len(problem.y), *bracket))
+        # The draws may have missed the crashes met while learning: they only bound their share of the region.
+        tried = np.isnan(margins[suspect[rows]])
+        share = binomial_interval(int(tried.sum()), len(tried))[1] if len(tried) else 1.0
+        high = min(max(interval[1], safe + share * float(population.weights @ suspect)), 1.0)
+        bracket, interval = (safe, estimate), (min(low, safe, estimate), high)
+        notes.append(crash_warning(crashed, len(problem.y), *bracket, high))
     stopped = "the draws were all made; repeated points cost no run" if problem.left else "the budget was spent"
     stopped = "target_cv was reached" if met else stopped
     running = np.cumsum(terms) / np.arange(1, len(terms) + 1)
@@ -119,6 +124,7 @@ def _doubts(
     problem: Problem, settings: Settings, result: FailureResult, state: LimitState | GivenLimitState
 ) -> list[str]:
     notes, estimate, guess = [], result.estimate, result.surrogate_estimate or 0.0
+    explored = len(problem.y) - problem.spent["sampling"]
     subset = "Check it with subset simulation (method='subset'), which needs thousands of runs but no surrogate."
     if problem.d > MOST_INPUTS:
         notes.append(
@@ -134,6 +140,11 @@ def _doubts(
     elif state.q2 < 0.8 and 0 < estimate < 1:
         notes.append(
             f"The surrogate of the limit state is poor (Q² = {state.q2:.2f}) and may have missed a region. {subset}"
+        )
+    elif isinstance(state, LimitState) and explored < _RUNS_PER_INPUT * problem.d and 0 < estimate < 1:
+        notes.append(
+            f"Only {explored} runs explored these {problem.d} inputs, so a separate failure region may have been "
+            f"missed. Unless there is only one way to fail, raise the budget to {15 * problem.d} or more."
         )
     if estimate == 0:
         seen = int(np.sum(problem.margin(problem.y) < 0))

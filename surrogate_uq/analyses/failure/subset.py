@@ -40,6 +40,11 @@ def subset(problem: Problem, rng: np.random.Generator) -> FailureResult:
         interval = (estimate / factor, float(min(estimate * factor, 1)))
         if len(descent.fractions) == 1:
             interval = binomial_interval(int(failing.sum()), size)
+        else:
+            notes.append(
+                "Subset simulation follows the output's slope. A failure mode that no slope leads to, as behind a "
+                "jump, can be missed, and the interval does not allow for that."
+            )
         if cv * Z95 > 0.7:
             notes.append(
                 f"The coefficient of variation is {100 * cv:.0f} %, so even the interval is rough. Raise the budget."

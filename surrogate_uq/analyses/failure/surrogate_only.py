@@ -4,7 +4,7 @@ import numpy as np
 
 from ...errors import require
 from ..model import unvaried_notes
-from .learning import near_crash
+from .crashes import may_crash
 from .limit_state import LimitState
 from .population import systematic
 from .problem import Problem
@@ -48,7 +48,7 @@ def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
         notes.append(f"The surrogate is poor (Q² = {state.q2:.2f}), so do not rely on this figure. Add runs.")
     crashed, bracket = int((~good).sum()), None
     if crashed:
-        near = near_crash(problem, population.U)
+        near = may_crash(problem, population.U)
         gained, lost = (float(population.weights @ (near & side)) for side in (survey.z >= 0, survey.z < 0))
         bracket = (max(estimate - lost, 0.0), min(estimate + gained, 1.0))
         low, high, estimate = max(low - lost, 0), min(high + gained, 1), bracket[1]
