@@ -90,3 +90,13 @@ def branin(a, b):
 @over(*[lognormal(mean=1, std=0.4)] * 3)
 def weakest_link(a, b, load):
     return load / np.minimum(a, 1.2 * b)
+
+
+@over(normal(1, 0.6), lognormal(mean=1, cv=0.1), normal(0, 0.1))
+def contact(load, stiffness, preload):
+    return np.maximum(load * stiffness + preload, 0)
+
+
+@over(normal(10, 1.4), normal(5, 1.4), lognormal(mean=1, cv=0.3), lognormal(mean=1, cv=0.3))
+def net_margin(strength, load, size, length):
+    return (strength - load) * size**2 / length

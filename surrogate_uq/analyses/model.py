@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,15 @@ class Model:
         """The surrogate's training runs, in the order of the inputs."""
         assert self.surrogate is not None
         return self.surrogate._X[:, np.argsort(self.columns)], self.surrogate._y
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The floor and the cap that the output may have, going by ties at the ends of a surrogate's runs."""
+        if self.surrogate is None or not varies(self.runs[1]):
+            return -np.inf, np.inf
+        X, y = self.runs
+        y = np.sort(y[np.unique(X, axis=0, return_index=True)[1]])
+        return y[0] if y[0] == y[1] else -np.inf, y[-1] if y[-1] == y[-2] else np.inf
 
     def table(self, X: Array) -> Array:
         """Every output at each point, shape (n, outputs). A failed run is NaN."""

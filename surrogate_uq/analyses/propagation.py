@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from .. import _plotting as plotting
-from .._numeric import Array, Seed, one_blas_thread, require_fraction, varies
+from .._numeric import Array, Seed, one_blas_thread, require_fraction
 from ..errors import require_choice
 from ..inputs.joint import Inputs
 from ..results import UNDEFINED, Estimate, Result, around, in_words, justified_digits, percent
@@ -151,17 +151,6 @@ def _surrogate_half_widths(model: Model, tally: Tally, levels: list[float], rng:
     return widths
 
 
-def _limits_passed(model: Model, value: float) -> list[float]:
-    """The floor or cap, shown by ties at the end of a surrogate's runs, that ``value`` lies beyond."""
-    if model.surrogate is None:
-        return []
-    X, y = model.runs
-    y = y[np.unique(X, axis=0, return_index=True)[1]]
-    slack = 1e-6 * np.ptp(y)
-    ends = [end for end, passed in ((y.min(), value < y.min() - slack), (y.max(), value > y.max() + slack)) if passed]
-    return [float(end) for end in ends if np.sum(y == end) > 1 and varies(y)]
-
-
 def _histogram(tally: Tally, heavy: bool) -> dict[str, Array]:
     low, high = tally.quantile(np.array([0.02, 0.98] if heavy else [0.001, 0.999]))
     if tally.whole and high - low <= 80:
@@ -220,7 +209,8 @@ def propagate(
         q = _quantile(tally, p, method)
         below, above = np.hypot(np.subtract(q.interval, q.estimate), half)
         found[p] = Estimate(q.estimate, (q.estimate - below, q.estimate + above))
-        for limit in _limits_passed(wrapped, q.estimate):
+        limit = float(np.clip(q.estimate, *wrapped.limits))
+        if abs(limit - q.estimate) > 1e-6 * tally.size:
             found[p] = Estimate(q.estimate, (min(found[p].interval[0], limit), max(found[p].interval[1], limit)))
             notes.append(
                 f"Several runs give {limit:g} and none goes beyond it, but the surrogate's {percent(p)} quantile does. "

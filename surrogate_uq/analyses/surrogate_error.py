@@ -3,7 +3,8 @@
 The input space is cut into cells around the runs. In each cell the error is the surrogate's local standard deviation
 times one out-of-fold score, drawn with a random sign. Averages over the field then vary as they would if only the
 runs' residuals were known, which is the case. Two parts common to all cells stand for bias: a shift, and a
-tilt that grows with the prediction, since a fit tends to flatten the extremes.
+tilt that grows with the prediction, since a fit tends to flatten the extremes. Half of the fields respect
+any floor or cap that the runs suggest.
 """
 
 import numpy as np
@@ -47,7 +48,9 @@ class SurrogateError:
             [cdist(T[i : i + 4096], self.cells, "sqeuclidean").argmin(axis=1) for i in range(0, len(T), 4096)]
         )
         scores = self.scores[nearest] + np.outer(np.clip((mean - self.level) / self.swing, -3, 3), self.tilts)
-        return np.column_stack([mean, mean[:, None] + std[:, None] * scores])
+        plausible = mean[:, None] + std[:, None] * scores
+        plausible[:, ::2] = np.clip(plausible[:, ::2], *self.model.limits)
+        return np.column_stack([mean, plausible])
 
 
 def half_widths(figures: Array) -> Array:

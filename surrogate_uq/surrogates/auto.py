@@ -15,6 +15,7 @@ from .base import Surrogate
 from .comparison import Comparison, reason, summarise, validate
 from .families import FAMILIES
 from .fits import Blend, Fit
+from .tails import Probes
 from .validation import POOR_Q2, Validation, assign_folds
 
 _LEAST_WEIGHT = 0.1
@@ -86,6 +87,17 @@ def _gains(fits: list[Fit], checks: list[Validation], X: Array, seed: int) -> Ar
     return gains
 
 
+def _handicaps(fits: dict[str, Fit], checks: list[Validation], gains: Array, inputs: Inputs | None) -> Array:
+    """For what the folds cannot see. Selected polynomial terms are the less stable, and must win by a margin."""
+    handicaps = np.array([FAMILIES[name].handicap for name in fits])
+    if inputs is not None and len(fits) > 1 and len(checks[0].std):
+        probes = Probes.of(inputs, 4096)
+        handicaps *= [
+            probes.tail_factor(f, check.std, gain) ** 0.7 for f, check, gain in zip(fits.values(), checks, gains)
+        ]
+    return handicaps
+
+
 class AutoSurrogate(Surrogate):
     """The best of several families on the same folds, or a blend where that validates better.
 
@@ -136,6 +148,7 @@ class AutoSurrogate(Surrogate):
         checks = [comparison._validations[name] for name in names]
         residuals = np.column_stack([check.residuals for check in checks])
         gains = _gains([fits[name] for name in names], checks, X, self._seed)
+        gains *= _handicaps({name: fits[name] for name in names}, checks, gains, self.inputs)
         weights, factors = _stack(residuals * gains), np.array([check.std_factor for check in checks])
         used = [k for k in np.argsort(-weights) if weights[k] > 0]
         winner, factors = fits[names[used[0]]], factors / (factors[used[0]] or 1)  # the leader keeps its own deviation

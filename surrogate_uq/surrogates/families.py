@@ -19,6 +19,7 @@ class Family:
     make: Callable[[Inputs | None], Surrogate]
     by_default: Callable[[Array], bool] = lambda y: True  # whether it is tried on this output without being asked for
     require_installed: Callable[[], None] = lambda: None
+    handicap: float = 1.0  # on its validation error, in choosing
 
 
 FAMILIES = {
@@ -27,9 +28,11 @@ FAMILIES = {
     "lasso": Family(lambda inputs: Linear("lasso")),
     "elasticnet": Family(lambda inputs: Linear("elasticnet"), lambda y: False),
     "kriging": Family(lambda inputs: KrigingCommittee(inputs=inputs), lambda y: len(y) <= 5000),
-    "chaos": Family(PolynomialChaos),
-    "log_chaos": Family(lambda inputs: PolynomialChaos(inputs, transform="log"), one_signed),
-    "chaos_kriging": Family(lambda inputs: KrigingCommittee(inputs=inputs, trend="chaos"), lambda y: len(y) <= 500),
+    "chaos": Family(PolynomialChaos, handicap=1.4),
+    "log_chaos": Family(lambda inputs: PolynomialChaos(inputs, transform="log"), one_signed, handicap=1.4),
+    "chaos_kriging": Family(
+        lambda inputs: KrigingCommittee(inputs=inputs, trend="chaos"), lambda y: len(y) <= 500, handicap=1.4
+    ),
     "neural": Family(lambda inputs: NeuralNet(), lambda y: len(y) > 2000 and has_torch(), require_torch),
     "logistic": Family(lambda inputs: Logistic(), lambda y: kind_of_output(y) == "binary"),
     "poisson": Family(lambda inputs: Poisson(), lambda y: kind_of_output(y) == "count" and y.min() < 100),

@@ -203,6 +203,9 @@ class GaussianProcess(OnScales):
         K = kernels.correlations(*self.hyper.arguments, Z, np.ascontiguousarray(Z.T), False)
         return mean, self.solution.variance * (K - V @ V.T + U @ U.T + self.solution.nugget * np.eye(len(X)))
 
+    def leave_one_out_std(self) -> Array:
+        return self.output.inverse_std(self.t, self.solution.leave_one_out()[1])
+
     def leave_one_out_error(self) -> float:
         """Mean squared residual in the output's own units, over its variance."""
         y = self.output.inverse(self.t)

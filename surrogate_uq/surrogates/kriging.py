@@ -18,6 +18,7 @@ from .kernels import KERNELS
 from .kriging_search import TREND_DEGREES, Options, Trial, search
 from .polynomials import Basis
 from .scales import InputScale, OutputScale, log_floors, one_signed
+from .tails import Probes
 
 _SEARCH_ORDER = ["matern52", "gaussian", *(name for name in KERNELS if name not in ("matern52", "gaussian"))]
 _MATRICES = 5  # n × n arrays alive at the peak of a fit
@@ -96,6 +97,7 @@ class Kriging(TransformParameter, Surrogate):
             [(scale, OutputScale.standardising(y, log)) for scale in input_scales for log in logs],
             trends,
             bend=self._transform == "auto" and self.trend != "chaos",
+            probes=None if self.inputs is None else Probes.of(self.inputs, 512),
             nugget=None if self.nugget == "auto" else float(self.nugget),
         )
 
@@ -111,7 +113,13 @@ class Kriging(TransformParameter, Surrogate):
         chaos = PolynomialChaos(self.inputs, transform="log" if self._transform == "log" else None)
         fit = chaos._build(X, y, np.random.default_rng(self._seed))
         strongest = 1 + np.argsort(-np.abs(fit.coefficients[1:]))[: min(len(X) // 3, 80)]
-        return fit.basis.with_terms(fit.basis.terms[[0, *np.sort(strongest)]])
+        # Polynomials explode in a long tail. They are left free only up to a bound that is close to the runs.
+        box = np.array([X.min(axis=0), X.max(axis=0)])
+        if self.inputs is not None:
+            support = np.array([law.support() for law in self.inputs.laws.values()]).T
+            box = np.where(np.abs(support - box) < 0.15 * np.ptp(X, axis=0), support, box)
+            box = np.array([np.minimum(box[0], X.min(axis=0)), np.maximum(box[1], X.max(axis=0))])
+        return replace(fit.basis, terms=fit.basis.terms[[0, *np.sort(strongest)]], box=box)
 
     def _trials(self, X: Array, y: Array, rng: np.random.Generator, keep: int) -> list[Trial]:
         # Copies of one run say nothing new, yet would predict each other in leave-one-out.

@@ -11,6 +11,7 @@ from .gaussian_process import GaussianProcess, Hyperparameters
 from .kernels import ADDITIVE, GAUSSIAN, KERNELS
 from .polynomials import Basis
 from .scales import InputScale, OutputScale
+from .tails import Probes
 
 TREND_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 _SEARCH_ROWS = 300  # with more runs, the search looks at this many
@@ -24,6 +25,7 @@ class Options:
     trends: Sequence[str | Basis]
     bend: bool
     nugget: float | None
+    probes: Probes | None
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ def _search(X: Array, y: Array, options: Options) -> list[Trial]:
         # Slower or more flexible forms must earn their place.
         handicap = 1.25 if KERNELS[process.hyper.kernel].form == ADDITIVE else 1.0
         handicap *= 1.0 if process.hyper.bend is None else 1 + d / n
+        if options.probes is not None:
+            handicap *= options.probes.tail_factor(process, process.leave_one_out_std()) ** 0.7
         trials.append(Trial(handicap * process.leave_one_out_error(), process))
         return trials[-1]
 

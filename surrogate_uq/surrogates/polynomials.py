@@ -51,11 +51,16 @@ def _evaluate(
 @stored_as("basis")
 @dataclass(frozen=True)
 class Basis:
-    """Products Π_k P_{k, terms[t, k]}(scale(x)_k), with P_{p+1} = gain (t − shift) P_p − drag P_{p−1}."""
+    """Products Π_k P_{k, terms[t, k]}(scale(x)_k), with P_{p+1} = gain (t − shift) P_p − drag P_{p−1}.
+
+    Outside ``box``, if there is one, they go on by point reflection, 2 f(edge) − f(2 edge − x), which keeps their
+    slope but not their growth.
+    """
 
     scale: InputScale
     recurrence: Array  # (d, degree, 3): shift, gain, drag
     terms: Array  # (terms, d)
+    box: Array | None = None  # (2, d), in physical units
 
     @classmethod
     def monomials(cls, scale: InputScale, degree: int) -> "Basis":
@@ -82,10 +87,20 @@ class Basis:
         return self.terms.max(axis=0), np.searchsorted(rows, np.arange(len(self.terms) + 1)), slots
 
     def _apply(self, X: Array, weights: Array, rows: int) -> Array:
-        out = np.zeros((rows, len(X)))
-        T = np.ascontiguousarray(self.scale(X))
-        _evaluate(T, np.array(self.recurrence), *map(np.array, self._layout), np.array(weights), out)
-        return out
+        def at(T: Array) -> Array:
+            out = np.zeros((rows, len(T)))
+            layout = map(np.array, self._layout)
+            _evaluate(np.ascontiguousarray(T), np.array(self.recurrence), *layout, np.array(weights), out)
+            return out
+
+        T = self.scale(X)
+        if self.box is None:
+            return at(T)
+        low, high = self.scale(self.box)
+        edge = np.clip(T, low, high)
+        values, outside = at(edge), np.any(edge != T, axis=1)
+        values[:, outside] = 2 * values[:, outside] - at(np.clip(2 * edge[outside] - T[outside], low, high))
+        return values
 
     def matrix(self, X: Array) -> Array:
         """Shape (n, terms)."""

@@ -217,3 +217,35 @@ def test_the_simulator_keeps_its_own_blas_threads():
     with threadpool_limits(2, user_api="blas"):
         uq.failure_probability(simulator, normals(1), above=1, budget=50, method="monte_carlo", rng=0)
     assert seen == {2}
+
+
+@pytest.mark.parametrize(("steps", "cv"), [(4, 0.3), (1000, 0.05)])
+def test_a_rounded_output_fails_from_half_a_step_past_a_round_threshold(steps, cv):
+    result = uq.failure_probability(
+        lambda X: np.round(steps * X.sum(axis=1) / 2), normals(4), above=3 * steps, budget=100, rng=0
+    )
+    assert holds(result, stats.norm.sf(3 + 0.5 / steps)) and result.cv < cv
+
+
+def test_an_output_that_only_says_pass_or_fail():
+    def broke(X):
+        return 1.0 * (X.sum(axis=1) / 2 > 3)
+
+    results = [uq.failure_probability(broke, normals(4), above=0, rng=seed) for seed in range(3)]
+    assert all(holds(result, stats.norm.sf(3)) for result in results)
+    assert np.median([abs(result.estimate / stats.norm.sf(3) - 1) for result in results]) < 0.1
+    X = 2 * normals(4).sample(200, rng=0)
+    assert holds(uq.failure_probability(None, normals(4), above=0.5, runs=(X, broke(X)), rng=0), stats.norm.sf(3))
+
+
+def test_the_interval_spans_a_crash_region_among_many_inputs():
+    def crashing(X):
+        return np.where(X[:, 9] < -3, np.nan, X[:, :9].sum(axis=1) / 3)
+
+    for seed in range(2):
+        result = uq.failure_probability(crashing, normals(10), above=4, budget=120, rng=seed)
+        assert result.n_crashed and holds(result, stats.norm.sf(4)) and holds(result, stats.norm.sf([3, 4]).sum())
+
+
+def test_thin_exploration_is_flagged():
+    assert warns(uq.failure_probability(first, normals(8), above=3, budget=40, rng=0), "separate failure region")

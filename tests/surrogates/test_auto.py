@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import BEAM, beam, estimates, holds, normals, uniforms, warns
 
 import surrogate_uq as uq
@@ -137,3 +138,33 @@ def test_logarithms_do_not_explode_where_a_normal_input_nears_zero():
         X = uq.maximin_lhs(inputs, 40, rng=seed)
         y, truth = ((P[:, 0] - P[:, 1]) * P[:, 2] ** 2 / P[:, 3] for P in (X, fresh))
         assert uq.Kriging(inputs=inputs).fit(X, y).score(fresh, truth) > 0.9
+
+
+def test_a_floor_on_the_output_makes_neither_the_tails_nor_the_intervals_explode():
+    inputs = uq.Inputs(
+        {"a": uq.laws.normal(1, 0.6), "b": uq.laws.lognormal(mean=1, cv=0.1), "c": uq.laws.normal(0, 0.1)}
+    )
+    fresh = inputs.sample(50_000, rng=0)
+    b = inputs["b"].ppf((np.arange(2000) + 0.5) / 2000)
+    std = np.hypot(0.6 * b, 0.1)
+    mean = np.mean(b * stats.norm.cdf(b / std) + std * stats.norm.pdf(b / std))  # of a rectified normal, given b
+    for seed in range(3):
+        X = uq.maximin_lhs(inputs, 40, rng=seed)
+        y, truth = (np.maximum(P[:, 0] * P[:, 1] + P[:, 2], 0) for P in (X, fresh))
+        model = uq.AutoSurrogate(inputs, random_state=seed).fit(X, y)
+        spread = uq.propagate(model, inputs, n=2**14, rng=0)
+        assert model.score(fresh, truth) > 0.9
+        assert holds(spread.mean, mean) and np.ptp(spread.mean.interval) < truth.std()
+
+
+def test_a_quantile_past_a_floor_that_the_runs_show_is_flagged():
+    X = uq.maximin_lhs(normals(1), 40, rng=0)
+    spread = uq.propagate(uq.Linear().fit(X, np.maximum(X[:, 0], -1.7)), normals(1), quantiles=[0.005], rng=0)
+    assert holds(spread.quantiles[0.005], -1.7) and warns(spread, "that quantile is -1.7")
+
+
+def test_the_share_of_an_input_that_the_runs_never_vary_is_unknown():
+    inputs = uq.Inputs({"x": uq.laws.uniform(0, 1), "storms": uq.laws.poisson(0.01)})
+    X = uq.maximin_lhs(inputs, 20, rng=0)
+    indices = uq.sobol(uq.Linear().fit(X, X[:, 0] * (1 + 3 * X[:, 1])), inputs, n=256, rng=0)
+    assert indices.total_order["storms"].interval == (0, 1) and warns(indices, "never vary storms")

@@ -13,6 +13,7 @@ from ...surrogates.gaussian_process import GaussianProcess, Hyperparameters
 from ...surrogates.kriging_search import first_guess, with_kernel
 from ...surrogates.polynomials import Basis
 from ...surrogates.scales import InputScale, OutputScale
+from .classifier import Classifier
 from .problem import Problem
 
 _MOST_RUNS = 700
@@ -47,8 +48,8 @@ class LimitState:
         self.spaces = ["physical"] if any_law else self.spaces  # for use under other laws, through mean_at
         self.spaces += ["log"] * bool(self.positive.any())
         self.form = fixed or Form(self.spaces[0], "plain", "matern52", 0)
-        self.process: GaussianProcess | None = None
-        self.surprises, self.offset = 0, 0.0
+        self.process: GaussianProcess | Classifier | None = None
+        self.surprises, self.step, self.offset = 0, 0.0, 0.0
         self.searched_at, self.typical, self.level, self.overconfidence = 0, 0.0, 0.0, 1.0
 
     def update(self, *, search: bool = False) -> None:
@@ -59,11 +60,17 @@ class LimitState:
         if not varies(margin):
             self.process = None
             return
+        if self.fixed is None and len(np.unique(margin)) == 2 and margin.min() < 0 <= margin.max():
+            self._classify(rows, np.where(margin < 0, -1.0, 1.0), search)
+            return
         self.typical = self.typical or float(np.median(np.abs(margin[margin != 0])))
-        self.offset = self._grid_offset(self.problem.y[rows])
+        self.step, self.offset = self._grid(self.problem.y[rows])
+        if isinstance(self.process, Classifier):  # a third value has turned up
+            self.form, self.searched_at = replace(self.form, space=self.spaces[0]), 0
         if self.form.warp not in self._warps(rows):
             self.form, self.process = replace(self.form, warp="plain"), None
-        start = self.process.hyper if self.process else first_guess(self.form.kernel, self.problem.d)
+        start = first_guess(self.form.kernel, self.problem.d)
+        start = self.process.hyper if isinstance(self.process, GaussianProcess) else start
         best = self._fitted(self.form, rows, start)
         if search or len(rows) >= 1.25 * self.searched_at:
             self.searched_at = len(rows)
@@ -73,6 +80,15 @@ class LimitState:
         self._sites, self._scores = self.problem.U[rows], np.abs(residuals) / np.maximum(stds, 1e-9)
         # Failing runs that the others would have called safe, with confidence: a jump, or a region barely touched.
         self.surprises = int(np.sum((margin < 0) & (self.process.t - residuals > 2.5 * stds)))
+
+    def _classify(self, rows: Array, signs: Array, search: bool) -> None:
+        """For runs that only say pass or fail."""
+        U, self.form = self.problem.U[rows], replace(self.form, space="normal")
+        if isinstance(self.process, Classifier) and not search and len(rows) < 1.25 * self.searched_at:
+            self.process = Classifier.fitted(self.process.kernel, U, signs)
+        else:
+            self.process, self.searched_at = Classifier.best(U, signs), len(rows)
+        self.surprises = self.process.contradicted
 
     def _search(self, best: _Candidate, rows: Array) -> _Candidate:
         """One pass over the aspects of the form, changing one at a time."""
@@ -105,16 +121,16 @@ class LimitState:
             rows = np.unique(np.concatenate([rows[-third:], ranked[:third], spaced]))
         return rows
 
-    def _grid_offset(self, y: Array) -> float:
-        """A rounded output crosses the threshold half way between two printed values: this much off the margin's 0."""
+    def _grid(self, y: Array) -> tuple[float, float]:
+        """A rounded output's step, and what puts the margin's 0 half way between two printed values; else zeros."""
         values = np.unique(y)
         margins = self.problem.margin(values)
         step = rounding_step(values[np.argsort(np.abs(margins))[:8]])
         if step < 1e-5 * self.typical or margins.max() <= 0:
-            return 0.0
+            return 0.0, 0.0
         last_safe = margins[margins >= 0].min()
         offset = step / 2 - (last_safe - step * np.floor(last_safe / step + 1e-6))
-        return float(offset) if np.all((margins + offset < 0) == (margins < 0)) else 0.0
+        return (step, float(offset)) if np.all((margins + offset < 0) == (margins < 0)) else (0.0, 0.0)
 
     @property
     def _threshold(self) -> float:
@@ -167,8 +183,9 @@ class LimitState:
         return self.process.latent_mean(self._features(self.form.space, U))
 
     def mean_at(self, X: Array) -> Array:
-        if self.process is None:
-            return np.full(len(X), self.level)
+        """At points in physical units, which other laws may have drawn."""
+        if self.process is None or self.form.space == "normal":
+            return self.mean(np.clip(self.problem.inputs.to_normal(X), -9, 9))
         return self.process.latent_mean(self._features(self.form.space, X, X))
 
     def mean_std(self, U: Array) -> tuple[Array, Array]:
@@ -177,7 +194,17 @@ class LimitState:
         features = self._features(self.form.space, U)
         parts = [self.process.latent_mean_std(features[start : start + _CHUNK]) for start in range(0, len(U), _CHUNK)]
         mean, std = np.concatenate(parts, axis=1)
-        return mean, np.maximum(std * self._local_factor(U), 1e-9)
+        if isinstance(self.process, GaussianProcess):
+            std = self._without_rounding(self.process, std) * self._local_factor(U)
+        return mean, np.maximum(std, 1e-9)
+
+    def _without_rounding(self, process: GaussianProcess, std: Array) -> Array:
+        """Rounding looks like noise to the fit, but it never changes on which side a run falls."""
+        if not self.step or abs(self._threshold) <= self.step / 2 and self.form.warp == "log":
+            return std
+        cell = self._warped(self.form.warp, self._threshold + self.step * np.array([-0.5, 0.5]))[0]
+        rounding = min(process.noise**2, np.ptp(process.output(cell)) ** 2 / 4)  # three times a uniform's variance
+        return np.sqrt(np.maximum(std**2 - 0.95 * rounding, 0))
 
     def _local_factor(self, U: Array) -> Array | float:
         """A stationary process spreads the error of a kink or a jump everywhere. Nearby residuals put it back."""
@@ -198,7 +225,7 @@ class LimitState:
     @property
     def q2(self) -> float:
         """By leave-one-out, on the scale of the fit."""
-        return np.nan if self.process is None else 1 - self.process.leave_one_out_error()
+        return 1 - self.process.leave_one_out_error() if isinstance(self.process, GaussianProcess) else np.nan
 
 
 class GivenLimitState:
