@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
-from ..._numeric import Array, rounding_step, spread, varies
+from ..._numeric import Array, spread, varies
 from ...errors import StudyError
 from ...surrogates.gaussian_process import GaussianProcess, Hyperparameters
 from ...surrogates.kriging_search import first_guess, with_kernel
@@ -15,6 +15,7 @@ from ...surrogates.polynomials import Basis
 from ...surrogates.scales import InputScale, OutputScale
 from .classifier import Classifier
 from .problem import Problem
+from .warps import Warp, Warps
 
 _MOST_RUNS = 700
 _CHUNK = 2048
@@ -23,7 +24,7 @@ _CHUNK = 2048
 @dataclass(frozen=True)
 class Form:
     space: str  # "normal", "physical" or "log"
-    warp: float | str  # "plain", "log", or the width of an asinh as a share of the typical margin
+    warp: Warp
     kernel: str
     trend: int
 
@@ -49,8 +50,8 @@ class LimitState:
         self.spaces += ["log"] * bool(self.positive.any())
         self.form = fixed or Form(self.spaces[0], "plain", "matern52", 0)
         self.process: GaussianProcess | Classifier | None = None
-        self.surprises, self.step, self.offset = 0, 0.0, 0.0
-        self.searched_at, self.typical, self.level, self.overconfidence = 0, 0.0, 0.0, 1.0
+        self.warps, self.surprises = Warps(problem, 0.0), 0
+        self.searched_at, self.level, self.overconfidence = 0, 0.0, 1.0
 
     def update(self, *, search: bool = False) -> None:
         """Refit on the runs so far; look for a better form whenever they have grown by a quarter."""
@@ -63,11 +64,11 @@ class LimitState:
         if self.fixed is None and len(np.unique(margin)) == 2 and margin.min() < 0 <= margin.max():
             self._classify(rows, np.where(margin < 0, -1.0, 1.0), search)
             return
-        self.typical = self.typical or float(np.median(np.abs(margin[margin != 0])))
-        self.step, self.offset = self._grid(self.problem.y[rows])
+        typical = self.warps.typical or float(np.median(np.abs(margin[margin != 0])))
+        self.warps = Warps.of(self.problem, self.problem.y[rows], typical)
         if isinstance(self.process, Classifier):  # a third value has turned up
             self.form, self.searched_at = replace(self.form, space=self.spaces[0]), 0
-        if self.form.warp not in self._warps(rows):
+        if self.form.warp not in self.warps.possible(self.problem.y[rows]):
             self.form, self.process = replace(self.form, warp="plain"), None
         start = first_guess(self.form.kernel, self.problem.d)
         start = self.process.hyper if isinstance(self.process, GaussianProcess) else start
@@ -96,7 +97,7 @@ class LimitState:
         best = min(best, self._fitted(self.form, rows, first_guess(self.form.kernel, d, stretch=0.7)))
         aspects: dict[str, list[Any]] = {
             "trend": [0, 1] if len(rows) >= 2 * d + 6 else [0],
-            "warp": self._warps(rows),
+            "warp": self.warps.possible(self.problem.y[rows]),
             "space": self.spaces,
             "kernel": ["matern52", "gaussian", "matern32"],
         }
@@ -121,39 +122,6 @@ class LimitState:
             rows = np.unique(np.concatenate([rows[-third:], ranked[:third], spaced]))
         return rows
 
-    def _grid(self, y: Array) -> tuple[float, float]:
-        """A rounded output's step, and what puts the margin's 0 half way between two printed values; else zeros."""
-        values = np.unique(y)
-        margins = self.problem.margin(values)
-        step = rounding_step(values[np.argsort(np.abs(margins))[:8]])
-        if step < 1e-5 * self.typical or margins.max() <= 0:
-            return 0.0, 0.0
-        last_safe = margins[margins >= 0].min()
-        offset = step / 2 - (last_safe - step * np.floor(last_safe / step + 1e-6))
-        return (step, float(offset)) if np.all((margins + offset < 0) == (margins < 0)) else (0.0, 0.0)
-
-    @property
-    def _threshold(self) -> float:
-        return self.problem.threshold + (self.offset if self.problem.side == "above" else -self.offset)
-
-    def _warps(self, rows: Array) -> list[Any]:
-        same_sign = self._threshold != 0 and np.all(self.problem.y[rows] / self._threshold > 0)
-        return ["plain", 1.0, 0.1, 0.01, *["log"] * bool(same_sign)]
-
-    def _warped(self, warp: float | str, y: Array) -> tuple[Array, Array]:
-        """The image of the margin, and the logarithm of its slope."""
-        margin = self.problem.margin(y) + self.offset
-        if warp == "log":
-            image, log_slope = np.sign(margin) * np.abs(np.log(y / self._threshold)), -np.log(np.abs(y))
-        elif warp == "plain":
-            image, log_slope = margin, np.zeros(len(y))
-        else:
-            width = float(warp) * self.typical
-            image, log_slope = np.arcsinh(margin / width), -np.log(np.hypot(margin, width))
-        if np.sum(margin == 0) > 2:  # a plateau at the threshold is safe, and must not look like a limit state
-            image = np.where(margin == 0, np.median(np.abs(image[margin != 0])), image)
-        return image, log_slope
-
     def _features(self, space: str, U: Array, X: Array | None = None) -> Array:
         if space == "normal":
             return U
@@ -163,7 +131,7 @@ class LimitState:
     def _fitted(self, form: Form, rows: Array, start: Hyperparameters) -> _Candidate:
         problem = self.problem
         features = self._features(form.space, problem.U[rows], problem.X[rows])
-        image, log_slope = self._warped(form.warp, problem.y[rows])
+        image, log_slope = self.warps.apply(form.warp, problem.y[rows])
         scale, output = InputScale.standardising(features), OutputScale(0, 0.0, float(spread(image)))
         trend = Basis.monomials(scale, form.trend)
         if form.trend and np.linalg.cond(trend.matrix(features)) > 1e7:
@@ -200,10 +168,8 @@ class LimitState:
 
     def _without_rounding(self, process: GaussianProcess, std: Array) -> Array:
         """Rounding looks like noise to the fit, but it never changes on which side a run falls."""
-        if not self.step or abs(self._threshold) <= self.step / 2 and self.form.warp == "log":
-            return std
-        cell = self._warped(self.form.warp, self._threshold + self.step * np.array([-0.5, 0.5]))[0]
-        rounding = min(process.noise**2, np.ptp(process.output(cell)) ** 2 / 4)  # three times a uniform's variance
+        cell = self.warps.cell(self.form.warp) / process.output.size
+        rounding = min(process.noise**2, cell**2 / 4)  # three times a uniform's variance
         return np.sqrt(np.maximum(std**2 - 0.95 * rounding, 0))
 
     def _local_factor(self, U: Array) -> Array | float:
