@@ -181,7 +181,7 @@ class Table:
 def _holds_rows(cell: Any, separator: str, width: int) -> bool:
     """Whether a cell's later lines look like rows of the table, as they do after a quote that is not closed."""
     later = [line.split(separator) for line in cell.split("\n")[1:]] if separator else []
-    return any(len(cells) >= width and any(map(looks_numeric, cells)) for cells in later)
+    return any(len(cells) >= min(width, 2) and any(map(looks_numeric, cells)) for cells in later)
 
 
 def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal: str | None = None) -> Table:
@@ -231,12 +231,22 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), decimal
             f"{source}, row {number}: {row_width(cells)} cells under {len(header)} column names. "
             "Each row needs one cell per name; with decimal commas, separate the columns by semicolons.",
         )
-        require(
-            separator != " " or not re.search(r"(^| )-?\d{1,3} 0\d\d([ .,]|$)", " ".join(cells)),
-            f"{source}, row {number}: spaces seem to separate both columns and thousands. Use tabs or semicolons.",
-        )
         cells.extend([""] * (len(header) - len(cells)))
-    return Table(source, header, body, separator, decimal, notes)
+    table = Table(source, header, body, separator, decimal, notes)
+    if separator == " ":
+        _refuse_split_thousands(table, wanted)
+    return table
+
+
+def _refuse_split_thousands(table: Table, wanted: Sequence[str]) -> None:
+    """Under the title "E MPa", 210 000 would be two cells."""
+    columns = {table.find(name, wanted) for name in wanted}
+    for k in (k for k in range(len(table.header) - 1) if k in columns and k + 1 not in columns):
+        for row in table.rows:
+            require(
+                not re.fullmatch(r"-?\d{1,3} 0\d\d([.,]\d*)?", " ".join(row[1][k : k + 2])),
+                f"{table.place(row, k)}: spaces seem to separate both columns and thousands. Use tabs or semicolons.",
+            )
 
 
 def read_table(

@@ -163,3 +163,11 @@ def test_a_workbook_row_with_numbers_is_never_a_comment(tmp_path):
     book.save(tmp_path / "t.xlsx")
     with pytest.warns(UserWarning, match="skipped, from row 4|are text"):
         assert uq.read_table(tmp_path / "t.xlsx").to_dict("list") == {"E": [1, 2, 3]}
+
+
+def test_an_open_quote_cannot_swallow_short_rows_and_padded_numbers_are_not_thousands(tmp_path):
+    (tmp_path / "t.txt").write_text('x,y,note\n1,2\n2,3,"coarse mesh\n3,4\n')
+    with pytest.raises(uq.InputError, match="row 3: a quote is not closed"):
+        uq.read_table(tmp_path / "t.txt", ["x", "y"])
+    (tmp_path / "t.txt").write_text("run heading y\n1 045 2.5\n")
+    assert uq.read_table(tmp_path / "t.txt", ["heading", "y"]).to_numpy().tolist() == [[45, 2.5]]

@@ -37,7 +37,11 @@ class Widening(Result):
             quantiles = {p: wide[_quantile_label(p)] for p in result.quantiles}
             return replace(result, mean=wide["mean"], std=wide["std"], quantiles=quantiles)
         if isinstance(result, FailureResult) and np.isfinite(result.interval[0]):
-            return replace(result, interval=wide[_failure_label(result)].interval)
+            # Several sections may ask about the same event.
+            label = next(
+                k for k, own in self.laws_known.items() if own == result._figure and _failure_label(result) in k
+            )
+            return replace(result, interval=wide[label].interval)
         return result
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
@@ -99,6 +103,7 @@ def widen(
         }
     for failure in failures:
         label, figure = _failure_label(failure), failure._figure
+        label += f" ({sum(k.startswith(label) for k in known) + 1})" if label in known else ""
         probabilities = _probabilities(failure, inputs, plausible, runs, int(rng.integers(2**31)))
         low, high = np.quantile(probabilities, [0.025, 0.975])
         known[label] = figure

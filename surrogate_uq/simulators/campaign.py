@@ -105,7 +105,8 @@ class Campaign:
         failed = [r for r in runs if r.status == "failed" and not (r.executed and self.outputs.all_read(r.readings))]
         for run in failed:
             self._place(run).receipt.unlink(missing_ok=True)
-            run.status, run.executed, run.readings, run.reason = "pending", False, {}, ""
+            run.status, run.executed, run.reason = "pending", False, ""
+            run.readings = run.readings if self.code == MANUAL else {}
         self._counts["failed"] -= len(failed)
         self.store.save(failed)
 
@@ -150,6 +151,16 @@ class Campaign:
         X = np.array([self._key(run.actual or run.point) for run in runs], dtype=float)
         Y = np.array([[run.outputs.get(name, np.nan) for name in self.outputs.names] for run in runs], dtype=float)
         return X.reshape(-1, len(self.inputs)), Y.reshape(-1, len(self.outputs.names))
+
+    def column(self, runs: Sequence[Run], output: str) -> Array:
+        """One output, which another output's formula does not spoil by failing."""
+
+        def value(run: Run) -> float:
+            if run.status == "failed" and run.executed and self.outputs.all_read(run.readings):
+                return self.outputs.defined(run.actual or run.point, run.readings)[output]
+            return run.outputs.get(output, np.nan)
+
+        return np.array([value(run) for run in runs], dtype=float)
 
     @property
     def _hopeless(self) -> bool:

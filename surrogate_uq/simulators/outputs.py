@@ -206,6 +206,11 @@ class Outputs:
                 raise RunFailure(f"output {name}: the formula gives {values[name]}")
         return {name: values[name] for name in self.names}
 
+    def defined(self, point: Point, readings: Readings) -> dict[str, float]:
+        """Every output of a run whose readings are all there; NaN where a formula fails."""
+        columns = {name: np.array([value]) for name, value in (point | self._measured(readings)).items()}
+        return {name: float(column[0]) for name, column in self.computed(columns).items()}
+
     def computed(self, columns: dict[str, Any]) -> dict[str, Any]:
         """``columns`` with the formulas added, for many points at once; NaN where one fails."""
         columns, size = dict(columns), len(next(iter(columns.values())))

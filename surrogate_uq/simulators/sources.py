@@ -9,6 +9,7 @@ from ..errors import StudyError
 from .outcome import digest, file_digest
 
 _IMPORT = re.compile(r"^\s*(?:from\s+(\w+)|import\s+([\w., ]+))", re.MULTILINE)
+_PARENT = re.compile(r"parent\.parent|parents\[1\]|dirname\(.*dirname\(")
 
 
 def _files_of(path: Path) -> list[Path]:
@@ -26,15 +27,16 @@ def _files_of(path: Path) -> list[Path]:
                 for name in [origin] if origin else re.findall(r"(?:^|,)\s*(\w+)", listed):
                     for folder in folders:
                         pending += [*folder.glob(f"{name}.py"), *folder.glob(f"{name}/**/*.py")]
-    return sorted(found)
+    return sorted(found, key=lambda file: (file.name, file_digest(file)))  # not by path: the study may be moved
 
 
 def _added_to_path(text: str, base: Path) -> list[Path]:
-    """The folders that the quoted words of a ``sys.path`` line name, from the file's own folder or its parent."""
-    lines = re.findall(r"^.*sys\.path\b.*$", text, re.MULTILINE)
-    words = [re.findall(r"""["']([^"'\0]+)["']""", line) for line in lines]
-    candidates = [start.joinpath(*parts) for parts in words for start in (base, base.parent)]
-    return [folder.resolve() for folder in candidates if os.path.isdir(folder)]
+    """The folders that ``sys.path`` lines name, from the file's own folder or its parent."""
+    folders = []
+    for line in re.findall(r"^.*sys\.path\b.*$", text, re.MULTILINE):
+        start = base.parent if _PARENT.search(line) else base
+        folders.append(start.joinpath(*re.findall(r"""["']([^"'\0]+)["']""", line)))
+    return [folder.resolve() for folder in folders if os.path.isdir(folder)]
 
 
 class Sources:

@@ -97,7 +97,8 @@ class Context:
                 unknown = dict.fromkeys(names, np.full(len(X), np.nan))
                 columns = self.study.outputs.computed(dict(zip(self.inputs.names, X.T)) | unknown)
             else:
-                columns = dict(zip(names, self.campaign.table(self.campaign.run(X, stage))[1].T))
+                runs = self.campaign.run(X, stage)
+                columns = {name: self.campaign.column(runs, name) for name in wanted}
             return columns[output] if output else np.column_stack([columns[name] for name in names])
 
         return Source(evaluate, self.inputs, not direct)
@@ -113,8 +114,9 @@ class Context:
         """The table's runs and the finished ones in the store, or only those with these numbers."""
         chosen = None if numbers is None else set(numbers)
         runs = [r for r in self.campaign.runs if r.status != "pending" and (chosen is None or r.number in chosen)]
-        X, Y = (np.vstack(pair) for pair in zip(self.study.table, self.campaign.table(runs)))
-        return X, Y[:, self.study.outputs.names.index(output)]
+        X, Y = self.study.table
+        y = np.concatenate([Y[:, self.study.outputs.names.index(output)], self.campaign.column(runs, output)])
+        return np.vstack([X, self.campaign.table(runs)[0]]), y
 
     def design_runs(self, output: str) -> tuple[Array, Array]:
         """Without the other stages' runs, of which a resumed study would have more."""

@@ -84,8 +84,9 @@ def tell(
                 )
                 known += 1
                 continue
-            run.readings, run.outputs = {} if crashed else {**run.readings, **readings}, readings
-            run.actual, run.executed = actual, not crashed
+            if replace or not run.readings:  # else only a new output is being told, for the run as it was made
+                run.readings, run.actual = {}, actual
+            run.readings, run.outputs, run.executed = {**run.readings, **readings}, readings, not crashed
             run.status, run.reason = ("failed", "told as failed") if crashed else ("ok", "")
             told.append(run)
         if told:

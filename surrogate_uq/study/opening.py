@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from .._numeric import core_count, require_count
+from .._numeric import Array, core_count, require_count
 from ..errors import InputError, require
 from ..simulators.campaign import Campaign
 from ..simulators.cluster import dask_executor
 from ..simulators.dispatch import Policy
 from ..simulators.function import dismiss_idle_workers
+from ..simulators.outcome import digest
 from ..simulators.store import FILE, Store
 from .context import Context
 from .outputs import load_results
@@ -57,11 +58,21 @@ def set_aside_notes(context: Context) -> list[str]:
     ]
 
 
+def _already_held(study: Study, campaign: Campaign) -> Array:
+    """The table's rows that were runs of this folder when the table was first met; later runs do not change that."""
+    X = study.table[0]
+    key = "table " + digest(campaign.version, X[:, np.argsort(study.inputs.names)].tolist())
+    if len(X) and campaign.store.note(key) is None:
+        campaign.store.set_note(key, [k for k, x in enumerate(X) if campaign.is_finished(x)])
+    return np.isin(np.arange(len(X)), campaign.store.note(key) or [])
+
+
 def _refuse_mixing(study: Study, campaign: Campaign) -> None:
     if not campaign.set_aside or study.code is None or not len(study.table[0]):
         return
     names = study.inputs.names
-    others = {tuple(map((run.actual or run.point).get, names)) for run in campaign.store.runs() if run.status == "ok"}
+    aside = (run for run in campaign.store.runs() if run.status == "ok" and run.version != campaign.version)
+    others = {tuple(map((run.actual or run.point).get, names)) for run in aside}
     count = sum(tuple(x) in others for x in study.table[0].tolist())
     require(
         not count,
@@ -101,7 +112,7 @@ def opened(
             executor = stack.enter_context(dask_executor(cluster.scheduler, cluster.type, workers, options))
         settings = Policy(workers, executor, spec.retries, spec.keep, spec.give_up_after, **policy)
         campaign = Campaign(store, study.code, study.outputs, study.inputs, settings)
-        stored = np.array([campaign.is_finished(x) for x in study.table[0]], bool)
+        stored = _already_held(study, campaign)
         if stored.any():
             study.table = study.table[0][~stored], study.table[1][~stored]
             study.notes.append(

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._numeric import Array
+from .._table_layout import looks_numeric
 from ..errors import InputError, require
 from ..inputs.joint import Inputs
 from ..simulators.outputs import Outputs
 from ..simulators.store import Run
 from ..tables import Table, csv_text, open_table
 
-_FAILED = {"failed", "fail", "failure", "crash", "crashed", "error", "timeout", "diverged", "échec", "echec", "ko"}
+_FAILED = {"failed", "fail", "failure", "crash", "crashed", "error", "timeout", "diverged", "échec", "echec"}
 _SUCCEEDED = {"", "ok", "done", "success", "succeeded", "completed", "converged", "succès"}
 
 
@@ -34,7 +35,17 @@ def failed_rows(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> 
                 f"{table.source}: runs with the status {', '.join(others[:5])} are taken to have succeeded. "
                 "Write failed for those that did not."
             )
-    return [any(str(cells[k]).lower() in _FAILED for k in columns) for _, cells in table.rows]
+    failed = [any(str(cells[k]).lower() in _FAILED for k in columns) for _, cells in table.rows]
+    outputs_at = columns[: len(outputs)]
+    valued = [
+        n for (n, cells), bad in zip(table.rows, failed) if bad and any(looks_numeric(cells[k]) for k in outputs_at)
+    ]
+    if valued:
+        table.notes.append(
+            f"{table.source}: {len(valued)} failed run(s), from row {valued[0]}, have outputs, which are not used. "
+            "If the status is a verdict on the part and not a crash, rename that column."
+        )
+    return failed
 
 
 def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Array, Array]:
@@ -71,9 +82,10 @@ def read_runs(
     for name in outputs.formulas:
         if _overridden(table, name, columns[name], [*inputs.names, *outputs.names]):
             notes.append(f"{table.source}: column {name} disagrees with that output's formula, which is used instead.")
-    Y[np.isnan(Y).any(axis=1)] = np.nan
+    Y[np.isnan(values).any(axis=1)] = np.nan
     require(
-        np.isfinite(Y).any(), f"{table.source}: no row has all its outputs. Check the status column and the formulas."
+        np.isfinite(Y).all(axis=1).any(),
+        f"{table.source}: no row has all its outputs. Check the status column and the formulas.",
     )
     for (name, law), x in zip(inputs.laws.items(), X.T):
         outside = np.flatnonzero((x < law.support()[0]) | (x > law.support()[1]))
@@ -89,7 +101,8 @@ def read_runs(
 def runs_csv(inputs: Sequence[str], outputs: Sequence[str], table: tuple[Array, Array], runs: Sequence[Run]) -> str:
     names = [*inputs, *outputs]
     rows: list[list[Any]] = [
-        [*x, *y, None, "table", "ok" if np.isfinite(y).all() else "failed", ""] for x, y in zip(*table)
+        [*x, *y, None, "table", "ok", ""] if np.isfinite(y).all() else [*x, *y * np.nan, None, "table", "failed", ""]
+        for x, y in zip(*table)
     ]
     for run in runs:
         if run.status != "pending":

@@ -23,7 +23,7 @@ def test_edits_that_change_no_meaning_cost_no_run(tmp_path):
         (a, ""),
         ("[simulator]", a.replace("std", "cv") + "[simulator]"),
         ("y = (\\S+)", "^y = (\\S+)"),
-        ("[outputs]", '[outputs]\ntwice = { formula = "2 * y" }'),
+        ("[outputs]", '[outputs]\nroot = { formula = "sqrt(1.5 - y)" }'),
         ("runs = 8", 'runs = 8\nmethod = "maximin"'),
         ("budget = 30", "budget = 30\nbatch = 3"),
     ]:
@@ -93,3 +93,22 @@ def test_a_correlation_matrix_follows_the_order_of_the_inputs(tmp_path):
     for order, variance in (("abc", 3.6), ("acb", 2)):
         result = uq.run_study(write(tmp_path, "".join(map(laws.get, order)) + rest))
         assert result.outputs["y"]["failures"][0].estimate == pytest.approx(stats.norm.sf(3 / variance**0.5), rel=0.1)
+
+
+def test_a_table_whose_points_the_study_meets_again_changes_nothing_on_a_second_run(tmp_path):
+    write(tmp_path, "a,b,y\n" + "".join(f"{k % 4},{k // 3},{k % 4}\n" for k in range(12)), "old.csv")
+    study = shell_study(tmp_path, ECHO, rest='[design]\nruns = 14\ntable = "old.csv"\n[[wilks]]\nprobability = 0.8\n')
+    edit(study, '"normal", mean = 1, std = 0.2', '"integer", low = 0, high = 3')
+    edit(study, '"uniform", low = 0, high = 1', '"integer", low = 0, high = 4')
+    first, paid = uq.run_study(study).to_dict(), calls(tmp_path)
+    assert uq.run_study(study).to_dict() == first and calls(tmp_path) == paid
+
+
+def test_each_section_on_one_event_keeps_its_own_interval(tmp_path):
+    np.savetxt(tmp_path / "a.txt", stats.norm.ppf(np.linspace(0.01, 0.99, 200)), header="a")
+    text = 'sensitivity = false\ninputs.a = { data = "a.txt", law = "normal" }\noutputs.y.formula = "a"\n'
+    text += 'surrogates.candidates = ["linear"]\n'
+    text += "".join(f'[[failure]]\nabove = 1.5\nmethod = "monte_carlo"\nbudget = {n}\n' for n in (40, 50_000))
+    rough, fine = (line for line in repr(uq.run_study(write(tmp_path, text))).splitlines() if "that y is above" in line)
+    upper = [float(line.partition(" to ")[2].partition(")")[0]) for line in (rough, fine)]
+    assert upper[0] > 1.4 * upper[1]

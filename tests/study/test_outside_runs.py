@@ -118,6 +118,7 @@ def test_an_output_added_then_withdrawn_leaves_the_runs_done(tmp_path, cli):
     cli("run", study)
     cli("tell", out, answer(tmp_path / "t.csv", rows(out / "wanted.csv"), True))
     assert cli("run", write(tmp_path, MANUAL.replace("y = {}", "y = {}\nw = {}")))[0] == 3
+    assert cli("tell", out, write(tmp_path, "run,y,w\n1,,failed\n", "t.csv"))[0] == 0
     assert cli("run", write(tmp_path, MANUAL))[0] == 0 and "10 done" in cli("status", out)[1]
 
 
