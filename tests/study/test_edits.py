@@ -1,5 +1,6 @@
 """What an edit of the study costs, and that no answer outlives the runs behind it."""
 
+import re
 import shutil
 
 import numpy as np
@@ -108,7 +109,7 @@ def test_each_section_on_one_event_keeps_its_own_interval(tmp_path):
     np.savetxt(tmp_path / "a.txt", stats.norm.ppf(np.linspace(0.01, 0.99, 200)), header="a")
     text = 'sensitivity = false\ninputs.a = { data = "a.txt", law = "normal" }\noutputs.y.formula = "a"\n'
     text += 'surrogates.candidates = ["linear"]\n'
-    text += "".join(f'[[failure]]\nabove = 1.5\nmethod = "monte_carlo"\nbudget = {n}\n' for n in (40, 50_000))
+    text += "".join(f'[[failure]]\nabove = 0.5\nmethod = "monte_carlo"\nbudget = {n}\n' for n in (20, 50_000))
     rough, fine = (line for line in repr(uq.run_study(write(tmp_path, text))).splitlines() if "that y is above" in line)
-    upper = [float(line.partition(" to ")[2].partition(")")[0]) for line in (rough, fine)]
-    assert upper[0] > 1.4 * upper[1]
+    widths = [np.ptp(np.float64(re.search(r"interval (\S+) to ([\d.]+)", line).groups())) for line in (rough, fine)]
+    assert widths[0] > 2 * widths[1]
