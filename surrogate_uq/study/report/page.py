@@ -144,7 +144,8 @@ def _comparison(study: StudyResult, output: str) -> list[Block]:
     }
     text = [
         study._surrogate_sentence(output),
-        "Scores are on held-out runs. Coverage is that of the 95 % prediction intervals.",
+        "Scores are on held-out runs, and coverage is that of the 95 % prediction intervals. The choice also weighs "
+        "what those runs cannot show, such as the tails of the input laws.",
     ]
     images = [
         image(plots[f"predicted:{name}"], f"{name}: predicted against observed", size=SMALL)
