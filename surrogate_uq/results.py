@@ -84,6 +84,10 @@ def percent(fraction: float) -> str:
     return f"{100 * fraction:.10g} %"
 
 
+def quantile_label(p: float) -> str:
+    return f"quantile {p:.10g}"
+
+
 def jsonable(value: Any) -> Any:
     """``value`` in strict JSON's types; NaN and infinities become None."""
     if hasattr(value, "to_dict"):

@@ -11,7 +11,7 @@ from .. import _plotting as plotting
 from .._numeric import Array, Seed, one_blas_thread, require_fraction
 from ..errors import require_choice
 from ..inputs.joint import Inputs
-from ..results import UNDEFINED, Estimate, Result, around, in_words, justified_digits, percent
+from ..results import UNDEFINED, Estimate, Result, around, in_words, justified_digits, percent, quantile_label
 from .coefficients import spectrum
 from .model import Model
 from .streams import REPLICATES, jackknife, normal_stream, sample_size
@@ -57,7 +57,7 @@ class Propagation(Result):
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         figures = {"mean": self.mean, "std": self.std, "skewness": self.skewness}
-        figures |= {f"quantile {p:.10g}": value for p, value in self.quantiles.items()}
+        figures |= {quantile_label(p): value for p, value in self.quantiles.items()}
         return {label: {"estimate": value} for label, value in figures.items()}
 
     def _plots(self) -> dict[str, Any]:

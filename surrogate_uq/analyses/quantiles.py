@@ -10,7 +10,7 @@ from scipy import stats
 from .. import _plotting as plotting
 from .._numeric import Array, as_sample, require_count, require_fraction
 from ..errors import require, require_choice
-from ..results import OneFigure, Result, in_words, percent
+from ..results import OneFigure, Result, in_words, percent, quantile_label
 
 
 def draw_sample(ax: Any, sample: Array, marks: Any, label: str) -> None:
@@ -33,7 +33,7 @@ class QuantileInterval(OneFigure):
         return f"The {percent(self.probability)} quantile of {name} is {in_words(self._figure, unit)}."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
-        return {f"quantile {self.probability:.10g}": {"estimate": self._figure}}
+        return {quantile_label(self.probability): {"estimate": self._figure}}
 
     def _draw(self, ax: Any) -> None:
         draw_sample(ax, self._sample, self.interval, "95 % interval")

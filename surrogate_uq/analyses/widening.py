@@ -9,7 +9,7 @@ import numpy as np
 from .. import _plotting as plotting
 from .._numeric import Array, one_blas_thread
 from ..inputs.joint import Inputs
-from ..results import Estimate, Result, justified_digits
+from ..results import Estimate, Result, justified_digits, quantile_label
 from .failure.descent import descend
 from .failure.limit_state import LimitState
 from .failure.problem import Problem
@@ -34,7 +34,7 @@ class Widening(Result):
         """A propagation or a failure probability with the wider intervals; any other result as it is."""
         wide = self.laws_uncertain
         if isinstance(result, Propagation) and "mean" in wide:
-            quantiles = {p: wide[_quantile_label(p)] for p in result.quantiles}
+            quantiles = {p: wide[quantile_label(p)] for p in result.quantiles}
             return replace(result, mean=wide["mean"], std=wide["std"], quantiles=quantiles)
         if isinstance(result, FailureResult) and np.isfinite(result.interval[0]):
             # Several sections may ask about the same event.
@@ -58,10 +58,6 @@ class Widening(Result):
             if np.ptp(wide.interval) > 0:
                 shares[label] = 1 - np.ptp(self.laws_known[label].interval) / np.ptp(wide.interval)
         plotting.bars(ax, {"": shares}, "share of the interval due to the data")
-
-
-def _quantile_label(p: float) -> str:
-    return f"quantile {p:.10g}"
 
 
 def _failure_label(failure: FailureResult) -> str:
@@ -94,7 +90,7 @@ def widen(
         outputs = (model(np.clip(laws._from_normal(Z), *box)) for laws in [inputs, *plausible])
         values = np.array([[y.mean(), y.std(), *np.quantile(y, levels)] for y in outputs])
         known = {"mean": propagation.mean, "std": propagation.std}
-        known |= {_quantile_label(p): figure for p, figure in propagation.quantiles.items()}
+        known |= {quantile_label(p): figure for p, figure in propagation.quantiles.items()}
         changes = (values[1:] - values[0])[np.isfinite(values[1:]).all(axis=1)]
         if len(changes) < len(plausible):
             notes.append("Under some plausible laws the output is undefined; those are left out. Truncate the laws.")

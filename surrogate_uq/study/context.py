@@ -103,9 +103,9 @@ class Context:
 
         return Source(evaluate, self.inputs, not direct)
 
-    def offsets(self, X: Array) -> Array:
-        """How far from each of these points, already run, its run was really made. Only told runs can be off."""
-        return self.campaign.table(self.campaign.plan(X, ""))[0] - X
+    def made_at(self, X: Array) -> Array:
+        """Where the runs of these points were really made. Only told runs can be off."""
+        return self.campaign.table(self.campaign.plan(X, ""))[0]
 
     def model(self, output: str, on: str, stage: str) -> Any:
         return self.surrogates[output] if on == "surrogate" else self.simulator(output, stage, stored=False)

@@ -14,7 +14,7 @@ from ..analyses.shapley import shapley
 from ..analyses.sobol import sobol
 from ..errors import InputError
 from ..inputs.joint import Inputs
-from ..results import Result
+from ..results import Result, quantile_label
 from ..surrogates.auto import AutoSurrogate
 
 
@@ -88,7 +88,7 @@ def side_by_side(model: AutoSurrogate, inputs: Inputs, quantiles: list[float]) -
         figures = {
             "mean": spread.mean,
             "std": spread.std,
-            **{f"quantile {p:.10g}": spread.quantiles[p] for p in quantiles},
+            **{quantile_label(p): spread.quantiles[p] for p in quantiles},
         }
         figures |= {f"{label} {key}": share for key, share in shares.items()}
         answers[name] = {key: figure.estimate for key, figure in figures.items()}

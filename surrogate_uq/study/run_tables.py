@@ -28,18 +28,15 @@ def failed_rows(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> 
     """Whether each row says that its run failed, in a status column or in place of an output."""
     names = [*inputs, *outputs]
     status, columns = table.find(free_name("status", names), names), [table.index(name, names) for name in outputs]
-    if status is not None:
-        columns.append(status)
-        if others := sorted({str(cells[status]).lower() for _, cells in table.rows} - _FAILED - _SUCCEEDED):
-            table.notes.append(
-                f"{table.source}: runs with the status {', '.join(others[:5])} are taken to have succeeded. "
-                "Write failed for those that did not."
-            )
-    failed = [any(str(cells[k]).lower() in _FAILED for k in columns) for _, cells in table.rows]
-    outputs_at = columns[: len(outputs)]
-    valued = [
-        n for (n, cells), bad in zip(table.rows, failed) if bad and any(looks_numeric(cells[k]) for k in outputs_at)
-    ]
+    marked = columns if status is None else [*columns, status]
+    statuses = set() if status is None else {str(cells[status]).lower() for _, cells in table.rows}
+    if others := sorted(statuses - _FAILED - _SUCCEEDED):
+        table.notes.append(
+            f"{table.source}: runs with the status {', '.join(others[:5])} are taken to have succeeded. "
+            "Write failed for those that did not."
+        )
+    failed = [any(str(cells[k]).lower() in _FAILED for k in marked) for _, cells in table.rows]
+    valued = [n for (n, cells), bad in zip(table.rows, failed) if bad and any(looks_numeric(cells[k]) for k in columns)]
     if valued:
         table.notes.append(
             f"{table.source}: {len(valued)} failed run(s), from row {valued[0]}, have outputs, which are not used. "

@@ -67,10 +67,8 @@ def _stack(residuals: Array) -> Array:
 def _contenders(checks: dict[str, Validation]) -> list[str]:
     """Between fits that are exact only rounding would choose, so one is taken: chaos, for its exact indices."""
     exact = [name for name, check in checks.items() if check.q2 == 1]
-    for name in ("chaos", "log_chaos", *exact):
-        if name in exact:
-            return [name]
-    return list(checks)
+    preferred: list[str] = [name for name in ("chaos", "log_chaos") if name in exact]
+    return (preferred or exact)[:1] or list(checks)
 
 
 def _gains(fits: list[Fit], checks: list[Validation], X: Array, seed: int) -> Array:
@@ -92,9 +90,7 @@ def _handicaps(fits: dict[str, Fit], checks: list[Validation], gains: Array, inp
     handicaps = np.array([FAMILIES[name].handicap for name in fits])
     if inputs is not None and len(fits) > 1 and len(checks[0].std):
         probes = Probes.of(inputs, 4096)
-        handicaps *= [
-            probes.tail_factor(f, check.std, gain) ** 0.7 for f, check, gain in zip(fits.values(), checks, gains)
-        ]
+        handicaps *= [probes.handicap(f, check.std, gain) for f, check, gain in zip(fits.values(), checks, gains)]
     return handicaps
 
 

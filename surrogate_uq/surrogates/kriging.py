@@ -102,7 +102,7 @@ class Kriging(TransformParameter, Surrogate):
         )
 
     def _floors(self, X: Array) -> Array:
-        """Where each logarithm gives way to its tangent: below anything that a positive law will draw."""
+        """Where each logarithm gives way to a straight line: below anything that a positive law will draw."""
         floors = log_floors(X)
         for k, law in enumerate(self.inputs.laws.values() if self.inputs else []):
             if law._family == "lognorm" and law.support()[0] >= 0:
@@ -117,8 +117,8 @@ class Kriging(TransformParameter, Surrogate):
         box = np.array([X.min(axis=0), X.max(axis=0)])
         if self.inputs is not None:
             support = np.array([law.support() for law in self.inputs.laws.values()]).T
-            box = np.where(np.abs(support - box) < 0.15 * np.ptp(X, axis=0), support, box)
-            box = np.array([np.minimum(box[0], X.min(axis=0)), np.maximum(box[1], X.max(axis=0))])
+            gaps = np.array([box[0] - support[0], support[1] - box[1]])
+            box = np.where((gaps > 0) & (gaps < 0.15 * np.ptp(X, axis=0)), support, box)
         return replace(fit.basis, terms=fit.basis.terms[[0, *np.sort(strongest)]], box=box)
 
     def _trials(self, X: Array, y: Array, rng: np.random.Generator, keep: int) -> list[Trial]:

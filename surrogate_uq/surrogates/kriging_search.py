@@ -83,7 +83,7 @@ def _search(X: Array, y: Array, options: Options) -> list[Trial]:
         handicap = 1.25 if KERNELS[process.hyper.kernel].form == ADDITIVE else 1.0
         handicap *= 1.0 if process.hyper.bend is None else 1 + d / n
         if options.probes is not None:
-            handicap *= options.probes.tail_factor(process, process.leave_one_out_std()) ** 0.7
+            handicap *= options.probes.handicap(process, process.leave_one_out_std())
         trials.append(Trial(handicap * process.leave_one_out_error(), process))
         return trials[-1]
 

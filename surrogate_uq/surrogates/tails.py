@@ -10,6 +10,8 @@ from .._numeric import Array
 from ..inputs.joint import Inputs
 from .fits import Fit
 
+_TRUST = 0.7  # a power under 1, since a fit's own deviation is only a rough guide to its error
+
 
 @dataclass(frozen=True)
 class Probes:
@@ -25,8 +27,8 @@ class Probes:
         variance = 1 + min(4 / d, 1.0)
         return cls(inputs._from_normal(Z * np.sqrt(variance)), special.softmax((1 - variance) * np.sum(Z**2, 1) / 2))
 
-    def tail_factor(self, fit: Fit, held_out_std: Array, gain: float = 0.0) -> float:
-        """The RMS of the fit's own deviation over its median, under the law against on held-out runs. At least 1.
+    def handicap(self, fit: Fit, held_out_std: Array, gain: float = 0.0) -> float:
+        """At least 1: from the RMS of the fit's deviation over its median, under the law against on held-out runs.
 
         A fit is not blamed for a median smaller than it was credited with, ``gain`` times the held-out one.
         """
@@ -37,4 +39,4 @@ class Probes:
             return 1.0
         with np.errstate(over="ignore"):
             ratio = self.weights @ (std / typical) ** 2 / np.mean((held_out_std / held_typical) ** 2)
-        return float(np.sqrt(np.clip(np.nan_to_num(ratio, nan=np.inf), 1, 1e12)))
+        return float(np.sqrt(np.clip(np.nan_to_num(ratio, nan=np.inf), 1, 1e12))) ** _TRUST

@@ -36,7 +36,7 @@ def _recentred(source: Source, context: Context, outputs: list[str]) -> Source:
     """Told inputs may be rounded by a fair share of a step. The surrogates carry each output back to its point."""
 
     def evaluate(X: Array) -> Array:
-        values, made_at = source(X), X + context.offsets(X)
+        values, made_at = source(X), context.made_at(X)
         models = [context.surrogates[name] for name in outputs]
         return values + np.column_stack([m._mean(X) - m._mean(made_at) for m in models]).reshape(values.shape)
 
