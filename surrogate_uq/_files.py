@@ -15,6 +15,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_EXAMPLES = "cp1251, shift_jis, gbk or cp1252"
+_CURE = f'Save it as UTF-8, or state its encoding ({_EXAMPLES}) with encoding = "..." (--encoding on the command line).'
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -29,20 +31,35 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
-def decode_text(data: bytes, source: object) -> str:
-    """Unicode by its mark, else UTF-8, else Windows-1252; every line ending becomes a newline."""
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+def decode_text(data: bytes, source: object, encoding: str | None = None) -> tuple[str, bool]:
+    """The text, with newlines for line endings, and whether its encoding was only guessed.
+
+    A byte-order mark decides; then ``encoding``; then UTF-8. Windows-1252 is the guess for anything else.
+    """
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1] or ([encoding] if encoding else [])
     head = data[:400]
     if not encodings and head.count(0) > len(head) / 4:
         encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
+    for name in encodings or ["utf-8", "cp1252"]:
         try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
+            text = data.decode(name)
+        except UnicodeError:
             continue
+        except LookupError:
+            raise InputError(f"unknown encoding '{name}'. Use a name such as {_EXAMPLES}.") from None
         if "\0" not in text:
-            return re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
-    raise InputError(f"{source} is not text in UTF-8, UTF-16 or Windows-1252. Save it again as UTF-8.")
+            return re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\ufeff", "").rstrip(
+                "\x1a"
+            ), name == "cp1252" != encoding
+    raise InputError(f"{source} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. {_CURE}")
+
+
+def guess_note(source: object, text: str) -> str:
+    sample = re.search(r"\w{0,10}[^\0-\x7f][^\s,;\"]{0,15}", text)
+    return (
+        f"{source} is not UTF-8, and was read as Windows-1252, as in '{sample[0] if sample else ''}'. If that is "
+        f"wrong: {_CURE}"
+    )
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:

@@ -15,8 +15,3 @@ def parse_number(text: str) -> float | None:
         return None
     value = float(f"{match[1]}e{match[2] or match[3] or 0}")
     return value if math.isfinite(value) else None
-
-
-def format_number(value: float, whole: bool = False) -> str:
-    """The shortest text that reads back as the same number."""
-    return str(int(value)) if whole and value == round(value) else repr(float(value))

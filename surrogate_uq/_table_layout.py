@@ -20,7 +20,42 @@ _SPACES = re.compile(r"(?<=[0-9])[ \u00a0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))"
 UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+(?:[ \t]+[(\[][^()\[\]]*[)\]])?)')  # a unit in brackets stays with its name
 _DATE = re.compile(r"\d{1,4}\.\d\d?\.\d{1,4}")
+# What stands in place of a number that could not be computed.
+_MISSING = re.compile(
+    r"[+-]?(nan(\(.*\))?|inf(inity)?|1\.#[a-z]+\d*)|n/?a|null|none|#[a-z/0 ]+[!?]?|\*{3,}", re.IGNORECASE
+)
+FAILED = {"failed", "fail", "failure", "crash", "crashed", "error", "timeout", "diverged", "échec", "echec"}
+_METRIC = "[pnuµμmcdhkMG]?(m|g|s|A|K|N|Pa|J|W|V|Hz|T|F|H|C|S|L|l|Ω|ohm|mol|rad|bar|eV|Wh|t)"
+_SYMBOL = f"({_METRIC}|h|min|deg|°[CF]?|rpm|psi|ksi|in|ft|lbf?|ppm|dB|%|-|1)"
+_KNOWN_UNIT = re.compile(rf"[(\[].*[)\]]|{_SYMBOL}(\^?-?\d|[²³⁴])?([/.·* ]?{_SYMBOL}(\^?-?\d|[²³⁴])?){{0,3}}")
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
+
+
+class Uncomputed(str):
+    """A workbook's formula whose value was not saved."""
+
+
+def is_missing(cell: Any) -> bool:
+    return isinstance(cell, str) and not isinstance(cell, Uncomputed) and (not cell or bool(_MISSING.fullmatch(cell)))
+
+
+def is_known_unit(cell: Any) -> bool:
+    return cell == "" or bool(_KNOWN_UNIT.fullmatch(str(cell)))
+
+
+def is_units_row(cells: list[Any], below: list[Row]) -> bool:
+    """Whether the row under the header has words over the columns of numbers, and none that marks a bad run."""
+    numeric = [
+        cell for k, cell in enumerate(cells) if any(looks_numeric(row[k]) for _, row in below[:20] if k < len(row))
+    ]
+    words = [cell for cell in numeric if cell != "" and not looks_numeric(cell)]
+    plain = sum(str(cell) in ("", "1") for cell in numeric)
+    return (
+        len(words) + plain == len(numeric)
+        and len(words) > sum(str(cell) == "1" for cell in numeric) - all(map(is_known_unit, words))
+        and bool(words)
+        and not any(is_missing(w) or isinstance(w, Uncomputed) or w.lower() in FAILED or w[0] in "<>≤≥" for w in words)
+    )
 
 
 def name_key(name: str) -> str:
@@ -75,9 +110,15 @@ def _named(cells: list[Any], wanted: Sequence[str]) -> int:
     return sum(name_key(UNIT.sub("", name)) in titles for name in wanted)
 
 
+def _is_numbering(cells: list[Any]) -> bool:
+    """0, 1, 2...: the titles that pandas gives. Elsewhere a wanted number is a position, not a title."""
+    return len(cells) > 1 and list(map(str, cells)) == list(map(str, range(len(cells))))
+
+
 def header_place(rows: list[Row], wanted: Sequence[str]) -> int | None:
     """The first row that names the most wanted columns, else the last row of text above the bulk of the numbers."""
-    hits = [_named(cells, wanted) for _, cells in rows[:200]]
+    names = [name for name in wanted if not name.isdecimal()]
+    hits = [_named(cells, wanted if _is_numbering(cells) else names) for _, cells in rows[:200]]
     counts = [sum(map(looks_numeric, cells)) for _, cells in rows[:200]]
     if any(hits):
         best = [k for k, count in enumerate(hits) if count == max(hits)]
@@ -86,10 +127,16 @@ def header_place(rows: list[Row], wanted: Sequence[str]) -> int | None:
     for k in range(len(counts) - 1):
         if usual and not counts[k] and counts[k + 1] and row_width(rows[k][1]) >= usual[0][0]:
             # Of several full rows of text, the first has the names: the others are units, or bad data.
-            while k and not counts[k - 1] and row_width(rows[k - 1][1]) == row_width(rows[k][1]) > 2:
+            while k and not counts[k - 1] and row_width(rows[k - 1][1]) == row_width(rows[k][1]):
+                if row_width(rows[k][1]) <= 2 and not _names_over_units(rows[k - 1][1], rows[k][1]):
+                    break  # so narrow a row above may well be a title
                 k -= 1
             return k
     return next((k for k in range(len(counts) - 1) if not counts[k] and counts[k + 1]), None)
+
+
+def _names_over_units(upper: list[Any], lower: list[Any]) -> bool:
+    return all(map(is_known_unit, lower)) and not any(" " in str(cell) for cell in upper)
 
 
 def _filled(rows: Iterable[Row]) -> list[Row]:
@@ -114,8 +161,8 @@ def text_rows(text: str, wanted: Sequence[str]) -> tuple[list[Row], str, list[in
     def merit(separator: str) -> tuple[float, ...]:
         rows = _filled(_split(lines[:300], separator))
         place = header_place(rows, wanted)
-        if place is None:
-            return (-1,)
+        if place is None:  # no header: the more numbers on every row, the better
+            return -1, min((sum(map(looks_numeric, cells)) for _, cells in rows), default=0)
         header, body = rows[place][1], rows[place + 1 :]
         named = _named(header, wanted)
         fitting = np.mean([row_width(cells) <= len(header) <= len(cells) + 1 for _, cells in body] or [False])
@@ -136,7 +183,10 @@ def workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | 
     """The rows of the sheet that holds the table, and the numbers of its comment rows."""
     import openpyxl
 
-    def cell(value: Any) -> Any:
+    def cell(saved: Any, typed: Any) -> Any:
+        value = saved.value
+        if value is None and typed.data_type == "f" and saved.data_type == "n":  # an empty result is typed as text
+            return Uncomputed("=")
         return "" if value is None else value if isinstance(value, int | float) else str(value).strip()
 
     try:
@@ -149,9 +199,12 @@ def workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | 
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheets, comments = {}, {}
-            for page in book.worksheets:
+            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
+            for page, typed in zip(book.worksheets, formulas.worksheets):
                 page.reset_dimensions()
-                rows = _filled(enumerate(([cell(v) for v in row] for row in page.iter_rows(values_only=True)), 1))
+                typed.reset_dimensions()
+                pairs = zip(page.iter_rows(), typed.iter_rows())
+                rows = _filled(enumerate((list(map(cell, *pair)) for pair in pairs), 1))
                 skipped = {number for number, cells in rows if _is_remark(cells, wanted)}
                 sheets[page.title], comments[page.title] = [r for r in rows if r[0] not in skipped], sorted(skipped)
     except InputError:
@@ -163,6 +216,9 @@ def workbook_rows(data: bytes, source: str, wanted: Sequence[str], sheet: str | 
             raise InputError(f"{source}: {unknown('sheet', sheet, sheets)}")
         return sheets[sheet], comments[sheet]
     tables = {title: rows for title, rows in sheets.items() if header_place(rows, wanted) is not None}
+    tables = tables or {
+        title: rows for title, rows in sheets.items() if any(map(looks_numeric, rows[-1][1] if rows else []))
+    }
     named = {title: max(_named(cells, wanted) for _, cells in rows[:200]) for title, rows in tables.items()}
     best = [title for title in tables if named[title] == max(named.values())]
     require(

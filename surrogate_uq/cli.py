@@ -4,12 +4,15 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from . import __version__
 from .errors import InputError, StudyError, WaitingForRuns
+
+if TYPE_CHECKING:
+    from .tables import Dialect
 
 app = typer.Typer(
     help="Uncertainty studies on costly simulators. Start with: surrogate-uq init, then: surrogate-uq run study.toml",
@@ -25,6 +28,16 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")
 TablePath = Annotated[Path, typer.Argument(metavar="TABLE", help="CSV, TSV, text or xlsx, with named columns.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The results folder.")]
 Decimal = Annotated[str | None, typer.Option(metavar="MARK", help="The table's decimal mark, where it is ambiguous.")]
+Encoding = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The table's encoding, such as cp1251, if not UTF-8.")
+]
+Columns = Annotated[str | None, typer.Option(metavar="A,B,C", help="Names for the table's columns, in order.")]
+
+
+def _dialect(decimal: str | None, encoding: str | None, columns: str | None) -> "Dialect":
+    from .tables import Dialect
+
+    return Dialect(decimal, encoding, [name.strip() for name in columns.split(",")] if columns else None)
 
 
 def _warn(notes: Iterable[str]) -> None:
@@ -137,11 +150,13 @@ def predict(
     points: Annotated[Path, typer.Argument(metavar="POINTS", help="A table with a column for each input.")],
     level: Annotated[float, typer.Option(help="The probability that an interval holds the output.")] = 0.95,
     decimal: Decimal = None,
+    encoding: Encoding = None,
+    columns: Columns = None,
 ) -> None:
     """Predict with intervals, as CSV on standard output."""
     from .study import commands
 
-    text, notes = commands.predict(folder, points, level, decimal)
+    text, notes = commands.predict(folder, points, level, _dialect(decimal, encoding, columns))
     print(text, end="")
     _warn(notes)
 
@@ -149,7 +164,9 @@ def predict(
 @app.command()
 def fit(
     table: TablePath,
-    output: Annotated[list[str], typer.Option(metavar="NAME", help="The column to predict. May be repeated.")],
+    output: Annotated[
+        list[str], typer.Option(metavar="NAME", help="The column to predict, by name or position. May be repeated.")
+    ],
     inputs: Annotated[
         list[str] | None,
         typer.Option("--input", metavar="NAME", help="May be repeated. By default every other numeric column."),
@@ -159,11 +176,13 @@ def fit(
     ] = None,
     out: Out = None,
     decimal: Decimal = None,
+    encoding: Encoding = None,
+    columns: Columns = None,
 ) -> None:
     """Compare surrogates on a table, with no study file."""
-    from .study import commands
+    from .study import table_fit
 
-    result = commands.fit(table, output, inputs or [], candidates or [], out, decimal)
+    result = table_fit.fit(table, output, inputs or [], candidates or [], out, _dialect(decimal, encoding, columns))
     for model in result.surrogates.values():
         print(f"{model.comparison_!r}\n")
     print(f"Inputs: {', '.join(result._input_names)}.")
@@ -175,12 +194,14 @@ def tell(
     folder: Folder,
     table: TablePath,
     decimal: Decimal = None,
+    encoding: Encoding = None,
+    columns: Columns = None,
     replace: Annotated[bool, typer.Option("--replace", help="Correct results that were already told.")] = False,
 ) -> None:
     """Take in runs that were made elsewhere."""
     from .study import manual
 
-    summary, notes = manual.tell(folder, table, decimal, replace)
+    summary, notes = manual.tell(folder, table, _dialect(decimal, encoding, columns), replace)
     print(summary)
     _warn(notes)
 

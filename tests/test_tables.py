@@ -19,7 +19,7 @@ def read(tmp_path, content, columns=("F", "durée"), **options):
     return uq.read_table(path, columns, **options).to_numpy().tolist()
 
 
-@pytest.mark.filterwarnings("ignore:.*comment line")
+@pytest.mark.filterwarnings("ignore:.*comment line", "ignore:.*read as Windows-1252")
 @pytest.mark.parametrize("columns", [("F", "durée"), None])
 @pytest.mark.parametrize(
     "content",

@@ -129,12 +129,14 @@ class Model:
             )
         return values
 
-    def shares_by_name(self, shares: Sequence[Estimate]) -> dict[str, Estimate]:
+    def shares_by_name(self, shares: Sequence[Estimate], names: Sequence[str] | None = None) -> dict[str, Estimate]:
         """Nothing is known of the share of an input that a surrogate's runs never vary."""
         known = varies(self.runs[0]) if self.surrogate else [True] * len(self.inputs)
         return {
-            name: share if seen or np.isnan(share.estimate) else Estimate(share.estimate, (0, 1))
-            for name, share, seen in zip(self.inputs.names, shares, known)
+            name: share
+            if known[self.inputs.names.index(name)] or np.isnan(share.estimate)
+            else Estimate(share.estimate, (0, 1))
+            for name, share in zip(self.inputs.names if names is None else names, shares)
         }
 
     def doubts(self) -> list[str]:

@@ -32,11 +32,16 @@ class SobolIndices(Result):
     second_order: dict[tuple[str, str], Estimate]
     groups: dict[str, dict[str, Estimate]]
     method: str
+    _standing_in: tuple[str, ...] = ()  # the groups that hold dependent inputs
+
+    def ranked(self, order: str = "total_order") -> dict[str, Estimate]:
+        """The inputs' indices, with groups in place of the dependent inputs."""
+        return getattr(self, order) | {name: self.groups[name][order] for name in self._standing_in}
 
     def _sentence(self, name: str = "the output", unit: str = "") -> str:
         if CONSTANT in self.warnings:
             return f"No input drives {name}: it does not vary."
-        return f"The variance of {name} {ranking_words(self.total_order)}, interactions included."
+        return f"The variance of {name} {ranking_words(self.ranked())}, interactions included."
 
     def _rows(self) -> dict[str, dict[str, Any]]:
         rows = {
@@ -48,14 +53,16 @@ class SobolIndices(Result):
         return rows | {f"group {name}": dict(indices) for name, indices in self.groups.items()}
 
     def _draw(self, ax: Any) -> None:
-        plotting.bars(ax, {"alone": self.first_order, "with interactions": self.total_order}, "share of the variance")
+        plotting.bars(
+            ax, {"alone": self.ranked("first_order"), "with interactions": self.ranked()}, "share of the variance"
+        )
 
 
 class _PickFreeze:
     """Blocks A, B, then A with each set taken from B, then (for pairs) B with each input taken from A."""
 
-    def __init__(self, inputs: Inputs, sets: Array, pairs: bool) -> None:
-        self.inputs, self.sets, self.d = inputs, sets, len(inputs)
+    def __init__(self, inputs: Inputs, sets: Array, singles: int, pairs: bool) -> None:
+        self.inputs, self.sets, self.d = inputs, sets, singles
         self.pairs = list(combinations(range(self.d), 2)) if pairs else []
         self.blocks = 2 + len(sets) + self.d * bool(self.pairs)
 
@@ -83,12 +90,26 @@ class _PickFreeze:
         return np.array([*first, *total, *(shares @ (two & involves[:, i] & involves[:, j]) for i, j in self.pairs)])
 
 
+def dependent_blocks(inputs: Inputs) -> list[set[str]]:
+    return [{inputs.names[k] for k in columns} for columns, _ in inputs._dependence.blocks]
+
+
 def check_groups(groups: Mapping[str, Sequence[str]], inputs: Inputs) -> None:
     for group, members in groups.items():
         with located(f"group '{group}'"):
             require(not isinstance(members, str) and len(members), "give a list of input names.")
             for name in members:
                 require_choice("input", name, inputs.names)
+            for block in dependent_blocks(inputs):
+                require(
+                    block <= set(members) or not block & set(members),
+                    f"{sorted(block)} depend on each other, so a group holds all of them or none.",
+                )
+    for block in dependent_blocks(inputs) if groups else ():
+        require(
+            any(block <= set(members) for members in groups.values()),
+            f"{sorted(block)} depend on each other. Add a group that holds them all.",
+        )
 
 
 def sobol(
@@ -102,26 +123,33 @@ def sobol(
 ) -> SobolIndices:
     """First-order, second-order and total indices of independent inputs, and those of ``groups`` of them.
 
+    Inputs that a copula joins must lie together in a group, and have indices only through it.
     A chaos expansion under these laws gives them from its coefficients. Any other model takes
     n · (2 + d + groups) calls, and n · d more for the second order; ``n`` is 2¹⁶ by default, less above 8 inputs.
     """
     wrapped, groups, names = Model(model, inputs), dict(groups or {}), inputs.names
-    require(inputs.independent, f"{DEPENDENT} Use shapley(model, inputs), whose effects do.")
-    check_groups(groups, inputs)
-    sets = np.array(
-        [[name in members for name in names] for members in [*([name] for name in names), *groups.values()]]
+    require(
+        inputs.independent or groups,
+        f"{DEPENDENT} Use shapley(model, inputs), whose effects do, or put the inputs of each copula together in "
+        "groups.",
     )
-    scheme, known = _PickFreeze(inputs, sets, second_order), spectrum(wrapped)
+    check_groups(groups, inputs)
+    alone = [name for name in names if not any(name in block for block in dependent_blocks(inputs))]
+    sets = np.array(
+        [[name in members for name in names] for members in [*([name] for name in alone), *groups.values()]]
+    )
+    scheme, known = _PickFreeze(inputs, sets, len(alone), second_order), spectrum(wrapped)
     n = sample_size(wrapped, n, 2 ** (16 if len(names) <= 8 else 15 if len(names) <= 20 else 14), f"{scheme.blocks} n")
     shares, notes = estimate_shares(
         wrapped, scheme, n, np.random.default_rng(rng), scheme.exact(known) if known else None
     )
     first, total, second = shares[: len(sets)], shares[len(sets) : 2 * len(sets)], shares[2 * len(sets) :]
     return SobolIndices(
-        wrapped.shares_by_name(first),
-        wrapped.shares_by_name(total),
-        {(names[i], names[j]): share for (i, j), share in zip(scheme.pairs, second)},
-        {g: {"first_order": first[k], "total_order": total[k]} for k, g in enumerate(groups, len(names))},
+        wrapped.shares_by_name(first, alone),
+        wrapped.shares_by_name(total, alone),
+        {(alone[i], alone[j]): share for (i, j), share in zip(scheme.pairs, second)},
+        {g: {"first_order": first[k], "total_order": total[k]} for k, g in enumerate(groups, len(alone))},
         "chaos coefficients" if known else "pick-freeze",
+        _standing_in=tuple(g for g, members in groups.items() if not set(members) <= set(alone)),
         warnings=tuple(notes),
     )

@@ -88,7 +88,7 @@ def taylor(model: Any, inputs: Inputs, *, order: int = 1, level: float = 0.95, c
     at_mean = Y[0] + gradients @ shift + hessians @ shift @ shift / 2
     gradients = gradients + hessians @ shift
     covariance = moments.of_quadratics(gradients, hessians)
-    results = []
+    results: list[dict[str, Any]] = []
     for k, gradient in enumerate(gradients):
         mean, std = at_mean[k] + np.sum(hessians[k] * moments.covariance) / 2, np.sqrt(max(covariance[k, k], 0))
         delta = probes - moments.means

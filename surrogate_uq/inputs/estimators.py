@@ -131,6 +131,13 @@ class Family:
         log_density = self.dist.logpmf if self.support == "counts" else self.dist.logpdf
         return log_density(x, *self.arguments(*parameters)).sum(axis=-1)
 
+    def free(self, parameters: Any) -> Array:
+        """Parameters as rows, on scales without bounds."""
+        return np.column_stack([np.log(p) if positive else p for p, positive in zip(parameters, self.positive)])
+
+    def natural(self, free: Array) -> list[Array]:
+        return [np.exp(column) if positive else column for column, positive in zip(free.T, self.positive)]
+
     def outside(self, x: Array) -> Array:
         allowed = {
             "any number": np.isfinite(x), "positive values": x > 0, "values from 0 up": x >= 0,

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from .. import _plotting as plotting
-from .._numeric import Array, Seed, as_sample
+from .._numeric import Array, Seed
 from ..errors import InputError, require, require_choice
 from ..results import Result
 from .estimators import FAMILIES, Family
 from .law import Law
+from .measurements import Measurements
 from .registry import law_from_dict
 
 _REPLICATES = 399
@@ -27,7 +28,8 @@ class LawFit(Result):
     p_value: float
     laws: dict[str, Law]
     ranking: dict[str, dict[str, Any]]
-    _sample: Array
+    _sample: Array  # with rounded and censored values drawn within their intervals
+    _censored: Array
 
     def _sentence(self, name: str = "the sample", unit: str = "") -> str:
         return f"The {len(self._sample)} measurements of {name} are best fitted by {self.law!r}."
@@ -36,26 +38,10 @@ class LawFit(Result):
         return self.ranking
 
     def _draw(self, ax: Any) -> None:
-        n = len(self._sample)
-        plotting.diagonal(ax, self.law.ppf((np.arange(n) + 0.5) / n), np.sort(self._sample))
+        order = np.argsort(self._sample)
+        shown = np.flatnonzero(~self._censored[order]) if not self._censored.all() else np.arange(len(order))
+        plotting.diagonal(ax, self.law.ppf((shown + 0.5) / len(order)), self._sample[order][shown])
         ax.set(xlabel=f"quantiles of the fitted {self.family} law", ylabel="measurements")
-
-
-def measurements(sample: Any) -> Array:
-    x = as_sample(sample, 5, "the measurements")
-    require(
-        np.ptp(x) > 0, f"all the measurements equal {x[0]:g}, so there is no law to learn. Make this input a constant."
-    )
-    return x
-
-
-def require_support(name: str, x: Array) -> None:
-    outside = FAMILIES[name].outside(x)
-    if len(outside):
-        raise InputError(
-            f"the {name} law takes {FAMILIES[name].support}, but {len(outside)} measurement(s) are not, such as "
-            f"{outside[0]:g}. Choose another family."
-        )
 
 
 def built(name: str, parameters: Any, count: int) -> Law:
@@ -91,35 +77,42 @@ def fit_law(
     *,
     method: str = "mle",
     criterion: str = "aic",
+    resolution: float | None = None,
     rng: Seed = 0,
 ) -> LawFit:
     """Fit families to measurements and rank them.
 
     Parameters
     ----------
+    sample : array or scipy.stats.CensoredData
     families : name or list of names, optional
         From normal, lognormal, gumbel, weibull, gamma, exponential, uniform, beta, student and poisson.
         By default every continuous one whose support holds the sample.
     method : "mle" or "moments"
     criterion : "aic" or "bic"
+    resolution : float, optional
+        The step that the values were rounded to; each then stands for an interval. By default the step that they
+        show, if it is coarse. 0 takes them as exact.
     """
-    x, generator = measurements(sample), np.random.default_rng(rng)
+    data, generator = Measurements.of(sample, resolution), np.random.default_rng(rng)
     require_choice("method", method, ["mle", "moments"])
     require_choice("criterion", criterion, ["aic", "bic"])
     names = [families] if isinstance(families, str) else list(families or (f for f in FAMILIES if f != "poisson"))
     require("poisson" not in names or len(names) == 1, "poisson cannot be ranked against densities; fit it alone.")
-    n, rows, fitted, refused = len(x), {}, {}, {}
+    require(method == "mle" or not data.censored.any(), "censored measurements have no moments. Use method 'mle'.")
+    n, rows, fitted, refused, completed = len(data), {}, {}, {}, {}
     for name in names:
         require_choice("family", name, FAMILIES)
         family = FAMILIES[name]
         try:
-            require_support(name, x)
+            x = data.for_family(name)
             with np.errstate(all="ignore"):
-                parameters = getattr(family, method)(x)
+                parameters = x.most_likely(family) if method == "mle" else family.moments(x.typical(family))
                 fitted[name] = built(name, parameters, n)
-                likelihood, k = float(family.log_likelihood(x, parameters)), len(parameters)
+                likelihood, k = float(x.log_likelihood(family, parameters)), len(parameters)
                 require(np.isfinite(likelihood), f"the {name} law fitted by {method} leaves out some measurements.")
-                p_value = _p_value(family, method, x, parameters, generator)
+                whole = completed[name] = x.completed(family, parameters, generator)
+                p_value = _p_value(family, method, whole, getattr(family, method)(whole), generator)
         except InputError as error:
             refused[name] = str(error)
             continue
@@ -131,22 +124,44 @@ def fit_law(
         name: rows[name] | {"weight": float(weight), "law": repr(fitted[name])}
         for name, weight in zip(order, weights / weights.sum())
     }
-    notes = [*_doubts(x, ranking), *(refused.values() if families else [])]
+    notes = [*_doubts(data, ranking), *(refused.values() if families else [])]
     best = order[0]
     return LawFit(
-        fitted[best], best, rows[best]["p_value"], {f: fitted[f] for f in order}, ranking, x, warnings=tuple(notes)
+        fitted[best],
+        best,
+        rows[best]["p_value"],
+        {f: fitted[f] for f in order},
+        ranking,
+        completed[best],
+        data.censored,
+        warnings=tuple(notes),
     )
 
 
-def _doubts(x: Array, ranking: dict[str, dict[str, Any]]) -> list[str]:
+def _doubts(data: Measurements, ranking: dict[str, dict[str, Any]]) -> list[str]:
     notes, (best, *others) = [], ranking
+    x = data.values[~data.censored]
     distinct = len(np.unique(x))
-    if len(x) < 20:
-        notes.append(f"{len(x)} measurements say little about the family, and nothing about its tails.")
-    if distinct < 0.7 * len(x) and best != "poisson":
+    if np.sum(np.isfinite(data.high - data.low)) < 20:
         notes.append(
-            f"The {len(x)} measurements have many ties ({distinct} distinct values). If they are rounded, the p-values "
-            "are too small; if they are counts, use poisson or empirical."
+            f"{np.sum(np.isfinite(data.high - data.low))} measurements say little about the family, and nothing about "
+            "its tails."
+        )
+    for side, ends in (("above", data.high), ("below", data.low)):
+        if np.isinf(ends).mean() > 0.1:
+            notes.append(
+                f"{np.isinf(ends).sum()} measurements are only known to lie {side} a bound, so that tail rests on the "
+                "family's shape."
+            )
+    if data.step and best != "poisson":
+        notes.append(
+            f"The measurements have ties, and are taken as rounded to {data.step:g}. If they are exact, set resolution "
+            "to 0; if they are counts, use poisson or empirical."
+        )
+    elif distinct < 0.7 * len(x) and best != "poisson":
+        notes.append(
+            f"The {len(x)} measurements have many ties ({distinct} distinct values). If they are rounded, give their "
+            "resolution; if they are counts, use poisson or empirical."
         )
     if ranking[best]["p_value"] < 0.05:
         notes.append(f"The data reject even the {best} law (p = {ranking[best]['p_value']:.3f}). Consider kde.")

@@ -43,9 +43,36 @@ class _FromRandomVariable:
     """SciPy's newer distribution objects, such as ``scipy.stats.Normal``."""
 
     def __init__(self, dist: Any) -> None:
-        self.cdf, self.sf, self.ppf, self.isf = dist.cdf, dist.ccdf, dist.icdf, dist.iccdf
-        self.discrete = hasattr(dist, "pmf") and bool(dist.pmf(dist.median()) > 0)
-        self.pdf, self.support = dist.pmf if self.discrete else dist.pdf, dist.support
+        require(not isinstance(dist, type), "this is a family of laws; call it with its parameters.")
+        require(np.ndim(dist.support()[0]) == 0, "a SciPy law must have scalar parameters; give one law per input.")
+        require(
+            not np.isnan(dist.support()[0]), f"the SciPy law {type(dist).__name__} was given impossible parameters."
+        )
+        # By its class, since pmf never returns for a transformed law.
+        self.discrete = any(base.__name__ == "DiscreteDistribution" for base in type(dist).__mro__)
+        self.variable, self.cdf, self.sf, self.support = dist, dist.cdf, dist.ccdf, dist.support
+        self.pdf = dist.pmf if self.discrete else dist.pdf
+        if self.discrete:  # SciPy interpolates between the atoms
+            self.cdf, self.sf = self._stepped_cdf, self._stepped_sf
+
+    def _stepped_cdf(self, x: Any) -> Any:
+        return self.variable.cdf(np.floor(x))
+
+    def _stepped_sf(self, x: Any) -> Any:
+        return self.variable.ccdf(np.floor(x))
+
+    def ppf(self, q: Any) -> Any:
+        return self._inverted(self.variable.icdf, q)
+
+    def isf(self, q: Any) -> Any:
+        return self._inverted(self.variable.iccdf, q)
+
+    @staticmethod
+    def _inverted(method: Any, q: Any) -> Any:
+        try:
+            return method(q)
+        except TypeError:  # SciPy's own fallback for a far tail loses the law's parameters
+            return method(q, method="inversion")
 
 
 def as_law(law: Any) -> Law:
@@ -83,7 +110,9 @@ def _from_frozen(law: Any) -> Law:
 def _tabulated(dist: Any, discrete: bool, whole: bool) -> Law:
     """A law with no parameters that we can name: it is used exactly, and saved as a table of its quantiles."""
     law = Law(dist, {}, discrete=discrete, integer=discrete and whole)
-    law._spec = {"law": "tabulated", "quantiles": law._from_normal(np.linspace(-8, 8, 1601)).tolist()}
+    quantiles = law._from_normal(np.linspace(-8, 8, 1601))
+    require(np.isfinite(quantiles).all(), "this law has no finite quantiles. Check its parameters, and any truncation.")
+    law._spec = {"law": "tabulated", "quantiles": quantiles.tolist()}
     if discrete:
         law._spec["discrete"] = True
     return law

@@ -87,6 +87,10 @@ class Inputs:
     def __deepcopy__(self, memo: Any) -> "Inputs":
         return self  # never modified, and scikit-learn copies parameters at every clone
 
+    def point(self, row: Sequence[float]) -> dict[str, float]:
+        """One row as a simulator gets it: by name, with whole values of integer inputs as ``int``."""
+        return {name: int(x) if law.integer and x == round(x) else x for (name, law), x in zip(self.laws.items(), row)}
+
     def sample(self, n: int, rng: Seed = None) -> Array:
         """``n`` independent draws, shape (n, d)."""
         require_count("n", n, 0)

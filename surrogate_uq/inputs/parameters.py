@@ -8,11 +8,11 @@ import numpy as np
 
 from .. import _plotting as plotting
 from .._numeric import Array, Seed
-from ..errors import require_choice
+from ..errors import require, require_choice
 from ..results import Estimate, Result
 from .estimators import FAMILIES, Family
-from .fitting import measurements, require_support
 from .foreign import as_law
+from .measurements import Measurements
 from .metropolis import metropolis
 
 
@@ -51,29 +51,25 @@ class LawUncertainty(Result):
         ax.set(xlabel=first, ylabel=rest[-1][0] if rest else "density")
 
 
-def _free(family: Family, parameters: Any) -> Array:
-    """Parameters as rows, on scales without bounds."""
-    return np.column_stack([np.log(p) if positive else p for p, positive in zip(parameters, family.positive)])
-
-
-def _natural(family: Family, free: Array) -> list[Array]:
-    return [np.exp(column) if positive else column for column, positive in zip(free.T, family.positive)]
-
-
-def _refits(family: Family, x: Array, count: int, rng: np.random.Generator) -> Array:
+def _refits(family: Family, estimate: Any, n: int, count: int, rng: np.random.Generator) -> Array:
     """Estimates from samples of the fitted law, as rows."""
-    arguments, step = family.arguments(*np.ravel(family.mle(x))), max(1_000_000 // len(x), 1)
+    arguments, step = family.arguments(*np.ravel(estimate)), max(1_000_000 // n, 1)
     with np.errstate(all="ignore"):
         samples = (
-            family.dist.rvs(*arguments, size=(min(step, count), len(x)), random_state=rng)
-            for _ in range(0, count, step)
+            family.dist.rvs(*arguments, size=(min(step, count), n), random_state=rng) for _ in range(0, count, step)
         )
-        free = np.vstack([_free(family, family.mle(sample.astype(float))) for sample in samples])
+        free = np.vstack([family.free(family.mle(sample.astype(float))) for sample in samples])
     return free[np.isfinite(free).all(axis=1)]
 
 
 def law_uncertainty(
-    sample: Any, family: str, *, method: str = "bayes", prior: Mapping[str, Any] | None = None, rng: Seed = None
+    sample: Any,
+    family: str,
+    *,
+    method: str = "bayes",
+    prior: Mapping[str, Any] | None = None,
+    resolution: float | None = None,
+    rng: Seed = None,
 ) -> LawUncertainty:
     """Intervals on the parameters of a family fitted to measurements.
 
@@ -83,40 +79,49 @@ def law_uncertainty(
         The posterior by Metropolis-Hastings (the estimate is its mean), or a parametric bootstrap.
     prior : mapping of parameter to law, optional
         By default flat on locations and on the logarithms of positive parameters.
+    resolution : float, optional
+        As in ``fit_law``, which also says what ``sample`` may be.
     """
     require_choice("family", family, FAMILIES)
     require_choice("method", method, ["bayes", "bootstrap"])
-    x, generator, kind = measurements(sample), np.random.default_rng(rng), FAMILIES[family]
-    require_support(family, x)
+    x, generator, kind = (
+        Measurements.of(sample, resolution).for_family(family),
+        np.random.default_rng(rng),
+        FAMILIES[family],
+    )
+    require(method == "bayes" or not x.censored.any(), "censored measurements need method='bayes'.")
+    estimate = x.most_likely(kind)
     for name in prior or {}:
         require_choice("parameter with a prior", name, kind.names if method == "bayes" else [])
     priors = {kind.names.index(name): as_law(law) for name, law in (prior or {}).items()}
-    best = _free(kind, kind.mle(x))[0]
+    best = kind.free(estimate)[0]
     if method == "bootstrap":
         # Reflected about the estimate, which undoes the estimator's bias; locations are stretched as the scale is.
-        errors = _refits(kind, x, 2000, generator) - best
+        errors = _refits(kind, estimate, len(x), 2000, generator) - best
         if family in ("normal", "lognormal", "gumbel"):
             errors[:, 0] /= np.exp(errors[:, 1])
         elif family == "weibull":
             errors[:, 1] *= np.exp(errors[:, 0])
-        draws = _natural(kind, best + errors if family in ("student", "poisson") else best - errors)
-        return _summary(family, method, draws, np.ravel(kind.mle(x)))
+        draws = kind.natural(best + errors if family in ("student", "poisson") else best - errors)
+        return _summary(family, method, draws, np.ravel(estimate))
 
     def log_posterior(free: Array) -> Array:
-        values = _natural(kind, free)
-        total = kind.log_likelihood(x, [value[:, None] for value in values])
+        values = kind.natural(free)
+        total = x.log_likelihood(kind, [value[:, None] for value in values])
         for k, law in priors.items():
             total = total + law.logpdf(values[k]) + free[:, k] * kind.positive[k]  # with the Jacobian of the logarithm
         if family == "student" and 0 not in priors:  # a flat prior on log df would have no finite posterior
             total = np.where((values[0] >= 1) & (values[0] <= 201), total, -np.inf)
         return total - np.log(values[1] - values[0]) if family == "uniform" and not priors else total
 
-    start = np.ravel(kind.mle(x))
+    start = np.ravel(estimate)
     for k, law in priors.items():
         start[k] = np.clip(start[k], law.ppf(1e-6), law.isf(1e-6))
-    scales = _refits(kind, x, 40, generator).std(axis=0) + 1e-3 * np.array(kind.positive) / np.sqrt(len(x))
-    chains = metropolis(log_posterior, _free(kind, start)[0], scales, generator)
-    draws = _natural(kind, chains.pooled)
+    scales = _refits(kind, estimate, len(x), 40, generator).std(axis=0) + 1e-3 * np.array(kind.positive) / np.sqrt(
+        len(x)
+    )
+    chains = metropolis(log_posterior, kind.free(start)[0], scales, generator)
+    draws = kind.natural(chains.pooled)
     r_hat, sizes = (dict(zip(kind.names, values.tolist())) for values in (chains.r_hat, chains.effective_size))
     settled = chains.r_hat.max() < 1.1 and chains.effective_size.min() > 200
     doubt = f"The chains have not converged (R̂ up to {chains.r_hat.max():.2f}). Use method='bootstrap'."

@@ -1,11 +1,12 @@
 """The runs of one simulator: look each point up, have the rest made, and commit each result."""
 
 import shutil
+import time
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,18 @@ import numpy as np
 from .._numeric import Array
 from ..errors import InputError, StudyError, WaitingForRuns
 from ..inputs.joint import Inputs
+from .command import ExternalCode
 from .dispatch import Dispatcher, Policy, perform
+from .outage import FailureStreak
 from .outcome import Outcome, Place, Point, RunFailure, digest
 from .outputs import Outputs
+from .shipping import Shipped
 from .store import Run, Store
 from .versions import select_version
 
 MANUAL = "manual"  # stands for a code whose runs are made elsewhere
 _TELLING = 3  # if this many good runs all fail under a new definition, the definition is at fault
+_BRIEF_SECONDS = 60  # after a longer wait, an outage may have ended before it was looked for
 
 
 class Campaign:
@@ -40,7 +45,10 @@ class Campaign:
         self.set_aside = sum(run.version != self.version and run.status != "pending" for run in everything)
         self._reread()
         ranked = sorted(self.runs, key=lambda run: (run.status == "ok", run.status == "failed", -run.number))
-        self._by_point = {self._key(run.point): run for run in ranked}
+        self._by_point = {self._key(run.actual): run for run in ranked if run.actual and code != MANUAL}
+        self._by_point |= {self._key(run.point): run for run in ranked}
+        self.streak = FailureStreak(store, self.version, {run.number for run in self.runs if self._broke(run)})
+        self._failed_at = time.monotonic()
         self._counts = Counter(run.status for run in self.runs)
         Place(store.folder, 0).stop.parent.mkdir(exist_ok=True)
         Place(store.folder, 0).stop.unlink(missing_ok=True)
@@ -100,9 +108,14 @@ class Campaign:
         except RunFailure as failure:
             run.status, run.reason, run.outputs = "failed", str(failure), {}
 
+    def _broke(self, run: Run) -> bool:
+        """Whether the solver itself failed, and not just a formula of its results."""
+        return run.status == "failed" and not (run.executed and self.outputs.all_read(run.readings))
+
     def retry(self, runs: Iterable[Run]) -> None:
         """Make failed runs pending again, except those that only a formula fails, which it would do again."""
-        failed = [r for r in runs if r.status == "failed" and not (r.executed and self.outputs.all_read(r.readings))]
+        failed = [run for run in runs if self._broke(run)]
+        self.streak.runs = sorted(set(self.streak.runs) - {run.number for run in failed})
         for run in failed:
             self._place(run).receipt.unlink(missing_ok=True)
             run.status, run.executed, run.reason = "pending", False, ""
@@ -114,11 +127,9 @@ class Campaign:
         """The run of each point, entered as pending if it is new."""
         new: list[Run] = []
         runs, number = [], self.store.next_number()
-        whole = [law.integer for law in self.inputs.laws.values()]
         for row in X.tolist():
             if tuple(row) not in self._by_point:
-                point = {n: int(x) if w and x == round(x) else x for n, x, w in zip(self.inputs.names, row, whole)}
-                new.append(Run(number + len(new), self.version, point, stage))
+                new.append(Run(number + len(new), self.version, self.inputs.point(row), stage))
                 self._by_point[tuple(row)] = new[-1]
             runs.append(self._by_point[tuple(row)])
         self.store.save(new)
@@ -135,8 +146,12 @@ class Campaign:
             raise WaitingForRuns(f"{len(pending)} runs are wanted for the stage '{stage}'")
         if self.code is None:
             self._commit([(run, Outcome()) for run in pending])
-        elif pending:
+        batch = pending
+        while (pending := [run for run in pending if run.status == "pending"]) and not self._hopeless:
             self._dispatch(pending, stage)
+            if self._outage_suspected:
+                self._look_for_outage(batch)
+                pending = batch
         if self._counts["failed"] and not self._counts["ok"] and (len(runs) > 1 or self._hopeless):
             self._halt()
         return runs
@@ -197,36 +212,96 @@ class Campaign:
                         )
         return notes
 
+    def overlong_notes(self) -> list[str]:
+        """A warning if runs made by release 1.0.0 were given numbers that a Fortran-era solver would misread."""
+        if not isinstance(self.code, ExternalCode):
+            return []
+        old = (run for run in self.runs if run.status != "pending" and not run.actual and run.seconds)
+        found = [(run.number, fields[0]) for run in old if (fields := self.code.overlong_fields(run.point))]
+        return [
+            f"{len(found)} run(s) made by release 1.0.0 were given numbers of over 20 characters, such as run {number} "
+            f"({field}). CalculiX, Abaqus and others read only 20 and lose the exponent. If your solver does, those "
+            "runs and every figure here are wrong: run the study in another results folder."
+            for number, field in found[:1]
+        ]
+
+    @cached_property
+    def _sent(self) -> Any:
+        """The code as the workers get it."""
+        large = self.policy.executor is not None and isinstance(self.code, ExternalCode)
+        return Shipped.of(self.code, self.store.folder) if large else self.code
+
+    def _job(self, run: Run) -> partial[Outcome]:
+        self.streak.started(run.number)
+        return partial(perform, self._sent, self.outputs, run.point, self._place(run), self.policy.retries)
+
     def _dispatch(self, pending: list[Run], stage: str) -> None:
         policy = self.policy
         earlier = sum(run.stage == stage and run.status != "pending" for run in self.runs) if policy.progress else 0
-
-        def job(run: Run) -> partial[Outcome]:
-            return partial(perform, self.code, self.outputs, run.point, self._place(run), policy.retries)
 
         def report(finished: int) -> None:
             if policy.progress:
                 policy.progress(stage, earlier + finished, earlier + len(pending))
 
-        Dispatcher(policy, self.store.folder, job, self._room, self._commit).make(pending, report)
+        Dispatcher(policy, self.store.folder, self._job, self._room, self._commit).make(pending, report)
 
     def _room(self) -> int:
         """Until one run has succeeded, few are risked."""
         policy = self.policy
         if self._counts["ok"]:
-            return 4 * policy.workers + (500 if policy.executor else 60)
+            return 0 if self._outage_suspected else 4 * policy.workers + (500 if policy.executor else 60)
         return 0 if self._hopeless else max(policy.give_up_after, policy.workers) - self._counts["failed"]
+
+    @property
+    def _outage_suspected(self) -> bool:
+        return bool(self._counts["ok"]) and self.streak.is_suspect(self.policy.give_up_after)
+
+    def confirm_failures(self) -> None:
+        """Before a result rests on the last runs' having failed, make sure that the solver still works."""
+        if self._counts["ok"] and self.streak.is_unprecedented:
+            self._look_for_outage([])
+
+    def _look_for_outage(self, batch: list[Run]) -> None:
+        """Repeat the quickest good run, as run 0. If it fails, the streak's runs are pending again and we stop."""
+        failed = [run for run in self.runs if run.number in self.streak.runs]
+        good = min((run for run in self.runs if run.status == "ok"), key=lambda run: run.seconds)
+        control, waited = Run(0, self.version, good.point, "control"), time.monotonic() - self._failed_at
+        outcomes: list[tuple[Run, Outcome]] = []
+        Dispatcher(self.policy, self.store.folder, self._job, lambda: 1, outcomes.extend).make([control])
+        self._record(*outcomes[0])
+        self._place(control).receipt.unlink(missing_ok=True)
+        self.streak.close(harmless=control.status == "ok")
+        if control.status != "ok":
+            self.retry(failed)
+            raise StudyError(
+                f"the solver has stopped working: {len(failed)} runs in a row failed, and so did a repeat of run "
+                f"{good.number}, which had succeeded. {self.explain(control)}\nMend the cause (a licence, a disk, a "
+                "machine) and run again: those runs are pending again, and cost none of the budget."
+            )
+        shutil.rmtree(self._place(control).folder, ignore_errors=True)
+        recent = sorted((run for run in failed if run in batch), key=lambda run: run.seconds)
+        if waited > _BRIEF_SECONDS and recent:
+            self.retry(recent[:1])
+            self._dispatch(recent[:1], recent[0].stage)
+            self.retry(recent if recent[0].status == "ok" else [])
+
+    def _record(self, run: Run, outcome: Outcome) -> None:
+        run.executed, run.readings, run.seconds = not outcome.error, outcome.readings, outcome.seconds
+        run.status, run.reason, run.log, run.actual = "failed", outcome.error, outcome.log, outcome.given
+        if run.executed:
+            self._judge(run)
+        run.reason, run.log = (text.encode(errors="replace").decode() for text in (run.reason, run.log))
 
     def _commit(self, results: list[tuple[Run, Outcome]]) -> None:
         for run, outcome in results:
-            run.executed, run.readings, run.seconds = not outcome.error, outcome.readings, outcome.seconds
-            run.status, run.reason, run.log = "failed", outcome.error, outcome.log
-            if run.executed:
-                self._judge(run)
-            run.reason, run.log = (text.encode(errors="replace").decode() for text in (run.reason, run.log))
+            self._record(run, outcome)
             self._counts[run.status] += 1
         self.store.save(run for run, _ in results)
-        for run, _ in results if self.code is not None else []:
+        if self.code is None:
+            return
+        self.streak.finished([(run.number, not self._broke(run)) for run, _ in results])
+        for run, _ in results:
+            self._failed_at = time.monotonic() if run.status == "failed" else self._failed_at
             self._place(run).receipt.unlink(missing_ok=True)
             if run.status == "ok" and self.policy.keep == "failed":
                 shutil.rmtree(self._place(run).folder, ignore_errors=True)

@@ -17,7 +17,7 @@ from ..errors import InputError, require
 from .outcome import Interrupted, Outcome, Place, Point, RunFailure, digest
 from .receipts import POLL, Receipt, claimed, kill_tree
 from .sources import Sources
-from .template import Template
+from .template import Template, as_given, overlong_fields
 
 STDOUT, STDERR, STARTED = "stdout.txt", "stderr.txt", ".started"
 _LARGEST_TEMPLATE = 200_000_000
@@ -48,7 +48,7 @@ def _name_in_run(name: str) -> str:
 class ExternalCode:
     """A ``Command`` checked against the inputs and the disk."""
 
-    def __init__(self, spec: Command, names: Sequence[str]) -> None:
+    def __init__(self, spec: Command, names: Sequence[str], encoding: str | None = None) -> None:
         require(
             not isinstance(spec.command, str) and len(spec.command),
             'command must be a list of words, such as ["ccx", "beam"]. For shell syntax use ["sh", "-c", "..."].',
@@ -63,8 +63,8 @@ class ExternalCode:
         self.templates, self.modes = {}, {}
         for name in spec.templates:
             data = read_bytes(base / name, _LARGEST_TEMPLATE)
-            text = decode_text(data, name) if b"\0" in data[:400] else data.decode("utf-8", "surrogateescape")
-            self.templates[_name_in_run(name)] = Template(text, names, name)
+            text = decode_text(data, name)[0] if b"\0" in data[:400] else data.decode("utf-8", "surrogateescape")
+            self.templates[_name_in_run(name)] = Template(text, names, name, encoding)
             self.modes[_name_in_run(name)] = (base / name).stat().st_mode | 0o600
         self.copies = {_name_in_run(name): base / name for name in spec.files}
         self.links = {_name_in_run(name): base / name for name in spec.links}
@@ -96,7 +96,8 @@ class ExternalCode:
             self.program = self._program_source = os.path.abspath(base / program)
             scripts += [program] if not os.path.isabs(program) or Path(program).is_relative_to(base) else []
         self.arguments = [Template(word, names, f"word {k + 2} of the command") for k, word in enumerate(words)]
-        self.used = {name for template in (*self.templates.values(), *self.arguments) for name in template.used}
+        self.all_templates = [*self.templates.values(), *self.arguments]
+        self.used = {name for template in self.all_templates for name in template.used}
         self._sources = Sources(base / name for name in (*spec.files, *spec.links, *scripts))
         decks = Sources(base / name for name in spec.templates)  # held in memory from here on, so not watched
         self.fingerprint = digest("command", list(spec.command), listed, decks.fingerprint, self._sources.fingerprint)
@@ -112,6 +113,7 @@ class ExternalCode:
             raise InputError(f"the program '{self.program}' was not found, or cannot be run. {cure}")
 
     def execute(self, point: Point, place: Place) -> Outcome:
+        given = as_given(point, self.all_templates)
         with claimed(place, self.timeout) as receipt:
             entries = receipt.read()
             # A solver killed from outside, as at a shutdown, did not finish.
@@ -119,13 +121,22 @@ class ExternalCode:
             if not finished:
                 self._sources.require_unchanged()
                 receipt.restart()
-                self._prepare(point, place.folder)
-                self._launch([self.program, *(word.render(point) for word in self.arguments)], place, receipt)
+                receipt.write("rounded", 1)  # absent from the receipts of release 1.0.0
+                self._prepare(given, place.folder)
+                self._launch([self.program, *(word.render(given) for word in self.arguments)], place, receipt)
                 entries = receipt.read()
             seconds = os.fstat(receipt.descriptor).st_mtime - float(entries["start"])
         if "stopped" in entries and entries.get("exit") != "0":
             raise Interrupted
-        return Outcome(error=self._error(entries), seconds=max(seconds, 0.0))
+        return Outcome(
+            error=self._error(entries),
+            seconds=max(seconds, 0.0),
+            given=given if "rounded" in entries else {},
+            cut_off=not {"exit", "timeout"} & entries.keys(),
+        )
+
+    def overlong_fields(self, point: Point) -> list[str]:
+        return overlong_fields(point, self.all_templates)
 
     def _error(self, entries: dict[str, str]) -> str:
         status = int(entries.get("exit", 128 + signal.SIGKILL))

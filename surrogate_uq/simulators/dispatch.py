@@ -4,9 +4,9 @@ import queue
 import shutil
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed, wait
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from .._numeric import Progress
@@ -18,6 +18,8 @@ from .receipts import stop_all
 from .store import Run
 
 _LEAST_FREE_BYTES = 200_000
+_MOST_STARTS = 3  # a run may meet the end of an old job once or twice; after that it is too long for any
+_JOB_ENDING_SECONDS = 10  # a job whose solver was killed is about to lose its worker too
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Policy:
     keep: str = "all"
     give_up_after: int = 5
     progress: Progress | None = None
+    notify: Callable[[str], None] = lambda note: None  # for what cannot wait for the results
     harmless: bool = False  # the simulator's last change does not alter its results
     trial: bool = False
 
@@ -44,7 +47,7 @@ def perform(code: Code, outputs: Outputs, point: Point, place: Place, retries: i
         if not outcome.error:
             outcome.readings = outputs.read(place.folder, outcome.readings)
             if outputs.all_read(outcome.readings):
-                return Outcome(outcome.readings, seconds=outcome.seconds)
+                return replace(outcome, log="")
         outcome.log = outcome.log or log_tail(place.folder)
         if shutil.disk_usage(place.root).free < _LEAST_FREE_BYTES:  # the disk's fault, not the point's
             place.receipt.unlink(missing_ok=True)
@@ -52,50 +55,118 @@ def perform(code: Code, outputs: Outputs, point: Point, place: Place, retries: i
     return outcome
 
 
+def perform_elsewhere(job: Callable[[], Outcome], place: Place) -> Outcome:
+    """On a worker that may be lost. Starts are counted here, since an executor repeats a lost task in silence."""
+    while True:
+        with open(place.starts, "ab") as starts:
+            starts.write(b".")
+            count = starts.tell()
+        if place.hold.exists():
+            raise Interrupted
+        if count > _MOST_STARTS:
+            raise StudyError(
+                f"run {place.number} was started {_MOST_STARTS} times, and each time its job or worker ended before "
+                "it did. Give the jobs a longer walltime or more memory, then run again; it stays pending."
+            )
+        outcome = job()
+        if not outcome.cut_off:
+            return outcome
+        time.sleep(_JOB_ENDING_SECONDS)
+
+
 @dataclass(frozen=True)
 class Dispatcher:
     policy: Policy
     root: Path
     job: Callable[[Run], Callable[[], Outcome]]  # what a worker is to call
-    room: Callable[[], int]  # how many runs may be under way now
+    room: Callable[[], int]  # how many runs may be under way now; with none, those not yet started are withdrawn
     commit: Callable[[list[tuple[Run, Outcome]]], None]
 
-    def make(self, pending: list[Run], report: Callable[[int], None]) -> None:
+    def make(self, pending: list[Run], report: Callable[[int], None] = lambda count: None) -> None:
         """``report`` is told how many of ``pending`` have finished."""
         executor, started = self.policy.executor or ThreadPoolExecutor(self.policy.workers), 0
         active: dict[Future[Outcome], Run] = {}
         arrived: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        Place(self.root, 0).hold.unlink(missing_ok=True)
         try:
-            while active or (started < len(pending) and self.room() > 0):
-                for run in pending[started : started + max(self.room() - len(active), 0)]:
-                    future = executor.submit(self.job(run))
-                    active[future], started = run, started + 1
-                    future.add_done_callback(arrived.put)
+            try:
+                while (active or started < len(pending)) and self.room() > 0:
+                    for run in pending[started : started + max(self.room() - len(active), 0)]:
+                        future = self._submit(executor, run)
+                        active[future], started = run, started + 1
+                        future.add_done_callback(arrived.put)
+                    report(started - len(active))
+                    done = [arrived.get()]
+                    done += [arrived.get() for _ in range(arrived.qsize())]
+                    errors = [future for future in done if not _has_outcome(future)]
+                    self._take([future for future in done if future not in errors], active)
+                    if errors:
+                        raise _stoppage(errors[0], active[errors[0]])
                 report(started - len(active))
-                done = [arrived.get()]
-                done += [arrived.get() for _ in range(arrived.qsize())]
-                errors = [future for future in done if not _has_outcome(future)]
-                self.commit([(active.pop(future), future.result()) for future in done if future not in errors])
-                if errors:
-                    raise _stoppage(errors[0], active[errors[0]])
-            report(started)
+            except Exception as error:
+                if waiting := self._withdraw(active):
+                    self.policy.notify(f"The study stops once the {waiting} run(s) under way have finished: {error}")
+                with suppress(StudyError):  # their receipts keep what the store cannot
+                    self._await(active)
+                raise
+            self._withdraw(active)
+            self._await(active)
         except BaseException as error:
-            self._wind_down(active, kill=not isinstance(error, Exception))
+            if not isinstance(error, Exception):
+                self._interrupt(active)
             raise
         finally:
             if self.policy.executor is None:
                 executor.shutdown(wait=False)
 
-    def _wind_down(self, active: dict[Future[Outcome], Run], kill: bool) -> None:
-        """An interruption stops the solvers. After an error they may finish, and leave their receipts."""
-        if kill:
-            stop_all(self.root)
-            if self.policy.executor:
-                time.sleep(0.3)  # for workers elsewhere to see the request
-        running = [future for future in active if not future.cancel()]
-        wait(running, timeout=5 if kill else None)
-        with suppress(StudyError):
-            self.commit([(active[future], future.result()) for future in running if _has_outcome(future)])
+    def _submit(self, executor: Executor, run: Run) -> Future[Outcome]:
+        if self.policy.executor is None:
+            return executor.submit(self.job(run))
+        place = Place(self.root, run.number)
+        place.starts.unlink(missing_ok=True)
+        return executor.submit(perform_elsewhere, self.job(run), place)
+
+    def _starts(self, run: Run) -> int:
+        with suppress(FileNotFoundError), open(Place(self.root, run.number).starts, "rb") as starts:
+            return len(starts.read())
+        return 0
+
+    def _take(self, finished: list[Future[Outcome]], active: dict[Future[Outcome], Run]) -> None:
+        results = [(active.pop(future), future.result()) for future in finished]
+        self.commit(results)
+        for run, _ in results if self.policy.executor else ():
+            if self._starts(run) > 1:
+                self.policy.notify(f"Run {run.number} lost its job or worker, and was taken up again by another.")
+            Place(self.root, run.number).starts.unlink(missing_ok=True)
+
+    def _withdraw(self, active: dict[Future[Outcome], Run]) -> int:
+        """Cancel the runs that have not started, and count the others.
+
+        An executor cannot be asked: Dask's futures never say that they are running, and let themselves be cancelled.
+        """
+        if active and self.policy.executor:
+            with suppress(OSError):
+                Place(self.root, 0).hold.touch()
+        for future, run in list(active.items()):
+            if not (self.policy.executor and self._starts(run)) and future.cancel():
+                del active[future]
+        return sum(not future.done() for future in active)
+
+    def _await(self, active: dict[Future[Outcome], Run], seconds: float | None = None) -> None:
+        """Commit the runs under way as they finish. Those that end in an error stay pending."""
+        try:
+            for future in as_completed([future for future in active if not future.cancelled()], seconds):
+                self._take([future] if _has_outcome(future) else [], active)
+        except StudyError:
+            wait([future for future in active if not future.cancelled()], seconds)
+            raise
+
+    def _interrupt(self, active: dict[Future[Outcome], Run]) -> None:
+        """Ctrl-C stops the solvers too."""
+        stop_all(self.root)
+        self._withdraw(active)
+        with suppress(StudyError, TimeoutError):
+            self._await(active, seconds=5)
 
 
 def _has_outcome(future: Future[Outcome]) -> bool:

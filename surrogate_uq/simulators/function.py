@@ -3,6 +3,7 @@
 import json
 import os
 import select
+import signal
 import subprocess
 import sys
 import time
@@ -96,7 +97,9 @@ def _reply(process: subprocess.Popen[str], place: Place | None, timeout: float |
     _dismiss(process)
     if place and place.stop.exists():
         raise Interrupted
-    return Outcome(error=f"the Python process died with status {process.returncode}")
+    return Outcome(
+        error=f"the Python process died with status {process.returncode}", cut_off=process.returncode == -signal.SIGTERM
+    )
 
 
 def _dismiss(process: subprocess.Popen[str]) -> None:

@@ -39,6 +39,16 @@ class Place:
         """Its existence tells every worker, on any machine, to stop its solver."""
         return self.root / ".receipts" / "stop"
 
+    @property
+    def hold(self) -> Path:
+        """Its existence tells every worker to start no further run."""
+        return self.root / ".receipts" / "hold"
+
+    @property
+    def starts(self) -> Path:
+        """Grows by a byte each time that a worker elsewhere takes the run up."""
+        return self.root / ".receipts" / f"starts-{self.number}"
+
 
 @dataclass
 class Outcome:
@@ -46,6 +56,8 @@ class Outcome:
     error: str = ""  # why the code itself failed
     log: str = ""
     seconds: float = 0.0
+    given: Point = field(default_factory=dict)  # the inputs as the solver got them, if it got them as text
+    cut_off: bool = False  # killed from outside together with its supervisor, as at the end of a job
 
 
 class Code(Protocol):

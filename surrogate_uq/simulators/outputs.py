@@ -15,7 +15,7 @@ import numpy as np
 from .._files import decode_text, read_bytes
 from .._numbers import parse_number
 from ..errors import InputError, located, require, require_choice
-from ..tables import open_table
+from ..tables import Dialect, open_table
 from . import worker
 from .command import STARTED, STDOUT
 from .formula import Formula
@@ -30,9 +30,9 @@ _REDUCTIONS: dict[str, Callable[[Any], Any]] = {
 }  # fmt: skip
 # The key that selects a kind of output -> the other keys that go with it.
 _KINDS = {
-    "regex": {"file", "match"},
-    "json": {"file"},
-    "column": {"file", "reduce", "decimal"},
+    "regex": {"file", "match", "encoding"},
+    "json": {"file", "encoding"},
+    "column": {"file", "reduce", "decimal", "encoding"},
     "python": set(),
     "formula": set(),
 }
@@ -50,6 +50,7 @@ class Reader:
         file = Path(spec.get("file", STDOUT))
         require(not file.is_absolute() and ".." not in file.parts, f"file '{file}' must be inside the run's folder.")
         require_choice("match", spec.get("match", "last"), ["first", "last"])
+        decode_text(b" " * 4, "", spec.get("encoding"))  # to refuse an unknown one
         if kind == "column":
             require("reduce" in spec, f"a column needs reduce, one of: {', '.join(_REDUCTIONS)}.")
             require_choice("reduction", spec["reduce"], _REDUCTIONS)
@@ -92,9 +93,9 @@ class Reader:
     def _text(self, folder: Path) -> str:
         data = read_bytes(self._file(folder), _LARGEST_OUTPUT)
         try:
-            return decode_text(data, self._label)
+            return decode_text(data, self._label, self.spec.get("encoding"))[0]
         except InputError:  # solvers' logs often hold stray bytes
-            return data.decode(errors="replace").replace("\r\n", "\n")
+            return data.decode(self.spec.get("encoding", "utf-8"), "replace").replace("\r\n", "\n")
 
     def matches(self, folder: Path) -> list[re.Match[str]]:
         return list(re.finditer(self.spec["regex"], self._text(folder), re.MULTILINE))
@@ -133,8 +134,8 @@ class Reader:
         return worker.reading(value)
 
     def _column(self, folder: Path) -> float:
-        name = self.spec["column"]
-        values = open_table(self._file(folder), [name], self.spec.get("decimal")).numbers([name])[:, 0]
+        name, dialect = str(self.spec["column"]), Dialect(self.spec.get("decimal"), self.spec.get("encoding"))
+        values = open_table(self._file(folder), [name], dialect).numbers([name])[:, 0]
         return float(_REDUCTIONS[self.spec["reduce"]](values))
 
     def _function(self) -> Any:
@@ -223,7 +224,10 @@ class Outputs:
 def _kind(spec: dict[str, Any]) -> str | None:
     for key, value in spec.items():
         require_choice("key", key, KEYS)
-        require(isinstance(value, str), f"{key} must be text in quotes; got {value!r}.")
+        require(
+            isinstance(value, str) or (key == "column" and type(value) is int),
+            f"{key} must be text in quotes; got {value!r}.",
+        )
     kinds = [kind for kind in _KINDS if kind in spec]
     require(len(kinds) == 1 or not spec, f"give exactly one of: {', '.join(_KINDS)}.")
     for key in spec:

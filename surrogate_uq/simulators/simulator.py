@@ -98,6 +98,8 @@ class Simulator:
         with Store(self._folder, writing=False) as store:
             version = current_version(store)
             runs = [run for run in store.runs() if run.version == version]
-        rows = [{"status": run.status, "reason": run.reason, **run.point, **run.outputs} for run in runs]
+        rows = [
+            {"status": run.status, "reason": run.reason, **(run.actual or run.point), **run.outputs} for run in runs
+        ]
         columns = [*self.inputs.names, *self._outputs.names, "status", "reason"]
         return pd.DataFrame(rows, index=[run.number for run in runs], columns=columns)

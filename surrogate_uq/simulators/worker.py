@@ -3,11 +3,14 @@
 It is run as a script and uses only the standard library, to start fast. Requests and replies are lines of JSON.
 """
 
+import atexit
 import fcntl
 import importlib.util
 import inspect
 import json
 import os
+import re
+import shutil
 import socket
 import sys
 import tempfile
@@ -17,14 +20,39 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+_OURS = "__loaded_for_a_study__"
+
+
+def _own_name(path: str) -> str | None:
+    """The name under which another process would import this file, unless that leads to something else."""
+    name = os.path.basename(path).removesuffix(".py")
+    if "." in name or (name in sys.modules and not hasattr(sys.modules[name], _OURS)):
+        return None
+    sys.modules.pop(name, None)
+    importlib.invalidate_caches()
+    found = importlib.util.find_spec(name)
+    return name if found is not None and found.origin == path else None
+
+
+def _alias(path: str) -> str:
+    """A name that other processes can import the file by, through a stub on the module path."""
+    name, folder = "user_" + re.sub(r"\W", "_", os.path.basename(path)), tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    with open(os.path.join(folder, f"{name}.py"), "w", encoding="utf-8") as stub:
+        stub.write(f"__file__ = {path!r}\nexec(compile(open(__file__, 'rb').read(), __file__, 'exec'))\n")
+    sys.path.insert(0, folder)
+    return name
+
 
 def load(path: str, name: str) -> Any:
+    """The function, in a module that joblib and spawned processes can import again to find its helpers."""
     if os.path.dirname(path) not in sys.path:
         sys.path.append(os.path.dirname(path))
-    spec = importlib.util.spec_from_file_location("user_" + os.path.basename(path).removesuffix(".py"), path)
+    spec = importlib.util.spec_from_file_location(_own_name(path) or _alias(path), path)
     if spec is None:
         raise ImportError(f"{path} is not a Python file")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    setattr(module, _OURS, True)
     with open(path, "rb") as file:  # from source: cached bytecode can miss an edit made within the second
         exec(compile(file.read(), path, "exec"), vars(module))
     function = getattr(module, name)

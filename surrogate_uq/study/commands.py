@@ -2,34 +2,28 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from .._files import write_atomically
 from .._grids import text_table
 from .._numeric import require_fraction
-from ..analyses.model import unvaried_notes
-from ..errors import InputError, StudyError, SurrogateWarning, require
-from ..simulators import cluster
+from ..errors import StudyError, SurrogateWarning, require
 from ..simulators.campaign import MANUAL
-from ..simulators.store import FILE, Store
+from ..simulators.store import Store
 from ..simulators.versions import current_version
-from ..surrogates.auto import AutoSurrogate
 from ..surrogates.saving import load
-from ..tables import csv_text, open_table
-from .diagnostics import summarise_design
-from .opening import opened, require_ours, set_aside_notes
-from .outputs import StudyResult, load_results, stale_notes, write_results
-from .run_tables import free_name, runs_csv, runs_in
-from .studyfile import load_study
+from ..tables import Dialect, csv_text, open_table
+from .opening import load_for_folder, opened, set_aside_notes
+from .outputs import load_results, stale_notes
+from .run_tables import free_name
 
 
 def check(path: Path, out: Path | None) -> Iterator[str]:
     """The trial is the design's first run, and is kept for the study."""
-    study = load_study(path)
+    study = load_for_folder(path, out)
     levels = {"0.1 %": 0.001, "5 %": 0.05, "median": 0.5, "95 %": 0.95, "99.9 %": 0.999}
     rows = {
         name: {label: f"{law.ppf(p):.6g}" for label, p in levels.items()}
@@ -49,21 +43,21 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
         yield f"The table holds {len(study.table[0])} runs."
     yield from (f"Warning: {note}" for note in study.notes)
     if study.cluster and study.cluster.type:
-        yield f"Each job submits this script:\n\n{cluster.job_script(study.cluster.type, study.queue_options())}"
+        yield f"Each job submits this script:\n\n{study.queue().job_script()}"
     if not study.can_run or study.code == MANUAL or study.cluster:
         yield "No trial run is made from here."
         return
     with opened(study, out, trial=True) as context:
         campaign, X = context.campaign, context.design_points()
         X = X[:1] if len(X) else study.inputs._from_normal(np.zeros((1, len(study.inputs))))
-        yield from (f"Warning: {note}" for note in set_aside_notes(context))
+        yield from (f"Warning: {note}" for note in [*set_aside_notes(context), *campaign.overlong_notes()])
         if done := sum(run.status != "pending" for run in campaign.runs):
             yield f"{done} runs are already in the store, and will not be repeated."
         (run,) = campaign.plan(X, "design")
         campaign.retry([] if run.executed else [run])
         with suppress(StudyError):
             campaign.run(X, "design")
-        point = ", ".join(f"{name} = {value:.6g}" for name, value in run.point.items())
+        point = ", ".join(f"{name} = {value:.6g}" for name, value in (run.actual or run.point).items())
         if run.status != "ok":
             message = f"the trial run at {point} failed. {campaign.explain(run)}"
             campaign.retry([] if run.executed else [run])
@@ -105,7 +99,7 @@ def status(folder: Path) -> str:
     return "\n".join([*lines, *stale_notes(folder)])
 
 
-def predict(folder: Path, points: Path, level: float, decimal: str | None) -> tuple[str, list[str]]:
+def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple[str, list[str]]:
     """The CSV text, and warnings."""
     require_fraction("level", level)
     require(
@@ -114,7 +108,7 @@ def predict(folder: Path, points: Path, level: float, decimal: str | None) -> tu
     )
     results = load_results(folder)
     names = list(results["inputs"])
-    table = open_table(points, names, decimal)
+    table = open_table(points, names, dialect)
     X = table.numbers(names)
     table.compare_units({name: spec.get("unit", "") for name, spec in results["inputs"].items()})
     header, columns, notes, far = list(names), list(X.T), [*stale_notes(folder), *table.notes], np.zeros(len(X), bool)
@@ -132,52 +126,3 @@ def predict(folder: Path, points: Path, level: float, decimal: str | None) -> tu
             "predictions and intervals cannot be trusted."
         )
     return csv_text([*header, free_name("extrapolated", header)], zip(*columns, far.astype(int))), notes
-
-
-def fit(
-    path: Path,
-    outputs: Sequence[str],
-    inputs: Sequence[str],
-    candidates: Sequence[str],
-    out: Path | None,
-    decimal: str | None,
-) -> StudyResult:
-    folder = out or Path("fit-results")
-    require(
-        not (folder / FILE).exists(), f"{folder} holds a study's results, which fit would overwrite. Use another --out."
-    )
-    require(
-        path.resolve() != (folder / "runs.csv").resolve(), f"the results would overwrite {path}. Use another --out."
-    )
-    require_ours(folder)
-    table = open_table(path, [*outputs, *inputs], decimal)
-    taken, notes = [table.header[k] for k in table.columns(outputs)], list(table.notes)
-    if not inputs:
-        inputs = [name for name in table.numeric_columns() if name not in taken and not table.is_row_number(name)]
-        if left_out := [name or "(unnamed)" for name in table.titles() if name not in (*inputs, *taken)]:
-            notes.append(
-                f"These columns are text or row numbers, and are not used: {', '.join(left_out)}. "
-                "--input chooses the inputs."
-            )
-        if {"stage", "status"} <= set(table.header):
-            notes.append(f"{table.source} comes from a study: if some of {', '.join(inputs)} are outputs, use --input.")
-    require(inputs, f"{table.source} has no column of numbers besides the output.")
-    X, Y = runs_in(table, inputs, outputs)
-    good = np.isfinite(Y).all(axis=1)
-    require(good.sum() >= 3, f"{table.source} has {good.sum()} usable row(s); at least 3 are needed.")
-    notes += unvaried_notes(inputs, X[good])
-    models = {}
-    for name, y in zip(outputs, Y.T):
-        models[name] = AutoSurrogate(candidates=list(candidates) or None).fit(X[good], y[good])
-        models[name].feature_names_in_ = np.array(inputs, dtype=object)
-    runs = {"ok": int(good.sum()), "failed": int((~good).sum()), "by_stage": {"table": len(X)}}
-    design = summarise_design(list(inputs), X, ~good, [])
-    result = StudyResult(
-        table.source, folder.resolve(), runs, models, {name: {} for name in outputs}, design, list(inputs), notes, ""
-    )
-    try:
-        write_results(result)
-        write_atomically(folder / "runs.csv", runs_csv(inputs, outputs, (X, Y), []))
-    except OSError as error:
-        raise InputError(f"cannot write in {folder}: {error.strerror}. Use another --out.") from None
-    return result

@@ -104,7 +104,7 @@ class Context:
         return Source(evaluate, self.inputs, not direct)
 
     def made_at(self, X: Array) -> Array:
-        """Where the runs of these points were really made. Only told runs can be off."""
+        """Where the runs of these points were really made."""
         return self.campaign.table(self.campaign.plan(X, ""))[0]
 
     def model(self, output: str, on: str, stage: str) -> Any:

@@ -11,16 +11,28 @@ from ..simulators.store import Store
 _SCORES = np.linspace(-7, 7, 57)
 
 
-def laws_number(store: Store, inputs: Inputs) -> int:
+def known_laws(store: Store, inputs: Inputs) -> int | None:
     """The same number for the same joint law: ``cv`` for ``std``, or a refit's last digits, must cost no run."""
-    margins = {name: _profile(law) for name, law in inputs.laws.items()}
-    copulas = [_with_members(spec, inputs.names) for spec in inputs._dependence.specs]
-    met = store.note("laws") or []
-    for number, other in enumerate(met):
-        if _same_margins(margins, other["margins"]) and _same_copulas(copulas, other["copulas"]):
+    ours = _described(inputs)
+    for number, other in enumerate(store.note("laws") or []):
+        if _same_margins(ours["margins"], other["margins"]) and _same_copulas(ours["copulas"], other["copulas"]):
             return number
-    store.set_note("laws", [*met, {"margins": margins, "copulas": copulas}])
-    return len(met)
+    return None
+
+
+def laws_number(store: Store, inputs: Inputs) -> int:
+    """As ``known_laws``, after entering these laws if they are new."""
+    number, met = known_laws(store, inputs), store.note("laws") or []
+    if number is None:
+        store.set_note("laws", [*met, _described(inputs)])
+    return len(met) if number is None else number
+
+
+def _described(inputs: Inputs) -> dict[str, Any]:
+    return {
+        "margins": {name: _profile(law) for name, law in inputs.laws.items()},
+        "copulas": [_with_members(spec, inputs.names) for spec in inputs._dependence.specs],
+    }
 
 
 def _profile(law: Law) -> list[float]:

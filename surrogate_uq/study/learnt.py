@@ -11,9 +11,10 @@ from .._numeric import Array
 from ..errors import InputError, located, require, require_choice
 from ..inputs import copulas
 from ..inputs.estimators import FAMILIES
-from ..inputs.fitting import built, fit_law, measurements
+from ..inputs.fitting import built, fit_law
 from ..inputs.joint import Inputs
 from ..inputs.law import Law
+from ..inputs.measurements import Measurements
 from ..inputs.parameters import law_uncertainty
 from ..inputs.registry import law_from_dict, truncated
 from ..results import Result
@@ -30,6 +31,8 @@ class LearntInputs:
     fits: dict[str, dict[str, Result]] = field(default_factory=dict)
     sources: dict[str, tuple[Path, str, Array]] = field(default_factory=dict)  # file, column, measurements
     notes: list[str] = field(default_factory=list)
+    censored: bool = False
+    rounded: list[str] = field(default_factory=list)  # the inputs whose rounding was detected, not stated
     law_redraws: dict[str, Redraw] = field(default_factory=dict)
     copula_redraws: dict[int, Redraw] = field(default_factory=dict)
 
@@ -44,7 +47,7 @@ class LearntInputs:
         return joints
 
 
-def read_inputs(entries: Any, copula: Any, base: Path) -> LearntInputs:
+def read_inputs(entries: Any, copula: Any, base: Path, detect_rounding: bool) -> LearntInputs:
     require(
         isinstance(entries, dict) and entries, "the section [inputs] is missing or empty. List each input with its law."
     )
@@ -52,6 +55,8 @@ def read_inputs(entries: Any, copula: Any, base: Path) -> LearntInputs:
     for name, entry in entries.items():
         if isinstance(entry, dict) and "data" in entry:
             source = parse(DataInput, entry, f"inputs.{name}")
+            if not detect_rounding and source.resolution is None:
+                source = source.model_copy(update={"resolution": 0.0})
             with located(f"inputs.{name}"):
                 specs[name], units[name] = _learn_law(learnt, name, source, base), source.unit
     blocks = [] if copula is None else list(copula) if isinstance(copula, list) else [copula]
@@ -73,25 +78,34 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
         source.law == "kde" or not options,
         f'{", ".join(options)} go with law = "kde". To bound another law, use truncate.',
     )
-    column = source.column or name
-    table = open_table(base / source.data, [column], source.decimal)
-    sample = table.numbers([column])[:, 0]
+    column = str(source.column or name)
+    table = open_table(base / source.data, [column], source.dialect)
+    low, high = table.bounds(column)
+    censored = bool(np.any(low != high))
+    require(
+        not censored or source.law not in _FROM_SAMPLE,
+        f'{table.source} has censored values, which the {source.law} law cannot take. Use law = "auto" or a family.',
+    )
     table.compare_units({column: source.unit})
-    learnt.sources[name] = (base / source.data, column, sample)
-    sample = np.sort(sample)  # so that sorting the file changes nothing
+    learnt.sources[name] = (base / source.data, column, low)
+    learnt.censored |= censored
+    order = np.lexsort([high, low])  # so that sorting the file changes nothing
+    low, high = low[order], high[order]
     learnt.notes += table.notes
 
     def from_sample(values: Array) -> Law:
         return law_from_dict({"law": source.law, "sample": values, **options, "truncate": source.truncate})
 
     if source.law == "measured_mean":  # its law already is the uncertainty left by the data
-        return from_sample(sample)
+        return from_sample(low)
     if source.law in _FROM_SAMPLE:
-        learnt.law_redraws[name] = lambda count, rng: _resampled(from_sample, sample, count, rng)
+        learnt.law_redraws[name] = lambda count, rng: _resampled(from_sample, low, count, rng)
         learnt.notes.append(
             f"Input {name}: its {source.law} law knows nothing beyond the measurements, so tails are too light."
         )
-        return from_sample(measurements(sample))
+        return from_sample(Measurements.of(low).values)
+    sample = Measurements.between(low, high, source.resolution)
+    learnt.rounded += [name] if sample.step and source.resolution is None else []
     fit = fit_law(
         sample, None if source.law == "auto" else source.law, method=source.method, criterion=source.criterion
     )
@@ -115,7 +129,7 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
 
 def _learn_copula(learnt: LearntInputs, place: int, source: DataCopula, names: list[str], base: Path) -> Any:
     columns = [learnt.sources[name][1] if name in learnt.sources else name for name in names]
-    table = open_table(base / source.data, columns, source.decimal)
+    table = open_table(base / source.data, columns, source.dialect)
     data = table.numbers(columns)
     data = data[np.lexsort(data.T)]
     learnt.notes += table.notes

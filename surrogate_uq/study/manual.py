@@ -15,7 +15,7 @@ from ..simulators.campaign import Campaign
 from ..simulators.outcome import file_digest
 from ..simulators.store import Run, Store
 from ..simulators.versions import current_version
-from ..tables import Table, csv_text, open_table
+from ..tables import Dialect, Table, csv_text, open_table
 from .outputs import UNFINISHED
 from .run_tables import failed_rows, free_name
 from .studyfile import Study
@@ -47,7 +47,7 @@ def ask(study: Study, campaign: Campaign) -> str:
 
 
 def tell(
-    folder: str | os.PathLike[str], path: str | os.PathLike[str], decimal: str | None = None, replace: bool = False
+    folder: str | os.PathLike[str], path: str | os.PathLike[str], dialect: Dialect, replace: bool = False
 ) -> tuple[str, list[str]]:
     """Store a table's results, all or nothing. Returns a summary and notes."""
     with Store(Path(folder), create=False) as store:
@@ -57,7 +57,7 @@ def tell(
         )
         inputs, outputs = layout["inputs"], layout["outputs"]
         names = [*inputs, *outputs]
-        table = open_table(path, names, decimal)
+        table = open_table(path, names, dialect)
         matcher = _Matcher(table, [run for run in store.runs() if run.version == version], layout)
         columns, told, blank, known = [table.index(name, names) for name in outputs], [], [], 0
         table.compare_units(
@@ -68,7 +68,7 @@ def tell(
             if not any(cells) and not failed:
                 blank.append(row)
                 continue
-            crashed = failed or "nan" in cells
+            crashed = failed or any(cell and table.is_missing(row, k) for cell, k in zip(cells, columns))
             readings = {} if crashed else {name: table.number(row, k) for name, k in zip(outputs, columns)}
             run, actual = matcher.match(row, readings)
             if run.status != "pending" and not replace and (run.executed or crashed):

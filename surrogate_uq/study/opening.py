@@ -1,10 +1,11 @@
 """Opening a results folder for a study: the lock, the workers and the campaign."""
 
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,15 @@ import numpy as np
 from .._numeric import Array, core_count, require_count
 from ..errors import InputError, require
 from ..simulators.campaign import Campaign
-from ..simulators.cluster import dask_executor
+from ..simulators.cluster import on_queue, on_scheduler
 from ..simulators.dispatch import Policy
 from ..simulators.function import dismiss_idle_workers
 from ..simulators.outcome import digest
 from ..simulators.store import FILE, Store
 from .context import Context
+from .identity import known_laws
 from .outputs import load_results
-from .studyfile import Study
+from .studyfile import Study, load_study
 
 
 @contextmanager
@@ -47,6 +49,27 @@ def require_ours(folder: Path) -> None:
             raise InputError(
                 f"the results would overwrite {', '.join(present)} in {folder}. Use another folder."
             ) from None
+
+
+def load_for_folder(path: str | os.PathLike[str], out: str | os.PathLike[str] | None) -> Study:
+    """A folder whose runs were made for rounded measurements taken as exact keeps those laws, and so its runs."""
+    study = load_study(path)
+    folder = Path(out or study.default_out)
+    if not study.learnt.rounded or not (folder / FILE).is_file():
+        return study
+    with Store(folder, writing=False) as store:
+        if known_laws(store, study.inputs) is not None:
+            return study
+        with suppress(InputError):  # as exact values they may not suit the family at all
+            earlier = load_study(path, detect_rounding=False)
+            if known_laws(store, earlier.inputs) is not None:
+                earlier.notes.append(
+                    f"The measurements of {', '.join(study.learnt.rounded)} look rounded, but this folder was begun "
+                    "with them taken as exact, which can give a wrong law. To correct it, at the cost of new runs, "
+                    "state their step with the key resolution; to keep it, set resolution = 0."
+                )
+                return earlier
+    return study
 
 
 def set_aside_notes(context: Context) -> list[str]:
@@ -106,11 +129,12 @@ def opened(
         store = stack.enter_context(Store(folder))
         workers = workers or (cluster.jobs if cluster else spec.workers or core_count())
         if cluster and executor is None:
-            options = (
-                {"log_directory": str(store.folder / "cluster-logs"), **study.queue_options()} if cluster.type else {}
+            executor = stack.enter_context(
+                on_scheduler(cluster.scheduler, notify)
+                if cluster.scheduler
+                else on_queue(study.queue(), workers, store.folder)
             )
-            executor = stack.enter_context(dask_executor(cluster.scheduler, cluster.type, workers, options))
-        settings = Policy(workers, executor, spec.retries, spec.keep, spec.give_up_after, **policy)
+        settings = Policy(workers, executor, spec.retries, spec.keep, spec.give_up_after, notify=notify, **policy)
         campaign = Campaign(store, study.code, study.outputs, study.inputs, settings)
         stored = _already_held(study, campaign)
         if stored.any():

@@ -131,7 +131,11 @@ class StudyResult:
                 "scores": scores, "answers": self._answers.get(name, {}), "file": self._surrogate_file(name),
             }  # fmt: skip
             outputs[name] = {"unit": self._units.get(name, ""), "surrogates": surrogates, "failures": [], **results}
-        laws = self._inputs.to_dict() if self._inputs else {name: {} for name in self._input_names}
+        laws = (
+            self._inputs.to_dict()
+            if self._inputs
+            else {name: {"unit": self._units[name]} if self._units.get(name) else {} for name in self._input_names}
+        )
         return jsonable(
             {
                 "format": FORMAT,

@@ -45,6 +45,7 @@ def paid_once(context: Context, output: str, stage: str, settings: Any, analysis
 
         earlier, rng = context.runs(output, attempt["start"]), context.study.rng(attempt["output"], settings)
         result = analysis(replace(source, function=simulate), earlier, rng)
+        campaign.confirm_failures()
         attempt.update(asked=asked, asked_values=values(asked), result=encode(result))
         campaign.store.set_note(key, attempts)
         return result

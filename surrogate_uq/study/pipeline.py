@@ -13,16 +13,15 @@ import numpy as np
 from .._files import write_atomically
 from .._numeric import Progress
 from ..errors import InputError, StudyError, WaitingForRuns
-from ..simulators.store import Run
+from ..simulators.campaign import Campaign
 from ..surrogates.auto import AutoSurrogate
 from . import manual
 from .context import Context
 from .diagnostics import side_by_side, summarise_design
-from .opening import opened, set_aside_notes
+from .opening import load_for_folder, opened, set_aside_notes
 from .outputs import UNFINISHED, StudyResult, write_results
 from .run_tables import runs_csv
 from .stages.base import warned
-from .studyfile import load_study
 
 
 def run_study(
@@ -63,18 +62,19 @@ def conduct(
     progress: Progress,
     notify: Callable[[str], None],
 ) -> StudyResult:
-    study = load_study(path)
+    study = load_for_folder(path, out)
     with opened(study, out, workers, executor, notify, progress=progress, harmless=harmless) as context:
         campaign = context.campaign
         (campaign.store.folder / UNFINISHED).touch()
         if retry_failed:
             campaign.retry(campaign.runs)
-        study.notes += set_aside_notes(context)
+        study.notes += [*set_aside_notes(context), *campaign.overlong_notes()]
         for note in study.notes:
             notify(note)
         try:
             context.run_design()
             problems = _analyse(context, progress)
+            campaign.confirm_failures()
             campaign.drop_unwanted()
         except WaitingForRuns:
             raise WaitingForRuns(manual.ask(study, campaign)) from None
@@ -120,10 +120,11 @@ def _analyse(context: Context, progress: Progress) -> list[str]:
     return problems
 
 
-def _outage_notes(runs: list[Run]) -> list[str]:
-    finished = [run for run in runs if run.status != "pending"]
+def _outage_notes(campaign: Campaign) -> list[str]:
+    """For failures that no control run has vouched for: told ones, and those met by release 1.0.0."""
+    finished = [run for run in campaign.runs if run.status != "pending"]
     streak = len(list(takewhile(lambda run: run.status == "failed", reversed(finished))))
-    if streak < 10:
+    if streak < 10 or streak <= campaign.streak.longest:
         return []
     return [
         f"The last {streak} runs all failed ({finished[-1].reason}). If a licence, a disk or a machine was lost, mend "
@@ -152,7 +153,7 @@ def _assembled(context: Context, problems: list[str]) -> StudyResult:
             results[key] = warned(results[key], *design.warnings)
         levels = list(results["propagation"].quantiles) if "propagation" in results else []
         answers[name] = side_by_side(context.surrogates[name], study.inputs, levels)
-    notes = [*problems, *study.notes, *campaign.doubtful_patterns(), *_outage_notes(campaign.runs)]
+    notes = [*problems, *study.notes, *campaign.doubtful_patterns(), *_outage_notes(campaign)]
     return StudyResult(
         study.title,
         campaign.store.folder,

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._numeric import Array
-from .._table_layout import looks_numeric
+from .._table_layout import FAILED, looks_numeric
 from ..errors import InputError, require
 from ..inputs.joint import Inputs
 from ..simulators.outputs import Outputs
 from ..simulators.store import Run
-from ..tables import Table, csv_text, open_table
+from ..tables import Dialect, Table, csv_text, open_table
 
-_FAILED = {"failed", "fail", "failure", "crash", "crashed", "error", "timeout", "diverged", "échec", "echec"}
 _SUCCEEDED = {"", "ok", "done", "success", "succeeded", "completed", "converged", "succès"}
 
 
@@ -30,12 +29,12 @@ def failed_rows(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> 
     status, columns = table.find(free_name("status", names), names), [table.index(name, names) for name in outputs]
     marked = columns if status is None else [*columns, status]
     statuses = set() if status is None else {str(cells[status]).lower() for _, cells in table.rows}
-    if others := sorted(statuses - _FAILED - _SUCCEEDED):
+    if others := sorted(statuses - FAILED - _SUCCEEDED):
         table.notes.append(
             f"{table.source}: runs with the status {', '.join(others[:5])} are taken to have succeeded. "
             "Write failed for those that did not."
         )
-    failed = [any(str(cells[k]).lower() in _FAILED for k in marked) for _, cells in table.rows]
+    failed = [any(str(cells[k]).lower() in FAILED for k in marked) for _, cells in table.rows]
     valued = [n for (n, cells), bad in zip(table.rows, failed) if bad and any(looks_numeric(cells[k]) for k in columns)]
     if valued:
         table.notes.append(
@@ -49,7 +48,18 @@ def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> tupl
     """Inputs and outputs, which are NaN for a failed run."""
     columns = table.columns([*inputs, *outputs])
     values = np.full((len(table.rows), len(columns)), np.nan)
-    for k, (row, failed) in enumerate(zip(table.rows, failed_rows(table, inputs, outputs))):
+    marked = failed_rows(table, inputs, outputs)
+    lacking = [
+        not bad and any(table.is_missing(row, k) for k in columns[len(inputs) :])
+        for row, bad in zip(table.rows, marked)
+    ]
+    if any(lacking):
+        numbers = [str(row[0]) for row, lacks in zip(table.rows, lacking) if lacks]
+        table.notes.append(
+            f"{table.source}: {len(numbers)} run(s) have an empty output or one that is not a number, and count as "
+            f"failed (row {', '.join(numbers[:8])}{'...' * (len(numbers) > 8)})."
+        )
+    for k, (row, failed) in enumerate(zip(table.rows, np.logical_or(marked, lacking))):
         read = columns[: len(inputs)] if failed else columns
         values[k, : len(read)] = [table.number(row, column) for column in read]
     return values[:, : len(inputs)], values[:, len(inputs) :]
@@ -68,10 +78,10 @@ def _overridden(table: Table, name: str, computed: Array, names: Sequence[str]) 
 
 
 def read_runs(
-    path: Path, inputs: Inputs, outputs: Outputs, units: dict[str, str], decimal: str | None
+    path: Path, inputs: Inputs, outputs: Outputs, units: dict[str, str], dialect: Dialect
 ) -> tuple[tuple[Array, Array], list[str]]:
     measured = [name for name in outputs.names if name not in outputs.formulas]
-    table = open_table(path, [*inputs.names, *measured], decimal)
+    table = open_table(path, [*inputs.names, *measured], dialect)
     X, values = runs_in(table, inputs.names, measured)
     table.compare_units(inputs.units | {name: units[name] for name in measured})
     columns = outputs.computed(dict(zip([*inputs.names, *measured], np.column_stack([X, values]).T)))

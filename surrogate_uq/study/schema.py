@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ..errors import InputError, require, unknown
+from ..tables import Dialect
 
 Count = Annotated[int, Field(ge=1, le=10**10)]
 Positive = Annotated[float, Field(gt=0)]
@@ -33,7 +34,7 @@ def parse(section: type[S], content: Any, place: str) -> S:
         return section.model_validate(content)
     except ValidationError as failure:
         errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        error, key = errors[0], ".".join(str(part) for part in errors[0]["loc"] if isinstance(part, str))
+        error, key = errors[0], next(map(str, errors[0]["loc"]), "")
         if error["type"] == "extra_forbidden":
             raise InputError(f"{place}: {unknown('key', key, section.model_fields)}") from None
         if error["type"] == "missing":
@@ -42,7 +43,20 @@ def parse(section: type[S], content: Any, place: str) -> S:
         raise InputError(f"{place}.{key}: got {error['input']!r:.60}; {cure}.".lstrip(".")) from None
 
 
+class TableSection(Section):
+    """The keys that go with a table, wherever one is named."""
+
+    decimal: Decimal = None
+    encoding: str | None = None
+    columns: Annotated[list[str], Field(min_length=1)] | None = None
+
+    @property
+    def dialect(self) -> Dialect:
+        return Dialect(self.decimal, self.encoding, self.columns)
+
+
 class Heading(Section):
+    encoding: str | None = None
     title: str = ""
     seed: Annotated[int, Field(ge=0)] = 0
 
@@ -65,8 +79,9 @@ class ClusterSection(Section):
     scheduler: str | None = None
     type: Literal["slurm", "pbs", "sge"] | None = None
     jobs: Count = 10
-    cores: Count = 1
-    memory: str = "4GB"
+    cores: Count | None = None
+    ranks: Count = 1
+    memory: str | None = None
     queue: str | None = None
     account: str | None = None
     walltime: str | None = None
@@ -74,21 +89,20 @@ class ClusterSection(Section):
     options: dict[str, Any] = {}
 
 
-class DesignSection(Section):
+class DesignSection(TableSection):
     runs: Annotated[int, Field(ge=0, le=10**7)] | None = None
     method: str | None = None
     space: Literal["probability", "box"] = "probability"
     table: str | None = None
-    decimal: Decimal = None
 
 
 class SurrogatesSection(Section):
     candidates: Annotated[list[str], Field(min_length=1)] | None = None
 
 
-class DataInput(Section):
+class DataInput(TableSection):
     data: str
-    column: str | None = None
+    column: str | Count | None = None
     law: str = "auto"
     method: Literal["mle", "moments"] = "mle"
     criterion: Literal["aic", "bic"] = "aic"
@@ -96,12 +110,11 @@ class DataInput(Section):
     high: float | None = None
     bandwidth: Positive | None = None
     truncate: Any = None
-    decimal: Decimal = None
+    resolution: Annotated[float, Field(ge=0)] | None = None
     unit: str = ""
 
 
-class DataCopula(Section):
+class DataCopula(TableSection):
     data: str
     family: str = "auto"
     inputs: list[str] | None = None
-    decimal: Decimal = None

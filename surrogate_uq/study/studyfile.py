@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import tomllib
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._files import decode_text, read_bytes
+from .._files import decode_text, guess_note, read_bytes
 from .._numeric import Array
 from ..design.plans import METHODS, MOST_ANNEALED
 from ..errors import InputError, located, require, require_choice
@@ -20,6 +21,7 @@ from ..simulators.campaign import MANUAL
 from ..simulators.command import Command, ExternalCode
 from ..simulators.function import FileFunction
 from ..simulators.outputs import Outputs
+from ..simulators.queues import Queue
 from ..surrogates.families import FAMILIES
 from .learnt import LearntInputs, read_inputs
 from .run_tables import read_runs
@@ -29,7 +31,7 @@ from .stages.base import Stage
 
 LARGEST_STUDY = 5_000_000
 _PLAUSIBLE_LAWS = 200
-_SECTIONS = ["title", "seed", "inputs", "copula", "simulator", "cluster", "outputs", "design", "surrogates"]
+_SECTIONS = ["title", "seed", "encoding", "inputs", "copula", "simulator", "cluster", "outputs", "design", "surrogates"]
 
 
 @dataclass
@@ -45,6 +47,7 @@ class Study:
     cluster: ClusterSection | None
     design: DesignSection
     candidates: list[str] | None
+    encoding: str | None = None
     code: Any = None  # None when there is no [simulator]
     table: tuple[Array, Array] = field(init=False)  # the runs made earlier; NaN outputs mark the failed ones
     stages: list[Stage] = field(default_factory=list)
@@ -86,24 +89,31 @@ class Study:
         """A stream of its own for each purpose, so that adding an analysis changes no other."""
         return np.random.default_rng([self.seed, int.from_bytes(hashlib.sha256(repr(purpose).encode()).digest()[:8])])
 
-    def queue_options(self) -> dict[str, Any]:
+    def queue(self) -> Queue:
         assert self.cluster is not None and self.cluster.type is not None
         named = self.cluster.model_dump(include={"queue", "account", "walltime"}, exclude_none=True)
         if self.cluster.type == "sge" and "account" in named:
             named["project"] = named.pop("account")
-        options = {**named, "job_script_prologue": self.cluster.prologue, **self.cluster.options}
-        return cluster.job_options(self.cluster.type, self.cluster.cores, self.cluster.memory, options)
+        resources = self.cluster.model_dump(include={"cores", "ranks", "memory", "prologue"})
+        return Queue(kind=self.cluster.type, options=named | self.cluster.options, **resources)
 
 
-def load_study(path: str | os.PathLike[str]) -> Study:
+def load_study(path: str | os.PathLike[str], *, detect_rounding: bool = True) -> Study:
     file = Path(path) / "study.toml" if Path(path).is_dir() else Path(path)
-    text = decode_text(read_bytes(file, LARGEST_STUDY), file)
-    with located(str(file)):
+    data = read_bytes(file, LARGEST_STUDY)
+    stated = re.search(
+        rb"""^[ \t]*encoding[ \t]*=[ \t]*["']([\w-]+)["']""", re.split(rb"(?m)^[ \t]*\[", data)[0], re.MULTILINE
+    )
+    text, guessed = decode_text(data, file, stated[1].decode() if stated else None)
+    guesses = [guess_note(file.name, text).replace(" (--encoding on the command line)", " on its first line")] * guessed
+    with located(
+        " ".join([str(file), *["(read as Windows-1252; state another encoding with the key encoding)"] * guessed])
+    ):
         document = _parsed(text)
         for key in document:
             require_choice("section or key", key, [*_SECTIONS, *STAGES])
         heading = parse(Heading, {key: document[key] for key in Heading.model_fields if key in document}, "")
-        learnt = read_inputs(document.get("inputs"), document.get("copula"), file.parent)
+        learnt = read_inputs(document.get("inputs"), document.get("copula"), file.parent, detect_rounding)
         specs = document.get("outputs", {})
         require(
             isinstance(specs, dict) and specs,
@@ -120,7 +130,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
             parse(ClusterSection, document["cluster"], "cluster") if "cluster" in document else None,
             parse(DesignSection, document.get("design", {}), "design"),
             parse(SurrogatesSection, document.get("surrogates", {}), "surrogates").candidates,
-            notes=list(learnt.notes),
+            encoding=heading.encoding, notes=[*guesses, *learnt.notes],
         )  # fmt: skip
         with located("surrogates.candidates"):
             for name in study.candidates or []:
@@ -169,7 +179,11 @@ def _code(study: Study, outputs: dict[str, Any]) -> Any:
         code = FileFunction(spec.python or "", base, names, spec.timeout)
     else:
         files = {"templates": spec.templates, "files": spec.files, "links": spec.links}
-        code = ExternalCode(Command(spec.command, outputs=outputs, timeout=spec.timeout, base=base, **files), names)
+        code = ExternalCode(
+            Command(spec.command, outputs=outputs, timeout=spec.timeout, base=base, **files), names, study.encoding
+        )
+        sample = [study.inputs.point(x) for x in study.inputs.sample(20, 0).tolist()]
+        study.notes += [note for template in code.all_templates for note in template.notes(sample)]
     if study.cluster is None:  # on a cluster the program may exist only on the nodes
         code.require_program()
     for word in getattr(code, "unlisted", []):
@@ -210,7 +224,7 @@ def _read_design(study: Study) -> None:
     study.table = np.empty((0, len(study.inputs))), np.empty((0, len(study.outputs.names)))
     if design.table:
         path = study.path.parent / design.table
-        study.table, notes = read_runs(path, study.inputs, study.outputs, study.units, design.decimal)
+        study.table, notes = read_runs(path, study.inputs, study.outputs, study.units, design.dialect)
         study.notes += notes
     have = len(study.table[0])
     if not study.can_run and (design.runs or 0) > have:
@@ -239,12 +253,11 @@ def _check_cluster(study: Study) -> None:
         "with a scheduler, its workers' resources are set where they start.",
     )
     require(study.code not in (None, MANUAL), "a cluster needs command or python under [simulator].")
-    cluster.require_dask(spec.type)
+    cluster.require_dask(spec.type is not None)
     if spec.type:
-        try:
-            cluster.job_script(spec.type, study.queue_options())
-        except ValueError as error:
-            raise InputError(str(error)) from None
+        study.queue().job_script()
+        if not study.queue().encrypted:
+            study.notes.append("The cluster runs without TLS, so anyone who can reach it can run code as you.")
 
 
 def _read_stages(study: Study, document: dict[str, Any]) -> None:

@@ -19,6 +19,7 @@ from .tails import Probes
 from .validation import POOR_Q2, Validation, assign_folds
 
 _LEAST_WEIGHT = 0.1
+_OUTCLASSED = 3.0  # times the best candidate's error
 
 
 @stored_as("selection")
@@ -198,6 +199,10 @@ def _cross_fitted(checks: list[Validation], gains: Array, factors: Array, blende
     first, residuals = checks[0], np.column_stack([check.residuals for check in checks])
     folds = first.folds if len(np.unique(first.folds)) > 1 else np.arange(len(first.rows)) % 2
     stds = np.column_stack([check.std for check in checks]) * factors
+    # A candidate that explodes on one fold has lost already, and must not win that fold on its record in the others.
+    errors = np.array([check.rmse for check in checks]) * gains
+    left = errors <= _OUTCLASSED * errors.min()
+    residuals, stds, gains = residuals[:, left], stds[:, left], gains[left]
     predicted, std = np.zeros((2, len(folds)))
     for fold in np.unique(folds):
         held = folds == fold

@@ -42,11 +42,11 @@ def learning_curve(model: Surrogate, *, target_q2: float = 0.95) -> LearningCurv
     require(len(model._X) >= 10, f"a learning curve needs at least 10 runs; got {len(model._X)}.")
     require(np.isfinite(model.q2_), "the output is constant, so there is no error to follow.")
     if ("curve", target_q2) not in model._lazy:
-        model._lazy["curve", target_q2] = _measure(model._leading(), target_q2)
+        model._lazy["curve", target_q2] = _measure(model._leading(), model.q2_, target_q2)
     return model._lazy["curve", target_q2]
 
 
-def _measure(model: Surrogate, target_q2: float) -> LearningCurve:
+def _measure(model: Surrogate, q2: float, target_q2: float) -> LearningCurve:
     X, y, checked = model._X, model._y, model._validation
     n, folds, rng = len(X), assign_folds(X, model._seed), np.random.default_rng(model._seed)
     full = int(np.sum(folds != 0))
@@ -63,7 +63,7 @@ def _measure(model: Surrogate, target_q2: float) -> LearningCurve:
                     predicted = y[rows].mean()
             squares.append(((y[folds == fold] - predicted) / np.ptp(y)) ** 2)
         errors.append(float(np.concatenate(squares).mean() / np.var(y / np.ptp(y))))
-    errors = [max(error, 1e-16) for error in [*errors, 1 - checked.q2]]
+    errors = [max(error, 1e-16) for error in [*errors, 1 - q2]]
     slope = np.polyfit(np.log(sizes), np.log(np.minimum(errors, 1.5)), 1)[0]
     needed: int | None = None
     if errors[-1] <= 1 - target_q2:

@@ -123,3 +123,15 @@ def test_standardised_coefficients_cover_and_nonlinearity_is_flagged(monkeypatch
         )
     assert np.all(np.mean(held, axis=0) >= 0.87)
     assert warns(uq.regression_sensitivity(lambda X: X[:, 0] ** 2, normals(2), rng=0), "far from linear")
+
+
+def test_sobol_indices_of_groups_that_hold_the_dependent_inputs():
+    inputs, groups = normals(4, uq.copulas.gaussian(0.5, inputs=["x1", "x3"])), {"soil": ["x1", "x3"]}
+    found = uq.sobol(lambda X: (X[:, 0] + X[:, 2]) * (1 + X[:, 1]) + 2 * X[:, 3], inputs, groups=groups, rng=0)
+    assert estimates(found.groups["soil"]) == pytest.approx([0.3, 0.6], abs=0.005) and "soil (60 %)" in repr(found)
+    assert list(found.total_order) == ["x2", "x4"] and estimates(found.total_order) == pytest.approx(
+        [0.3, 0.4], abs=0.005
+    )
+    for wrong in ({"soil": ["x1", "x2"]}, {"other": ["x2", "x4"]}):
+        with pytest.raises(uq.InputError, match="depend on each other"):
+            uq.sobol(lambda X: X[:, 0], inputs, groups=wrong)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import holds, warns
+from support import QUICK, holds, warns, write
 
 import surrogate_uq as uq
 
@@ -73,3 +73,55 @@ def test_parameter_intervals_cover(method, seeds):
         )
         held += [holds(found.parameters["shape"], 2), holds(found.parameters["scale"], 3)]
     assert np.mean(held) >= 0.89
+
+
+def test_rounded_wind_speeds_with_zeros_keep_their_weibull_law():
+    truth, ratios, chosen = stats.weibull_min(1.7, scale=4), [], []
+    for seed in range(12):
+        speeds = np.round(2 * truth.rvs(1000, random_state=seed)) / 2
+        fit = uq.fit_law(speeds, ["weibull", "gamma", "gumbel", "normal"] if seed else None)
+        ratios.append(fit.law.ppf(0.999) / truth.ppf(0.999))
+        chosen.append(fit.family == "weibull" and speeds.min() == 0 and fit.p_value > 0.01)
+    assert sum(chosen) >= 11 and np.mean(ratios) == pytest.approx(1, abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("family", "dist", "fixed"),
+    [
+        ("weibull", stats.weibull_min, {"floc": 0}),
+        ("lognormal", stats.lognorm, {"floc": 0}),
+        ("gumbel", stats.gumbel_r, {}),
+    ],
+)
+def test_censored_fits_match_scipy(family, dist, fixed):
+    x = stats.weibull_min(2.5, scale=8).rvs(80, random_state=0)
+    middle = x[(x > 3) & (x < 9)]
+    cells = np.column_stack([np.floor(middle[:9]), np.ceil(middle[:9])])
+    data = stats.CensoredData(middle[9:], left=[3] * np.sum(x <= 3), right=[9] * np.sum(x >= 9), interval=cells)
+    q = [0.01, 0.5, 0.99]
+    assert uq.fit_law(data, family).law.ppf(q) == pytest.approx(dist(*dist.fit(data, **fixed)).ppf(q), rel=1e-3)
+
+
+def test_intervals_and_p_values_hold_for_tests_stopped_early():
+    held, p_values = [], []
+    for seed in range(20):
+        lives = stats.weibull_min(2, scale=10).rvs(40, random_state=seed)
+        data = stats.CensoredData.right_censored(np.minimum(lives, 9), lives > 9)
+        found = uq.law_uncertainty(data, "weibull", rng=seed).parameters
+        held += [holds(found["shape"], 2), holds(found["scale"], 10)]
+        p_values.append(uq.fit_law(data, "weibull", rng=seed).p_value)
+    assert np.mean(held) >= 0.87 and np.mean(np.array(p_values) < 0.05) <= 0.15
+
+
+def test_censored_values_in_a_study_s_table(tmp_path):
+    lives = np.round(stats.weibull_min(2, scale=10).rvs(60, random_state=0), 4)
+    write(tmp_path, "life;rig\n" + "".join(f"{'> 9' if x > 9 else x};A\n".replace(".", ",") for x in lives), "t.csv")
+    text = (
+        f'data_uncertainty = false\ninputs.life = {{ data = "t.csv", law = "weibull" }}\noutputs.y.formula = '
+        f'"life"\n{QUICK}'
+    )
+    law = uq.run_study(write(tmp_path, text))["inputs"]["life"]
+    shape, _, scale = stats.weibull_min.fit(stats.CensoredData.right_censored(np.minimum(lives, 9), lives > 9), floc=0)
+    assert (law["shape"], law["scale"]) == pytest.approx((shape, scale), rel=1e-3)
+    with pytest.raises(uq.InputError, match="censored values, which the kde law cannot take"):
+        uq.run_study(write(tmp_path, text.replace("weibull", "kde")))

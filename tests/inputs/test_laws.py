@@ -128,3 +128,26 @@ def test_bounded_maximum_entropy_is_the_truncated_exponential_or_normal():
         law = laws.max_entropy(low=0, high=2, mean=reference.mean(), std=reference.std() if with_std else None)
         assert law.pdf(x) == pytest.approx(reference.pdf(x), rel=1e-6)
         assert law.ppf(reference.cdf(x)) == pytest.approx(x, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("law", "reference"),
+    [
+        (stats.truncate(stats.Normal(), 0, 2), stats.truncnorm(0, 2)),
+        (stats.exp(stats.Normal(sigma=0.5)), stats.lognorm(0.5)),
+        (stats.abs(stats.Normal()), stats.halfnorm()),
+        (stats.order_statistic(stats.Uniform(a=0, b=1), r=2, n=4), stats.beta(2, 3)),
+        (stats.make_distribution(stats.poisson)(mu=3), stats.poisson(3)),
+        (stats.Binomial(n=5, p=0.3), stats.binom(5, 0.3)),
+    ],
+)
+def test_scipy_s_newer_laws(law, reference):
+    inputs, q = uq.Inputs({"x": law}), np.array([1e-6, 0.3, 0.9, 1 - 1e-6])
+    assert inputs.from_uniform(q[:, None])[:, 0] == pytest.approx(reference.ppf(q))
+    assert (inputs["x"].mean(), inputs["x"].cdf(1.5)) == pytest.approx((reference.mean(), reference.cdf(1.5)))
+
+
+@pytest.mark.parametrize("law", [stats.Normal(sigma=-1), stats.Normal(mu=[0, 1]), stats.Normal, stats.norm(0, -1)])
+def test_scipy_laws_that_are_none_are_refused(law):
+    with pytest.raises(uq.InputError, match="input 'x'.*parameters"):
+        uq.Inputs({"x": law})

@@ -235,3 +235,25 @@ def test_results_older_than_the_last_attempt_are_flagged(tmp_path, cli):
     assert "from an earlier one" in cli("predict", folder, points)[2] and "an earlier one" in cli("status", folder)[1]
     edit(tmp_path / "solver.sh", "y = NaN", "y = $1")
     assert cli("run", study)[0] == 0 and not cli("predict", folder, points)[2]
+
+
+@pytest.mark.parametrize("file", ["model.py", "model.v2.py"])
+def test_a_function_can_send_its_helpers_to_other_processes(tmp_path, file):
+    source = """
+        from concurrent.futures import ProcessPoolExecutor
+        from multiprocessing import get_context
+        from joblib import Parallel, delayed
+
+        def double(x):
+            return 2 * x
+
+        def f(a, b):
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                return pool.submit(double, a).result() + sum(Parallel(2)(delayed(double)(x) for x in (a, -a)))
+    """
+    write(tmp_path, source, file)
+    text = (
+        f'{TWO_INPUTS}[simulator]\npython = "{file}:f"\nworkers = 1\n[outputs]\ny = {{}}\n[design]\nruns = 2\n{QUICK}'
+    )
+    uq.run_study(write(tmp_path, text))
+    assert [float(row["y"]) / float(row["a"]) for row in rows(tmp_path / "results/runs.csv")] == [2, 2]

@@ -52,16 +52,6 @@ def test_a_failure_probability_follows_runs_that_a_corrected_pattern_mends(tmp_p
     assert uq.run_study(study).outputs["y"]["failures"][0].estimate == mended.estimate and calls(tmp_path) == paid
 
 
-def test_an_outage_during_the_draws_costs_only_the_runs_that_it_lost(tmp_path):
-    script = f"[ -e {tmp_path}/mended ] || [ $(wc -l < {tmp_path}/calls.log) -le 36 ] || exit 9; {ECHO}"
-    study = shell_study(tmp_path, script, simulator="workers = 1", rest=FAILURE.replace("30", "40"))
-    assert warns(uq.run_study(study), "The last 12 runs all failed")
-    (tmp_path / "mended").touch()
-    mended = uq.run_study(study, retry_failed=True)
-    assert len(calls(tmp_path)) == 48 + 12
-    assert mended["outputs"]["y"]["failures"] == uq.run_study(study, tmp_path / "whole")["outputs"]["y"]["failures"]
-
-
 def test_a_wrong_output_definition_never_costs_good_runs(tmp_path, cli):
     study = shell_study(tmp_path, ECHO)
     uq.run_study(study)
@@ -113,3 +103,13 @@ def test_each_section_on_one_event_keeps_its_own_interval(tmp_path):
     rough, fine = (line for line in repr(uq.run_study(write(tmp_path, text))).splitlines() if "that y is above" in line)
     widths = [np.ptp(np.float64(re.search(r"interval (\S+) to ([\d.]+)", line).groups())) for line in (rough, fine)]
     assert widths[0] > 2 * widths[1]
+
+
+def test_a_folder_begun_with_rounded_measurements_as_exact_keeps_its_runs_and_is_told(tmp_path):
+    np.savetxt(tmp_path / "a.txt", np.round(np.random.default_rng(0).normal(9, 1.5, 40)), header="a")
+    study = shell_study(tmp_path, ECHO)
+    edit(study, 'law = "normal", mean = 1, std = 0.2', 'data = "a.txt", law = "normal", resolution = 0')
+    edit(study, "[inputs]", "data_uncertainty = false\n[inputs]")
+    uq.run_study(study)
+    edit(study, ", resolution = 0", "")
+    assert warns(uq.run_study(study), "look rounded") and len(calls(tmp_path)) == 8

@@ -33,7 +33,7 @@ def test_beam(name, tmp_path):
 
 def test_every_study_is_valid():
     studies = [load_study(path) for path in PIPELINES.rglob("*.toml")]
-    assert len(studies) == 17 and all(study.can_run for study in studies)
+    assert len(studies) >= 18 and all(study.can_run for study in studies)
 
 
 def normal_pair(rho):

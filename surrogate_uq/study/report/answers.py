@@ -69,7 +69,7 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
     if "data_or_runs" in results:
         steps.append(results["data_or_runs"].advice)
     shares = results["shapley"].effects if "shapley" in results else {}
-    shares = results["sobol"].total_order if "sobol" in results else shares
+    shares = results["sobol"].ranked() if "sobol" in results else shares
     if len(shares) > 1 and not _rests_on_poor_surrogate(study, output) and np.isfinite(model.q2_):
         largest = max(share.estimate for share in shares.values())
         leaders = [name for name, share in shares.items() if share.estimate >= 0.85 * largest]

@@ -16,7 +16,6 @@ from ...analyses.resampling import bootstrap
 from ...analyses.taylor import run_count, taylor
 from ...errors import require, require_choice
 from ...results import Result
-from ...simulators.campaign import MANUAL
 from ..context import Context, Source
 from ..schema import Count, Fraction
 from .base import On, Stage, is_paid, require_simulator, warned
@@ -33,10 +32,12 @@ _STATISTICS: dict[str, Callable[..., Any]] = {
 
 
 def _recentred(source: Source, context: Context, outputs: list[str]) -> Source:
-    """Told inputs may be rounded by a fair share of a step. The surrogates carry each output back to its point."""
+    """A deck or a person may have rounded the inputs. The surrogates carry each output back to its point."""
 
     def evaluate(X: Array) -> Array:
         values, made_at = source(X), context.made_at(X)
+        if np.allclose(made_at, X, rtol=1e-12, atol=0):
+            return values
         models = [context.surrogates[name] for name in outputs]
         return values + np.column_stack([m._mean(X) - m._mean(made_at) for m in models]).reshape(values.shape)
 
@@ -68,7 +69,7 @@ class TaylorStage(Stage):
             if together
             else context.model(output, self._on(study), "taylor")
         )
-        if study.code == MANUAL and getattr(model, "_costly", False):
+        if getattr(model, "_costly", False):
             model = _recentred(model, context, study.outputs.names if together else [output])
         result = taylor(model, study.inputs, order=self.order, level=self.level)
         return {"taylor": result.outputs[study.outputs.names.index(output)] if result.outputs else result}

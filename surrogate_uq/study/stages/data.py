@@ -12,16 +12,15 @@ from ...errors import require
 from ...results import Result
 from ...tables import open_table
 from ..context import Context
-from ..schema import Decimal, Positive
+from ..schema import Positive, TableSection
 from .base import On, Stage, is_paid, warned
 
 if TYPE_CHECKING:
     from ..studyfile import Study
 
 
-class DataOrRunsStage(Stage):
+class DataOrRunsStage(Stage, TableSection):
     data: str | None = None
-    decimal: Decimal = None
     n_runs: Annotated[int, Field(ge=2, le=100_000)] = 150
     n_resamples: Annotated[int, Field(ge=100, le=10**6)] = 4000
     density: Literal["joint", "independent"] = "joint"
@@ -38,9 +37,10 @@ class DataOrRunsStage(Stage):
         sources, names = study.learnt.sources, study.inputs.names
         if self.data is not None:
             columns = [sources[name][1] if name in sources else name for name in names]
-            return open_table(study.path.parent / self.data, columns, self.decimal).numbers(columns)
+            return open_table(study.path.parent / self.data, columns, self.dialect).numbers(columns)
         one_file = set(sources) == set(names) and len({source[0] for source in sources.values()}) == 1
         require(one_file, "give data, a table with a column of measurements for every input.")
+        require(not study.learnt.censored, "this resamples the measurements, so none may be censored.")
         return np.column_stack([sources[name][2] for name in names])
 
     def check(self, study: "Study") -> None:
@@ -52,7 +52,7 @@ class DataOrRunsStage(Stage):
         check_costs(self.test_cost, self.run_cost, self.budget)
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
-        options: dict[str, Any] = self.model_dump(exclude={"output", "data", "decimal", "on"})
+        options: dict[str, Any] = self.model_dump(exclude={"output", "data", "on", *TableSection.model_fields})
         model, study = context.model(output, self.on, self.label), context.study
         return {"data_or_runs": data_or_runs(model, self._table(study), **options, rng=study.rng(self.label))}
 

@@ -67,10 +67,7 @@ class SensitivityStage(Stage):
 
     def check(self, study: "Study") -> None:
         check_groups(self.groups, study.inputs)
-        require(
-            not self.groups or (study.inputs.independent and self.method != "shapley"),
-            "groups go with Sobol' indices, of independent inputs.",
-        )
+        require(not self.groups or self.method != "shapley", "groups go with Sobol' indices.")
         require(
             not is_paid(self, study, self.on), 'on = "simulator" takes thousands of runs, so it is for formulas only.'
         )
@@ -79,11 +76,11 @@ class SensitivityStage(Stage):
         model, inputs = context.model(output, self.on, self.label), context.inputs
         rng = context.study.rng("sensitivity")
         results: dict[str, Result] = {}
-        if inputs.independent and self.method != "shapley":
+        if (inputs.independent or self.groups) and self.method != "shapley":
             results["sobol"] = sobol(
                 model, inputs, groups=self.groups, second_order=len(inputs) <= 20, n=self.n, rng=rng
             )
-        if not inputs.independent or self.method != "sobol":
+        if not results or self.method != "sobol":
             switched = [f"{DEPENDENT} Shapley effects are given instead."] * (not results and self.method != "shapley")
             results["shapley"] = warned(shapley(model, inputs, n=self.n, rng=rng), *switched)
         spread = context.results[output].get("propagation")
