@@ -26,9 +26,11 @@ def simulator(X):
 def kriging(X, stretch):
     """The second length scale is multiplied by ``stretch``; the process variance keeps its fitted value."""
     model = uq.Kriging("matern52", transform=None, trend="constant").fit(X, simulator(X))
-    fitted = model._fit
-    model._fit = replace(fitted, hyper=replace(fitted.hyper, lengths=fitted.hyper.lengths * [1, stretch, 1, 1, 1]))
-    model._fit.solution.variance = fitted.solution.variance
+    fitted = model.trained_.fit
+    model.trained_.fit = replace(
+        fitted, hyper=replace(fitted.hyper, lengths=fitted.hyper.lengths * [1, stretch, 1, 1, 1])
+    )
+    model.trained_.fit.solution.variance = fitted.solution.variance
     return model
 
 
@@ -44,7 +46,7 @@ print(
 print("|---" * (len(epsilons) + 3) + "|")
 for label, stretch in (("As fitted", 1), ("One length scale × 30", 30)):
     model = kriging(design, stretch)
-    mean, std = model._mean_std(reference)
+    mean, std = model.trained_.mean_std(reference)
     g = np.sqrt(ndtr((1 - mean) / std))
     automatic = uq.failure_probability(simulator, inputs, below=1, budget=200, surrogate=model, rng=0).epsilon
     *fixed, chosen = (

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import cos, exp, log, pi, sin, sqrt
 
 import surrogate_uq as uq
-from surrogate_uq.inputs.laws import gumbel, lognormal, normal, triangular, uniform
+from surrogate_uq.inputs.laws.named import gumbel, lognormal, normal, triangular, uniform
 
 FUNCTIONS = {}
 

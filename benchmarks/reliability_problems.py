@@ -8,7 +8,7 @@ import numpy as np
 from numpy import maximum, minimum, pi, sqrt
 
 import surrogate_uq as uq
-from surrogate_uq.inputs.laws import exponential, gumbel, lognormal, normal, uniform
+from surrogate_uq.inputs.laws.named import exponential, gumbel, lognormal, normal, uniform
 
 N = normal(0, 1)
 PROBLEMS = {}

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import __version__
-from .errors import InputError, StudyError, WaitingForRuns
+from .core.errors import InputError, StudyError, WaitingForRuns
 
 if TYPE_CHECKING:
-    from .tables import Dialect
+    from .tables.table import Dialect
 
 app = typer.Typer(
     help="Uncertainty studies on costly simulators. Start with: surrogate-uq init, then: surrogate-uq run study.toml",
@@ -35,7 +35,7 @@ Columns = Annotated[str | None, typer.Option(metavar="A,B,C", help="Names for th
 
 
 def _dialect(decimal: str | None, encoding: str | None, columns: str | None) -> "Dialect":
-    from .tables import Dialect
+    from .tables.table import Dialect
 
     return Dialect(decimal, encoding, [name.strip() for name in columns.split(",")] if columns else None)
 
@@ -88,7 +88,7 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
 
 
 def _summarise(result: Any, already: Iterable[str] = ()) -> None:
-    print("\n".join([*result._sentences(), f"Report: {result.folder / 'report.html'}"]))
+    print("\n".join([*result.sentences(), f"Report: {result.folder / 'report.html'}"]))
     _warn(note for note in result.warnings if note not in already)
 
 
@@ -115,23 +115,31 @@ def run(
         _warn([note])
 
     with _progress() as progress:
-        result = conduct(study, out, workers, None, harmless_change, retry_failed, progress, notify)
+        result = conduct(
+            study,
+            out,
+            workers=workers,
+            harmless=harmless_change,
+            retry_failed=retry_failed,
+            progress=progress,
+            notify=notify,
+        )
     _summarise(result, shown)
 
 
 @app.command()
 def check(study: StudyPath, out: Out = None) -> None:
     """Validate a study, show its laws and budget, and try one run."""
-    from .study import commands
+    from .study.commands import inspection
 
-    for text in commands.check(study, out):
+    for text in inspection.check(study, out):
         print(text, file=sys.stderr if text.startswith("Warning") else sys.stdout, flush=True)
 
 
 @app.command()
 def init(example: Annotated[str, typer.Argument(help="beam, function, command or manual.")] = "beam") -> None:
     """Write a commented study to start from, in this folder."""
-    from .study.scaffold import write_example
+    from .study.commands.scaffold import write_example
 
     print(f"Wrote {', '.join(write_example(example, Path()))}. Next: surrogate-uq run study.toml")
 
@@ -139,9 +147,9 @@ def init(example: Annotated[str, typer.Argument(help="beam, function, command or
 @app.command()
 def status(folder: Folder) -> None:
     """Show the runs done, failed and pending, with reasons."""
-    from .study import commands
+    from .study.commands import inspection
 
-    print(commands.status(folder))
+    print(inspection.status(folder))
 
 
 @app.command()
@@ -154,9 +162,9 @@ def predict(
     columns: Columns = None,
 ) -> None:
     """Predict with intervals, as CSV on standard output."""
-    from .study import commands
+    from .study.commands import inspection
 
-    text, notes = commands.predict(folder, points, level, _dialect(decimal, encoding, columns))
+    text, notes = inspection.predict(folder, points, level, _dialect(decimal, encoding, columns))
     print(text, end="")
     _warn(notes)
 
@@ -180,12 +188,12 @@ def fit(
     columns: Columns = None,
 ) -> None:
     """Compare surrogates on a table, with no study file."""
-    from .study import table_fit
+    from .study.commands import table_fit
 
     result = table_fit.fit(table, output, inputs or [], candidates or [], out, _dialect(decimal, encoding, columns))
     for model in result.surrogates.values():
         print(f"{model.comparison_!r}\n")
-    print(f"Inputs: {', '.join(result._input_names)}.")
+    print(f"Inputs: {', '.join(result.input_names)}.")
     _summarise(result)
 
 

@@ -56,8 +56,8 @@ def estimates(figures):
     return [figure.estimate for figure in figures.values()]
 
 
-def warns(result, text):
-    return any(text in note for note in result.warnings)
+def warns(result, code, text=""):
+    return any(note.code == code and text in note for note in result.warnings)
 
 
 class Counting:

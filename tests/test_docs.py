@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import BEAM, ROOT, write
 
-from surrogate_uq.study.studyfile import load_study
+from surrogate_uq.study.plan import load_plan
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -46,7 +46,7 @@ def test_code_runs(page, tmp_path, monkeypatch, cli):
             exec(code, scope)
         elif kind == "toml":
             document = base | {"failure": False} | tomllib.loads(code)
-            assert load_study(
+            assert load_plan(
                 write(tmp_path, "\n".join(f"{key} = {as_toml(value)}" for key, value in document.items()))
             ).stages
         for line in re.findall("^surrogate-uq (.*)", code, re.MULTILINE) if kind == "sh" else ():

@@ -41,7 +41,7 @@ def test_newer_and_damaged_stores_are_refused_and_left_alone(folder, cli):
     path = folder / "results/runs.sqlite"
     good = path.read_bytes()
     with closing(sqlite3.connect(path)) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 99")
     for content, words in ((path.read_bytes(), "newer release"), (good[:9000], "damaged"), (b"text" * 99, "damaged")):
         path.write_bytes(content)
         status, _, err = cli("run", folder / "study.toml")
@@ -50,6 +50,6 @@ def test_newer_and_damaged_stores_are_refused_and_left_alone(folder, cli):
 
 def test_newer_and_damaged_results_are_refused(folder):
     text = (folder / "results/results.json").read_text()
-    for content, words in ((text.replace('"format": 1', '"format": 2'), "newer release"), (text[:500], "damaged")):
+    for content, words in ((text.replace('"format": 1', '"format": 99'), "newer release"), (text[:500], "damaged")):
         with pytest.raises(uq.InputError, match=words):
             uq.load_results(write(folder, content, "results.json"))

@@ -1,8 +1,10 @@
 """The package as a whole: its layers, its public names, its start-up and its examples."""
 
 import ast
+import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -10,7 +12,18 @@ from support import ROOT
 
 import surrogate_uq as uq
 
-LAYERS = {"cli": 5, "study": 4, "analyses": 3, "surrogates": 2, "simulators": 2, "design": 2, "inputs": 1}
+SOURCES = sorted((ROOT / "surrogate_uq").rglob("*.py"))
+LAYERS = {
+    "cli": 5,
+    "study": 4,
+    "analyses": 3,
+    "surrogates": 2,
+    "simulators": 2,
+    "design": 2,
+    "inputs": 1,
+    "tables": 0,
+    "core": -1,
+}
 
 
 def imported_modules(path):
@@ -41,6 +54,34 @@ def test_imports_point_one_way():
             )
             wrong += [f"{path.name} imports {module}"] * (upward or peer or worldly)
     assert not wrong
+
+
+def test_no_import_circle_joins_modules():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    names = {path: ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__") for path in SOURCES}
+    known = set(names.values())
+    graph = {
+        name: {m if m in known else m.rpartition(".")[0] for m in imported_modules(path)} & known - {"surrogate_uq"}
+        for path, name in names.items()
+    }
+    assert len(list(TopologicalSorter(graph).static_order())) == len(known)
+
+
+def test_no_module_reads_another_s_private_names():
+    wrong = []
+    for path in SOURCES:
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        read = {node.attr for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self"}
+        read |= {module.rpartition(".")[2] for module in imported_modules(path)}
+        wrong += [f"{path.name}: {name}" for name in read - own if re.fullmatch("_[a-z_]*[a-z]", name, re.IGNORECASE)]
+    assert not wrong
+
+
+def test_every_warning_code_is_in_the_manual():
+    raised = {code for path in SOURCES for code in re.findall(r'\bNote\(\s*"(\w+)"', path.read_text())}
+    titles = re.findall(r"^\| (`.*?) \|", (ROOT / "docs/warnings.md").read_text(), re.MULTILINE)
+    assert raised == set(re.findall(r"\w+", " ".join(titles)))
 
 
 def test_every_public_name_is_documented_and_seen_by_type_checkers():

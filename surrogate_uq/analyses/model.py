@@ -1,85 +1,149 @@
 """One face on whatever an analysis is given: a surrogate, another regressor, a simulator or a function."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
+from sklearn.pipeline import Pipeline
 
-from .._numeric import Array, callers_blas_threads, varies
-from ..errors import InputError, SurrogateWarning, require
+from ..core.errors import InputError, SurrogateWarning, require
+from ..core.notes import Note
+from ..core.numeric import Array, varies
+from ..core.results import Estimate
+from ..core.threads import callers_blas_threads
 from ..inputs.joint import Inputs, require_inputs
-from ..results import Estimate
 from ..surrogates.base import Surrogate
+from ..surrogates.common.trained import Trained
 
-OUTSIDE_REGRESSOR = (
-    "The intervals cover the sampling only and leave out this regressor's own error, which may be far larger. "
-    "This package's surrogates, used directly, include it."
-)
+T = TypeVar("T")
+NIL = Estimate(0.0, (0.0, 0.0))
+_CHUNK = 8192
+_MOST_OUTSIDE = 0.05  # of the points, beyond the design, before that is said
 
 
-def unvaried_notes(names: Sequence[str], X: Array) -> list[str]:
+@runtime_checkable
+class Predictor(Protocol):
+    """A fitted regressor. If it also takes ``return_std=True``, its error enters the intervals."""
+
+    def predict(self, X: Any, **options: Any) -> Any: ...
+
+
+@runtime_checkable
+class Runner(Protocol):
+    """A function of named inputs that says whether its calls are paid for."""
+
+    @property
+    def inputs(self) -> Inputs: ...
+
+    @property
+    def costly(self) -> bool: ...
+
+    def __call__(self, X: Array) -> Array: ...
+
+
+@runtime_checkable
+class FittedByName(Protocol):
+    feature_names_in_: Array
+
+
+ModelLike = Predictor | Callable[[Array], Any]
+
+
+def input_names(model: object) -> list[str] | None:
+    """The columns that a model takes, if it says."""
+    if isinstance(model, Surrogate):
+        return model.names
+    return (
+        model.inputs.names
+        if isinstance(model, Runner)
+        else list(model.feature_names_in_)
+        if isinstance(model, FittedByName)
+        else None
+    )
+
+
+def unvaried_notes(names: Sequence[str], X: Array) -> list[Note]:
     constant = ", ".join(name for name, moves in zip(names, varies(X)) if not moves)
-    note = f"The runs never vary {constant}, so no figure or interval allows for that effect. Add runs that do."
-    return [note] if constant and len(X) > 1 else []
+    text = f"The runs never vary {constant}, so no figure or interval allows for that effect. Add runs that do."
+    return [Note("unvaried_inputs", text)] if constant and len(X) > 1 else []
 
 
 class Model:
-    def __init__(self, model: Any, inputs: Inputs) -> None:
+    """It takes points of ``inputs``, the random ones; the constants of ``all_inputs`` are filled in."""
+
+    def __init__(self, model: ModelLike, inputs: Inputs) -> None:
         require_inputs(inputs)
         require(
-            callable(model) or hasattr(model, "predict"),
+            callable(model) or isinstance(model, Predictor),
             "the model must be a fitted regressor, a simulator or a function (n, d) -> (n,); "
             f"got {type(model).__name__}.",
         )
-        self.model, self.inputs, self.calls, self.far = model, inputs, 0, 0
-        self.surrogate = model if isinstance(model, Surrogate) else None
-        # A simulator says whether its runs are paid for. Of a plain function nothing is known.
-        self.costly = getattr(model, "_costly", False)
-        self.free = hasattr(model, "predict") or not getattr(model, "_costly", True)
-        self.columns = list(range(len(inputs)))
-        names = model.inputs.names if hasattr(model, "_costly") else None
-        if hasattr(model, "feature_names_in_"):
-            names = list(model.feature_names_in_)
-        if self.surrogate is not None:
-            require(hasattr(model, "_X"), "the surrogate is not fitted; call its fit method first.")
-            require(model._y.ndim == 1, "the surrogate has several outputs; analyse model.estimators_[k] instead.")
-            count, names = model.n_features_in_, model._names
+        self.model, self.all_inputs, self.inputs, self.calls, self.far = model, inputs, inputs.varying, 0, 0
+        # Of a plain function nothing is known: it is neither costly nor free.
+        self.costly = isinstance(model, Runner) and model.costly
+        self.free = isinstance(model, Predictor | Runner) and not self.costly
+        last = model[-1] if isinstance(model, Pipeline) else model
+        self.surrogate: Trained | None = None
+        self.direct = isinstance(model, Surrogate)  # the surrogate's columns are the inputs themselves
+        if isinstance(last, Surrogate):
+            require(last.__sklearn_is_fitted__(), "the surrogate is not fitted; call its fit method first.")
+            require(len(last.parts) == 1, "the surrogate has several outputs; analyse model.estimators_[k] instead.")
+            self.surrogate = last.parts[0]
+        names = input_names(model)
+        if names is None:
+            count = self.surrogate.runs.X.shape[1] if self.surrogate and self.direct else len(inputs)
             require(count == len(inputs), f"the surrogate takes {count} inputs, but {len(inputs)} laws were given.")
-        if names is not None:
-            require(set(names) == set(inputs.names), f"the model takes {names}, but the laws are for {inputs.names}.")
-            self.columns = [inputs.names.index(name) for name in names]
+        else:
+            fits = set(self.inputs.names) <= set(names) <= set(inputs.names)
+            require(fits, f"the model takes {names}, but the laws are for {inputs.names}.")
+        self.names = names or inputs.names
 
     def arranged(self, X: Array) -> Array:
-        """``X`` in the model's own order of columns."""
-        return X if self.columns == sorted(self.columns) else np.ascontiguousarray(X[:, self.columns])
+        """``X`` in the model's own columns."""
+        X, names = self.all_inputs.with_constants(X), self.all_inputs.names
+        return X if self.names == names else np.ascontiguousarray(X[:, list(map(names.index, self.names))])
+
+    def features(self, X: Array) -> Array:
+        """``X`` as the surrogate sees it, after the earlier steps of any pipeline."""
+        if not isinstance(self.model, Pipeline) or len(self.model) == 1:
+            return self.arranged(X)
+        return np.ascontiguousarray(self.model[:-1].transform(self._as_fitted(X)), dtype=float)
+
+    def _as_fitted(self, X: Array) -> Any:
+        """An outside regressor gets its columns by name if it was fitted so."""
+        if isinstance(self.model, FittedByName):
+            import pandas as pd
+
+            return pd.DataFrame(self.arranged(X), columns=self.names)
+        return self.arranged(X).copy()
 
     @property
     def runs(self) -> tuple[Array, Array]:
-        """The surrogate's training runs, in the order of the inputs."""
-        assert self.surrogate is not None
-        return self.surrogate._X[:, np.argsort(self.columns)], self.surrogate._y
+        """A direct surrogate's training runs, in the columns of ``inputs``."""
+        assert self.surrogate is not None and self.direct
+        return self.surrogate.runs.X[:, list(map(self.names.index, self.inputs.names))], self.surrogate.runs.y
 
     @cached_property
     def limits(self) -> tuple[float, float]:
         """The floor and the cap that the output may have, going by ties at the ends of a surrogate's runs."""
-        if self.surrogate is None or not varies(self.runs[1]):
+        if self.surrogate is None or not varies(self.surrogate.runs.y):
             return -np.inf, np.inf
-        X, y = self.runs
-        y = np.sort(y[np.unique(X, axis=0, return_index=True)[1]])
+        runs = self.surrogate.runs
+        y = np.sort(runs.y[np.unique(runs.X, axis=0, return_index=True)[1]])
         return y[0] if y[0] == y[1] else -np.inf, y[-1] if y[-1] == y[-2] else np.inf
 
     def table(self, X: Array) -> Array:
         """Every output at each point, shape (n, outputs). A failed run is NaN."""
         self.calls += len(X)
-        X = self.arranged(X)
         if self.surrogate is not None:
-            self.far += int(self.surrogate._far_outside(X).sum())
-            return self.surrogate._mean(X)[:, None]
+            features = self.features(X)
+            self.far += int(self.surrogate.far_outside(features).sum())
+            return self.surrogate.mean(features)[:, None]
         with nullcontext() if self.free else callers_blas_threads():
-            values = self._predicted(X) if hasattr(self.model, "predict") else self.model(X.copy())
+            values = self.predicted(X) if isinstance(self.model, Predictor) else self.model(self._as_fitted(X))
         values = np.asarray(values, dtype=float)
         require(
             values.ndim in (1, 2) and len(values) == len(X),
@@ -87,15 +151,25 @@ class Model:
         )
         return np.where(np.isfinite(values), values, np.nan).reshape(len(X), -1)
 
-    def _predicted(self, X: Any, **options: Any) -> Any:
-        """By an outside regressor, which gets its columns by name if it was fitted so."""
-        if hasattr(self.model, "feature_names_in_"):
-            import pandas as pd
-
-            X = pd.DataFrame(X, columns=list(self.model.feature_names_in_))
+    def predicted(self, X: Array, **options: bool) -> Any:
+        """By an outside regressor."""
+        assert isinstance(self.model, Predictor)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SurrogateWarning)  # from a surrogate inside a pipeline, at every chunk
-            return self.model.predict(X.copy(), **options)
+            warnings.simplefilter("ignore", SurrogateWarning)  # from a surrogate inside it, at every chunk
+            return self.model.predict(self._as_fitted(X), **options)
+
+    def offers(self, option: str) -> bool:
+        """Whether an outside regressor takes ``return_std`` or ``return_cov``. Only trying tells, in a pipeline."""
+        try:
+            found = isinstance(self.model, Predictor) and self.predicted(self.inputs.sample(3, 0), **{option: True})
+        except (TypeError, AttributeError, ValueError, NotImplementedError):
+            return False
+        return isinstance(found, tuple | list) and len(found) == 2
+
+    @cached_property
+    def uncertain(self) -> bool:
+        """Whether the model knows of an error of its own."""
+        return self.surrogate is not None or self.offers("return_std")
 
     def attempt(self, X: Array) -> Array:
         """The one output, NaN where a run failed."""
@@ -107,16 +181,12 @@ class Model:
         return self.complete(X, self.attempt(X))
 
     def mean_std(self, X: Array) -> tuple[Array, Array]:
+        require(self.uncertain, "the surrogate must offer predict(X, return_std=True), as kriging does.")
         if self.surrogate is not None:
-            return self.surrogate._predict(self.arranged(X), True)
-        try:
-            parts = [
-                self._predicted(self.arranged(X[start : start + 8192]), return_std=True)
-                for start in range(0, len(X), 8192)
-            ]
-        except (TypeError, AttributeError):
-            raise InputError("the surrogate must offer predict(X, return_std=True), as kriging does.") from None
-        mean, std = np.concatenate(parts, axis=1)
+            mean, std = self.surrogate.mean_std(self.features(X))
+            return mean, std * self.surrogate.std_factor
+        parts = (self.predicted(X[start : start + _CHUNK], return_std=True) for start in range(0, len(X), _CHUNK))
+        mean, std = np.concatenate([list(map(np.ravel, part)) for part in parts], axis=1)
         return mean, std
 
     def complete(self, X: Array, values: Array) -> Array:
@@ -129,26 +199,44 @@ class Model:
             )
         return values
 
-    def shares_by_name(self, shares: Sequence[Estimate], names: Sequence[str] | None = None) -> dict[str, Estimate]:
-        """Nothing is known of the share of an input that a surrogate's runs never vary."""
-        known = varies(self.runs[0]) if self.surrogate else [True] * len(self.inputs)
+    def by_name(self, values: Iterable[tuple[str, T]], nil: T) -> dict[str, T]:
+        """Figures of the random inputs in the order of all, with ``nil`` for the constants."""
+        found = dict(values)
         return {
-            name: share
-            if known[self.inputs.names.index(name)] or np.isnan(share.estimate)
-            else Estimate(share.estimate, (0, 1))
-            for name, share in zip(self.inputs.names if names is None else names, shares)
+            name: found.get(name, nil) for name, law in self.all_inputs.laws.items() if name in found or law.constant
         }
 
-    def doubts(self) -> list[str]:
-        """Warnings about the surrogate, and about where it has been asked to predict."""
+    def shares_by_name(self, shares: Sequence[Estimate], names: Sequence[str]) -> dict[str, Estimate]:
+        """Nothing is known of the share of an input that a surrogate's runs never vary."""
+        unseen = (
+            [name for name, moves in zip(self.inputs.names, varies(self.runs[0])) if not moves] if self.direct else []
+        )
+        opened = (Estimate(s.estimate, (0, 1)) if n in unseen and s.estimate >= 0 else s for n, s in zip(names, shares))
+        return self.by_name(zip(names, opened), NIL)
+
+    def warnings(self) -> list[Note]:
+        """About the surrogate, and about where it has been asked to predict."""
+        if self.surrogate is None and self.uncertain:
+            return [
+                Note(
+                    "unvalidated_error",
+                    "The intervals include the error that this regressor claims, which has not been checked on "
+                    "held-out runs.",
+                )
+            ]
         if self.surrogate is None:
-            last = self.model.steps[-1][1] if hasattr(self.model, "steps") else None
-            inner = last._doubts() if isinstance(last, Surrogate) and last._y.ndim == 1 else []
-            return [OUTSIDE_REGRESSOR, *inner] if hasattr(self.model, "predict") else []
-        notes = [*self.surrogate._doubts(), *unvaried_notes(self.inputs.names, self.runs[0])]
-        if self.far > 0.05 * self.calls:
+            text = (
+                "The intervals cover the sampling only and leave out this regressor's own error, which may be far "
+                "larger. One that offers predict(X, return_std=True) has it included."
+            )
+            return [Note("surrogate_error_left_out", text)] if isinstance(self.model, Predictor) else []
+        notes = [*self.surrogate.warnings, *(unvaried_notes(self.inputs.names, self.runs[0]) if self.direct else [])]
+        if self.far > _MOST_OUTSIDE * self.calls:
             notes.append(
-                "Over 5 % of the points lie far outside the design, where the surrogate extrapolates and its "
-                "intervals may not hold. Add runs drawn from these laws."
+                Note(
+                    "extrapolation",
+                    "Over 5 % of the points lie far outside the design, where the surrogate extrapolates and its "
+                    "intervals may not hold. Add runs drawn from these laws.",
+                )
             )
         return notes

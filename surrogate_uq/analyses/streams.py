@@ -1,31 +1,15 @@
 """Independent streams of points, and the errors that follow from comparing them."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special, stats
-from scipy.stats import qmc
+from scipy import stats
 
-from .._numeric import Array, require_count
-from ..errors import require
+from ..core.errors import require
+from ..core.numeric import Array, require_count
 from .model import Model
 
 REPLICATES = 16
-
-
-def normal_stream(d: int, rng: np.random.Generator, method: str = "qmc") -> Callable[[int], Array]:
-    """A function that gives the next n standard normal points: scrambled Sobol', or independent for "mc"."""
-    if method == "mc":
-        return lambda n: rng.standard_normal((n, d))
-    engine = qmc.Sobol(d, rng=rng)
-
-    def following(n: int) -> Array:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            return special.ndtri(engine.random(n) + 2.0**-31)
-
-    return following
 
 
 def jackknife(sums: Array, figures: Callable[[Array], Array]) -> tuple[Array, Array]:

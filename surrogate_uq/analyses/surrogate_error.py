@@ -8,42 +8,55 @@ any floor or cap that the runs suggest.
 """
 
 import numpy as np
+from scipy import stats
 from scipy.spatial.distance import cdist
 
-from .._numeric import Array, spread
+from ..core.numeric import Array, spread, square_root
+from ..surrogates.common.fits import as_correlation
+from ..surrogates.common.trained import Trained
 from .model import Model
 
 DRAWS = 64
 _MOST_CELLS = 400
+_CLAIM_FREEDOM = 4  # an error that no fold has checked has an uncertain size, as in Student's law
 
 
 class SurrogateError:
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
-        assert model.surrogate is not None
-        self.model, checked = model, model.surrogate._validation
-        X = np.unique(model.runs[0], axis=0)
-        self.centre, self.size = X.mean(axis=0), spread(X)
-        self.cells = (rng.permutation(X)[:_MOST_CELLS] - self.centre) / self.size
+        self.model, trained = model, model.surrogate
+        X = np.unique(trained.runs.X, axis=0) if trained else model.inputs.sample(_MOST_CELLS, rng)
+        self.centre, self.size, sites = X.mean(axis=0), spread(X), rng.permutation(X)[:_MOST_CELLS]
+        self.cells = (sites - self.centre) / self.size
+        self.factor, self.level, self.swing, self.tilts = 1.0, 0.0, 1.0, np.zeros(DRAWS)
+        self.scores = self._from_folds(trained, rng) if trained else self._as_claimed(sites, rng)
+
+    def _from_folds(self, trained: Trained, rng: np.random.Generator) -> Array:
+        checked, shape = trained.validation, (len(self.cells), DRAWS)
         scores = checked.scores if len(checked.scores) else np.ones(1)
-        self.factor = float(np.sqrt(np.mean(scores**2)))
-        shape = (len(self.cells), DRAWS)
-        common = np.hypot(scores.mean(), 0.5 * self.factor / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS)
-        self.scores = rng.choice(scores, shape) * rng.choice([-1.0, 1.0], shape) + common
-        y = model.runs[1]
-        self.level, self.swing = y.mean(), spread(y)
+        rms = float(np.sqrt(np.mean(scores**2)))
+        common = np.hypot(scores.mean(), 0.5 * rms / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS)
+        drawn = rng.choice(scores, shape) * rng.choice([-1.0, 1.0], shape) + common
+        self.level, self.swing = trained.runs.y.mean(), spread(trained.runs.y)
         leaning = (
             scores * (checked.predicted[checked.std > 0] - self.level) / self.swing if len(checked.scores) else scores
         )
-        self.tilts = np.hypot(leaning.mean(), 1.5 * self.factor / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS)
+        unit = trained.std_factor or 1.0  # which the model's deviation already holds
+        self.tilts = np.hypot(leaning.mean(), 1.5 * rms / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS) / unit
+        self.factor = rms / unit
+        return drawn / unit
 
-    def std(self, X: Array) -> tuple[Array, Array]:
-        assert self.model.surrogate is not None
-        return self.model.surrogate._mean_std(self.model.arranged(X))
+    def _as_claimed(self, sites: Array, rng: np.random.Generator) -> Array:
+        """For an outside regressor. Unless it says how its errors go together, half their variance is common to all."""
+        correlation = (1 + np.eye(len(sites))) / 2
+        if self.model.offers("return_cov"):
+            correlation = as_correlation(np.reshape(self.model.predicted(sites, return_cov=True)[1], correlation.shape))
+        scales = np.sqrt(_CLAIM_FREEDOM / stats.chi2.ppf((np.arange(DRAWS) + 0.5) / DRAWS, _CLAIM_FREEDOM))
+        return square_root(correlation) @ rng.standard_normal((len(sites), DRAWS)) * scales
 
     def truths(self, X: Array) -> Array:
         """Shape (n, 1 + DRAWS): the prediction, then plausible true outputs."""
-        mean, std = self.std(X)
-        T = (X - self.centre) / self.size
+        mean, std = self.model.mean_std(X)
+        T = ((self.model.features(X) if self.model.surrogate else X) - self.centre) / self.size
         nearest = np.concatenate(
             [cdist(T[i : i + 4096], self.cells, "sqeuclidean").argmin(axis=1) for i in range(0, len(T), 4096)]
         )

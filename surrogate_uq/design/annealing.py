@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._numeric import Array, compiled
+from ..core.numeric import Array
+from ..core.threads import compiled
 
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from .._numeric import Array, Seed, require_count
-from ..errors import require, require_choice
+from ..core.errors import require, require_choice
+from ..core.numeric import Array, Seed, require_count
 from ..inputs.joint import Inputs, require_inputs
 
 MOST_ANNEALED = 5000  # annealing holds an n × n matrix
@@ -74,14 +74,18 @@ def extend_design(
     require_count("the number of points", n)
     require_choice("design method", method, METHODS)
     require_choice("design space", space, ["probability", "box"])
-    X, generator = inputs._points(X), np.random.default_rng(rng)
+    X, generator = inputs.points(X), np.random.default_rng(rng)
+    if inputs.varying is not inputs:
+        return inputs.with_constants(
+            extend_design(inputs.varying, X[:, inputs.random], n, method=method, space=space, rng=generator)
+        )
     if space == "probability":
         return inputs.from_uniform(METHODS[method](n, inputs.to_uniform(X), generator))
     low, high = _box(inputs)
     points = low + (high - low) * METHODS[method](n, np.clip((X - low) / (high - low), 0, 1), generator)
     for column, law in zip(points.T, inputs.laws.values()):
         if law.discrete:  # to the nearest value that the law can take
-            nodes, weights = law._quadrature
+            nodes, weights = law.quadrature
             atoms = np.unique(nodes[weights > 0])
             column[:] = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, column)]
     return points

@@ -1,19 +1,20 @@
 """The joint law of the inputs and its transforms."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from .._numeric import Array, Seed, as_floats, columns_by_name, require_count
-from ..errors import InputError, located, require
-from . import copulas
-from .dependence import Dependence
-from .foreign import as_law
-from .law import Law
-from .registry import law_from_dict
-from .rosenblatt import log_copula_density
+from ..core.errors import InputError, located, require
+from ..core.numeric import Array, Seed, as_floats, column_names, columns_by_name, require_count
+from .copulas.dependence import Dependence
+from .copulas.named import from_dict as copula_from_dict
+from .copulas.rosenblatt import log_copula_density
+from .laws.foreign import FromChaospy, as_law
+from .laws.law import Law
+from .laws.registry import law_from_dict
 
 
 class Inputs:
@@ -22,7 +23,8 @@ class Inputs:
     Parameters
     ----------
     laws : mapping of name to law
-        From ``surrogate_uq.laws``, SciPy (frozen) or chaospy. Their order is the order of the columns.
+        From ``surrogate_uq.laws``, SciPy or chaospy, or a number for a constant. Their order is the order of the
+        columns.
     copula : a copula or a list of copulas, optional
         Each joins the inputs in its ``inputs=``, or all of them.
     units : mapping of name to text, optional
@@ -37,7 +39,7 @@ class Inputs:
                 self.laws[name] = as_law(law)
         self.copula, self.units = copula, dict(units or {})
         with located("copula"):
-            self._dependence = Dependence(copula, self.laws)
+            self.dependence = Dependence(copula, self.laws)
 
     @classmethod
     def from_dict(cls, spec: Mapping[str, Any], copula: Any = None) -> "Inputs":
@@ -52,7 +54,7 @@ class Inputs:
                 built[name] = entry if isinstance(entry, Law) else law_from_dict(entry)
         blocks = [] if copula is None else list(copula) if isinstance(copula, list | tuple) else [copula]
         with located("copula"):
-            blocks = [copulas._from_dict(block) if isinstance(block, Mapping) else block for block in blocks]
+            blocks = [copula_from_dict(block) if isinstance(block, Mapping) else block for block in blocks]
         return cls(built, blocks or None, units=units)
 
     def to_dict(self) -> dict[str, Any]:
@@ -62,9 +64,9 @@ class Inputs:
             for name, law in self.laws.items()
         }
 
-    def _stored(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, Any]:
         """The arguments of ``from_dict`` that rebuild these inputs."""
-        return {"spec": self.to_dict(), "copula": self._dependence.specs}
+        return {"spec": self.to_dict(), "copula": self.dependence.specs}
 
     @property
     def names(self) -> list[str]:
@@ -72,7 +74,27 @@ class Inputs:
 
     @property
     def independent(self) -> bool:
-        return not self._dependence.blocks
+        return not self.dependence.blocks
+
+    @cached_property
+    def random(self) -> Array:
+        """The columns that are not constant."""
+        return np.flatnonzero([not law.constant for law in self.laws.values()])
+
+    @cached_property
+    def varying(self) -> "Inputs":
+        """These inputs without the constants."""
+        require(len(self.random), "every input is a constant. Give at least one a law.")
+        laws = {name: law for name, law in self.laws.items() if not law.constant}
+        return self if len(laws) == len(self) else Inputs(laws, self.dependence.copulas, units=self.units)
+
+    def with_constants(self, X: Array) -> Array:
+        """Points of ``varying``, with the constants' columns put back."""
+        if len(self.random) == len(self):
+            return X
+        full = np.tile([law.median() if law.constant else 0.0 for law in self.laws.values()], (len(X), 1))
+        full[:, self.random] = X
+        return full
 
     def __len__(self) -> int:
         return len(self.laws)
@@ -94,21 +116,21 @@ class Inputs:
     def sample(self, n: int, rng: Seed = None) -> Array:
         """``n`` independent draws, shape (n, d)."""
         require_count("n", n, 0)
-        return self._from_normal(np.random.default_rng(rng).standard_normal((n, len(self))))
+        return self.at_normal(np.random.default_rng(rng).standard_normal((n, len(self))))
 
     def from_normal(self, Z: Any) -> Array:
         """Inverse Rosenblatt transform of independent standard normals; accurate far into both tails."""
-        return self._from_normal(self._points(Z))
+        return self.at_normal(self.points(Z))
 
     def to_normal(self, X: Any) -> Array:
         """Rosenblatt transform to independent standard normals."""
-        return self._dependence.to_normal(self._scores(self._points(X)))
+        return self.dependence.to_normal(self._scores(self.points(X)))
 
     def from_uniform(self, U: Any) -> Array:
         """Inverse Rosenblatt transform of independent uniforms on (0, 1)."""
-        U = self._points(U)
+        U = self.points(U)
         require(np.all((U >= 0) & (U <= 1)), "from_uniform takes values between 0 and 1.")
-        return self._from_normal(special.ndtri(np.clip(U, 1e-300, 1 - 2**-53)))
+        return self.at_normal(special.ndtri(np.clip(U, 1e-300, 1 - 2**-53)))
 
     def to_uniform(self, X: Any) -> Array:
         """Rosenblatt transform to independent uniforms."""
@@ -121,15 +143,17 @@ class Inputs:
         require(self.independent, "to_chaospy() needs independent inputs.")
 
         def converted(law: Law) -> Any:
-            if hasattr(law._dist, "chaospy"):
-                return law._dist.chaospy
-            if law._family == "norm":
+            if law.constant:
+                return chaospy.Constant(law.median())
+            if isinstance(law.dist, FromChaospy):
+                return law.dist.chaospy
+            if law.scipy_name == "norm":
                 return chaospy.Normal(law.mean(), law.std())
-            if law._family == "uniform":
+            if law.scipy_name == "uniform":
                 return chaospy.Uniform(*law.support())
             if law.discrete:
                 raise InputError(f"to_chaospy() takes continuous laws only; {law!r} is discrete.")
-            low, high = law._from_normal([-7.5, 7.5])
+            low, high = law.at_normal([-7.5, 7.5])
             return chaospy.UserDistribution(
                 cdf=lambda x: law.cdf(x), pdf=lambda x: law.pdf(x), ppf=lambda q: law.ppf(q),
                 lower=lambda: low, upper=lambda: high,
@@ -137,7 +161,12 @@ class Inputs:
 
         return chaospy.J(*map(converted, self.laws.values()))
 
-    def _points(self, X: Any, what: str = "the points") -> Array:
+    def points(self, X: Any, what: str = "the points") -> Array:
+        """An array (n, d) from an array or a frame, which may leave the constants out."""
+        if (given := column_names(X)) is not None:
+            X = X.assign(
+                **{name: law.median() for name, law in self.laws.items() if law.constant and name not in given}
+            )
         points = as_floats(columns_by_name(X, self.names), what)
         require(
             points.ndim == 2 and points.shape[1] == len(self),
@@ -146,18 +175,18 @@ class Inputs:
         return points
 
     def _scores(self, X: Array) -> Array:
-        return np.column_stack([law._to_normal(x) for law, x in zip(self.laws.values(), X.T)])
+        return np.column_stack([law.normal_score(x) for law, x in zip(self.laws.values(), X.T)])
 
-    def _log_density(self, X: Array) -> Array:
+    def log_density(self, X: Array) -> Array:
         total = np.sum([law.logpdf(x) for law, x in zip(self.laws.values(), X.T)], axis=0)
-        for columns, transform in self._dependence.blocks:
+        for columns, transform in self.dependence.blocks:
             total += log_copula_density(transform, np.clip(self._scores(X)[:, columns], -9, 9))
         return total
 
-    def _from_normal(self, Z: Array, order: Sequence[int] | None = None) -> Array:
+    def at_normal(self, Z: Array, order: Sequence[int] | None = None) -> Array:
         """Column j of the result depends only on the columns of Z up to j in ``order``."""
-        scores = self._dependence.from_normal(Z, order)
-        return np.column_stack([law._from_normal(z) for law, z in zip(self.laws.values(), scores.T)])
+        scores = self.dependence.from_normal(Z, order)
+        return np.column_stack([law.at_normal(z) for law, z in zip(self.laws.values(), scores.T)])
 
 
 def require_inputs(inputs: Any) -> None:

@@ -7,23 +7,25 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import Final, Literal
 
 import numpy as np
 
-from .._numeric import Array
-from ..errors import InputError, StudyError, WaitingForRuns
+from ..core.errors import InputError, StudyError, WaitingForRuns
+from ..core.notes import Note
+from ..core.numeric import Array
 from ..inputs.joint import Inputs
-from .command import ExternalCode
-from .dispatch import Dispatcher, Policy, perform
-from .outage import FailureStreak
-from .outcome import Outcome, Place, Point, RunFailure, digest
-from .outputs import Outputs
-from .shipping import Shipped
-from .store import Run, Store
-from .versions import select_version
+from .coupling.command import ExternalCode
+from .coupling.outputs import Outputs
+from .execution.dispatch import Dispatcher, Policy, perform
+from .execution.outage import FailureStreak
+from .execution.shipping import Shipped
+from .outcome import Code, Outcome, Place, Point, RunFailure, digest
+from .run_table import RunTable
+from .store.database import Run, Store
+from .store.versions import select_version
 
-MANUAL = "manual"  # stands for a code whose runs are made elsewhere
+MANUAL: Final = "manual"  # stands for a code whose runs are made elsewhere
 _TELLING = 3  # if this many good runs all fail under a new definition, the definition is at fault
 _BRIEF_SECONDS = 60  # after a longer wait, an outage may have ended before it was looked for
 
@@ -31,12 +33,14 @@ _BRIEF_SECONDS = 60  # after a longer wait, an outage may have ended before it w
 class Campaign:
     """``code`` is None when every output is a formula."""
 
-    def __init__(self, store: Store, code: Any, outputs: Outputs, inputs: Inputs, policy: Policy) -> None:
+    def __init__(
+        self, store: Store, code: Code | Literal["manual"] | None, outputs: Outputs, inputs: Inputs, policy: Policy
+    ) -> None:
         self.store, self.code, self.outputs, self.inputs, self.policy = store, code, outputs, inputs, policy
         if code is None:
             fingerprint = digest([formula.text for formula in outputs.formulas.values()], sorted(outputs.names))
         else:
-            fingerprint = code if code == MANUAL else code.fingerprint
+            fingerprint = code if isinstance(code, str) else code.fingerprint
         store.set_note("identity", store.note("identity") or uuid.uuid4().hex)
         self._identity, fingerprint = store.note("identity"), digest(fingerprint, sorted(inputs.names))
         self.version = select_version(store, fingerprint, inputs.names, harmless=policy.harmless, trial=policy.trial)
@@ -161,21 +165,17 @@ class Campaign:
         if pending := [run for run in self.runs if run.number in wanted and run.status == "pending"]:
             self.run(np.array([self._key(run.point) for run in pending], dtype=float), pending[0].stage)
 
-    def table(self, runs: Sequence[Run]) -> tuple[Array, Array]:
-        """Inputs (n, d) and outputs (n, outputs), NaN for runs that did not succeed."""
-        X = np.array([self._key(run.actual or run.point) for run in runs], dtype=float)
-        Y = np.array([[run.outputs.get(name, np.nan) for name in self.outputs.names] for run in runs], dtype=float)
-        return X.reshape(-1, len(self.inputs)), Y.reshape(-1, len(self.outputs.names))
+    def table(self, runs: Sequence[Run]) -> RunTable:
+        def known(run: Run) -> dict[str, float]:
+            only_a_formula_failed = run.status == "failed" and not self._broke(run)
+            return self.outputs.defined(run.actual or run.point, run.readings) if only_a_formula_failed else run.outputs
 
-    def column(self, runs: Sequence[Run], output: str) -> Array:
-        """One output, which another output's formula does not spoil by failing."""
-
-        def value(run: Run) -> float:
-            if run.status == "failed" and run.executed and self.outputs.all_read(run.readings):
-                return self.outputs.defined(run.actual or run.point, run.readings)[output]
-            return run.outputs.get(output, np.nan)
-
-        return np.array([value(run) for run in runs], dtype=float)
+        X = np.array([self._key(run.actual or run.point) for run in runs], dtype=float).reshape(-1, len(self.inputs))
+        values = list(map(known, runs))
+        outputs = {
+            name: np.array([row.get(name, np.nan) for row in values], dtype=float) for name in self.outputs.names
+        }
+        return RunTable(X, outputs, np.array([run.number for run in runs], dtype=int))
 
     @property
     def _hopeless(self) -> bool:
@@ -198,7 +198,7 @@ class Campaign:
         run = self._by_point.get(tuple(x.tolist()))
         return run is not None and run.status != "pending"
 
-    def doubtful_patterns(self) -> list[str]:
+    def doubtful_patterns(self) -> list[Note]:
         """Warnings for the patterns that find several numbers in the first good run, with no word on which is meant."""
         folder = next((self._place(run).folder for run in self.runs if run.status == "ok"), None)
         notes = []
@@ -207,27 +207,36 @@ class Campaign:
                 with suppress(RunFailure):
                     if (count := len({match[match.re.groups] for match in reader.matches(folder)})) > 1:
                         notes.append(
-                            f"The pattern of {name} finds {count} different values; the last is used. "
-                            'Confirm with match = "last" or "first".'
+                            Note(
+                                "ambiguous_pattern",
+                                f"The pattern of {name} finds {count} different values; the last is used. "
+                                'Confirm with match = "last" or "first".',
+                            )
                         )
         return notes
 
-    def overlong_notes(self) -> list[str]:
+    def overlong_notes(self) -> list[Note]:
         """A warning if runs made by release 1.0.0 were given numbers that a Fortran-era solver would misread."""
         if not isinstance(self.code, ExternalCode):
             return []
         old = (run for run in self.runs if run.status != "pending" and not run.actual and run.seconds)
         found = [(run.number, fields[0]) for run in old if (fields := self.code.overlong_fields(run.point))]
         return [
-            f"{len(found)} run(s) made by release 1.0.0 were given numbers of over 20 characters, such as run {number} "
-            f"({field}). CalculiX, Abaqus and others read only 20 and lose the exponent. If your solver does, those "
-            "runs and every figure here are wrong: run the study in another results folder."
+            Note(
+                "overlong_numbers",
+                f"{len(found)} run(s) made by release 1.0.0 were given numbers of over 20 characters, such as run "
+                f"{number} "
+                f"({field}). CalculiX, Abaqus and others read only 20 and lose the exponent. If your solver does, "
+                "those "
+                "runs and every figure here are wrong: run the study in another results folder.",
+            )
             for number, field in found[:1]
         ]
 
     @cached_property
-    def _sent(self) -> Any:
+    def _sent(self) -> Code:
         """The code as the workers get it."""
+        assert self.code is not None and not isinstance(self.code, str)
         large = self.policy.executor is not None and isinstance(self.code, ExternalCode)
         return Shipped.of(self.code, self.store.folder) if large else self.code
 

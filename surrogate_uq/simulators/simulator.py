@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from .._numeric import Array, require_count
-from ..errors import require, require_choice
+from ..core.errors import require, require_choice
+from ..core.numeric import Array, require_count
 from ..inputs.joint import Inputs, require_inputs
 from .campaign import Campaign
-from .command import Command, ExternalCode
-from .dispatch import Policy
-from .live import LiveFunction
-from .outputs import Outputs
-from .store import Store
-from .versions import current_version
+from .coupling.command import Command, ExternalCode
+from .coupling.live import LiveFunction
+from .coupling.outputs import Outputs
+from .execution.dispatch import Policy
+from .outcome import Code
+from .store.database import Store
+from .store.versions import current_version
 
 
 class Simulator:
@@ -59,7 +60,7 @@ class Simulator:
         require(isinstance(code, str | Command) or callable(code), "code must be a formula, a function or a Command.")
         self.inputs, self._policy = inputs, Policy(workers, executor, retries)
         wanted = [output] if isinstance(output, str) else list(output or [])
-        self._code: Any = None
+        self._code: Code | None = None
         if isinstance(code, Command):
             self._outputs = Outputs(code.outputs, inputs.names, Path(code.base))
             require(
@@ -76,16 +77,19 @@ class Simulator:
         for name in wanted:
             require_choice("output", name, self._outputs.names)
         self._columns = [self._outputs.names.index(name) for name in wanted or self._outputs.names]
-        self._costly = self._code is not None or folder is not None
+        self.costly = self._code is not None or folder is not None
         self._scratch = tempfile.TemporaryDirectory() if folder is None else None
         self._folder = Path(self._scratch.name if self._scratch else folder)  # type: ignore[arg-type]
 
     def __call__(self, X: Any) -> Array:
-        X = self.inputs._points(X)
-        if self._costly:
+        X = self.inputs.points(X)
+        if self.costly:
             with Store(self._folder) as store:
                 campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
-                Y = campaign.table(campaign.run(X, "call"))[1]
+                table = campaign.table(campaign.run(X, "call"))
+            Y = np.where(
+                table.ok[:, None], np.column_stack([table.outputs[name] for name in self._outputs.names]), np.nan
+            )
         else:
             columns = self._outputs.computed(dict(zip(self.inputs.names, X.T)))
             Y = np.column_stack([columns[name] for name in self._outputs.names])

@@ -6,19 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .._files import write_atomically
-from .._numeric import Array
-from .._table_layout import Row
-from ..errors import InputError, require
-from ..results import percent
+from ..core.errors import InputError, require
+from ..core.files import write_atomically
+from ..core.notes import Note
+from ..core.numeric import Array
+from ..core.results import percent
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import file_digest
-from ..simulators.store import Run, Store
-from ..simulators.versions import current_version
-from ..tables import Dialect, Table, csv_text, open_table
-from .outputs import UNFINISHED
-from .run_tables import failed_rows, free_name
-from .studyfile import Study
+from ..simulators.store.database import Run, Store
+from ..simulators.store.versions import current_version
+from ..tables.layout import Row
+from ..tables.reading import open_table
+from ..tables.table import Dialect, Table
+from ..tables.writing import csv_text
+from .file.run_tables import failed_rows, free_name
+from .file.study import Study
+from .results.result import UNFINISHED
 
 WANTED = "wanted.csv"
 _LEEWAY = 0.05  # of an input's spread: how far a numbered run may be from the point that was asked for
@@ -48,7 +51,7 @@ def ask(study: Study, campaign: Campaign) -> str:
 
 def tell(
     folder: str | os.PathLike[str], path: str | os.PathLike[str], dialect: Dialect, replace: bool = False
-) -> tuple[str, list[str]]:
+) -> tuple[str, list[Note]]:
     """Store a table's results, all or nothing. Returns a summary and notes."""
     with Store(Path(folder), create=False) as store:
         layout, version = store.note("manual"), current_version(store)
@@ -97,11 +100,19 @@ def tell(
     notes = list(table.notes)
     if matcher.far:
         notes.append(
-            f"{table.source}: {len(matcher.far)} row(s), from row {matcher.far[0]}, have inputs rounded by over "
-            f"{percent(_LEEWAY)} of their law's range. They are taken to have been run at the rounded values."
+            Note(
+                "rounded_inputs",
+                f"{table.source}: {len(matcher.far)} row(s), from row {matcher.far[0]}, have inputs rounded by over "
+                f"{percent(_LEEWAY)} of their law's range. They are taken to have been run at the rounded values.",
+            )
         )
     if blank:
-        notes.append(f"{table.place(blank[0], columns[0])}: {len(blank)} row(s) have no result yet, and stay wanted.")
+        notes.append(
+            Note(
+                "missing_outputs",
+                f"{table.place(blank[0], columns[0])}: {len(blank)} row(s) have no result yet, and stay wanted.",
+            )
+        )
     again = f", {known} already known" if known else ""
     return (
         f"{len(told)} runs taken in{again}; {left} still wanted.{'' if left else ' Run the study again to go on.'}",

@@ -6,23 +6,27 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._numeric import Array, core_count, require_count
-from ..errors import InputError, require
+from ..core.errors import InputError, require
+from ..core.notes import Note
+from ..core.numeric import Array, require_count
+from ..core.threads import core_count
 from ..simulators.campaign import Campaign
-from ..simulators.cluster import on_queue, on_scheduler
-from ..simulators.dispatch import Policy
-from ..simulators.function import dismiss_idle_workers
+from ..simulators.coupling.function import dismiss_idle_workers
+from ..simulators.execution.cluster import on_queue, on_scheduler
+from ..simulators.execution.dispatch import Policy
 from ..simulators.outcome import digest
-from ..simulators.store import FILE, Store
+from ..simulators.store.database import FILE, Store
 from .context import Context
-from .identity import known_laws
-from .outputs import load_results
-from .studyfile import Study, load_study
+from .file.identity import known_laws
+from .file.study import Study
+from .plan import Plan, load_plan
+from .results.result import load_results
 
 
 @contextmanager
@@ -51,39 +55,47 @@ def require_ours(folder: Path) -> None:
             ) from None
 
 
-def load_for_folder(path: str | os.PathLike[str], out: str | os.PathLike[str] | None) -> Study:
+def load_for_folder(path: str | os.PathLike[str], out: str | os.PathLike[str] | None) -> Plan:
     """A folder whose runs were made for rounded measurements taken as exact keeps those laws, and so its runs."""
-    study = load_study(path)
+    plan = load_plan(path)
+    study = plan.study
     folder = Path(out or study.default_out)
     if not study.learnt.rounded or not (folder / FILE).is_file():
-        return study
+        return plan
     with Store(folder, writing=False) as store:
         if known_laws(store, study.inputs) is not None:
-            return study
+            return plan
         with suppress(InputError):  # as exact values they may not suit the family at all
-            earlier = load_study(path, detect_rounding=False)
-            if known_laws(store, earlier.inputs) is not None:
-                earlier.notes.append(
-                    f"The measurements of {', '.join(study.learnt.rounded)} look rounded, but this folder was begun "
-                    "with them taken as exact, which can give a wrong law. To correct it, at the cost of new runs, "
-                    "state their step with the key resolution; to keep it, set resolution = 0."
+            earlier = load_plan(path, detect_rounding=False)
+            if known_laws(store, earlier.study.inputs) is not None:
+                earlier.study.notes.append(
+                    Note(
+                        "rounding_ignored",
+                        f"The measurements of {', '.join(study.learnt.rounded)} look rounded, but this folder was "
+                        "begun "
+                        "with them taken as exact, which can give a wrong law. To correct it, at the cost of new runs, "
+                        "state their step with the key resolution; to keep it, set resolution = 0.",
+                    )
                 )
                 return earlier
-    return study
+    return plan
 
 
-def set_aside_notes(context: Context) -> list[str]:
+def set_aside_notes(context: Context) -> list[Note]:
     if not context.campaign.set_aside or context.study.code is None:
         return []
     return [
-        f"{context.campaign.set_aside} runs of another version of the simulator are kept but not used. If its last "
-        "change cannot alter the results, run with --harmless-change."
+        Note(
+            "other_version",
+            f"{context.campaign.set_aside} runs of another version of the simulator are kept but not used. If its last "
+            "change cannot alter the results, run with --harmless-change.",
+        )
     ]
 
 
 def _already_held(study: Study, campaign: Campaign) -> Array:
     """The table's rows that were runs of this folder when the table was first met; later runs do not change that."""
-    X = study.table[0]
+    X = study.table.X
     key = "table " + digest(campaign.version, X[:, np.argsort(study.inputs.names)].tolist())
     if len(X) and campaign.store.note(key) is None:
         campaign.store.set_note(key, [k for k, x in enumerate(X) if campaign.is_finished(x)])
@@ -91,12 +103,12 @@ def _already_held(study: Study, campaign: Campaign) -> Array:
 
 
 def _refuse_mixing(study: Study, campaign: Campaign) -> None:
-    if not campaign.set_aside or study.code is None or not len(study.table[0]):
+    if not campaign.set_aside or study.code is None or not len(study.table):
         return
     names = study.inputs.names
     aside = (run for run in campaign.store.runs() if run.status == "ok" and run.version != campaign.version)
     others = {tuple(map((run.actual or run.point).get, names)) for run in aside}
-    count = sum(tuple(x) in others for x in study.table[0].tolist())
+    count = sum(tuple(x) in others for x in study.table.X.tolist())
     require(
         not count,
         f"{count} rows of {study.design.table} are runs of another version of the simulator. Remove them, or run with "
@@ -107,7 +119,8 @@ def _refuse_mixing(study: Study, campaign: Campaign) -> None:
 @contextmanager
 def opened(
     study: Study,
-    out: Any,
+    out: str | os.PathLike[str] | None,
+    *,
     workers: int | None = None,
     executor: Executor | None = None,
     notify: Callable[[str], None] = lambda note: None,
@@ -138,9 +151,12 @@ def opened(
         campaign = Campaign(store, study.code, study.outputs, study.inputs, settings)
         stored = _already_held(study, campaign)
         if stored.any():
-            study.table = study.table[0][~stored], study.table[1][~stored]
+            study = replace(study, table=study.table[~stored], notes=list(study.notes))
             study.notes.append(
-                f"{stored.sum()} rows of the table are runs that this folder already holds; they count once."
+                Note(
+                    "table_already_held",
+                    f"{stored.sum()} rows of the table are runs that this folder already holds; they count once.",
+                )
             )
         _refuse_mixing(study, campaign)
-        yield Context(study, campaign, notify)
+        yield Context(study=study, campaign=campaign, design=study.table)

@@ -1,27 +1,31 @@
-"""Running a study: the design, the surrogates, each analysis, then the files."""
+"""Running a study: parse, design, run, the analyses that buy runs, fit, the free analyses, write."""
 
 import os
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
+from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
-import numpy as np
-
-from .._files import write_atomically
-from .._numeric import Progress
-from ..errors import InputError, StudyError, WaitingForRuns
+from ..core.errors import InputError, StudyError, WaitingForRuns
+from ..core.files import write_atomically
+from ..core.notes import Note
+from ..core.numeric import Progress
+from ..core.results import Result
 from ..simulators.campaign import Campaign
-from ..surrogates.auto import AutoSurrogate
+from ..surrogates.common.runs import Runs
+from ..surrogates.selection.auto import AutoSurrogate
 from . import manual
 from .context import Context
-from .diagnostics import side_by_side, summarise_design
+from .file.run_tables import runs_csv
+from .file.study import Study
 from .opening import load_for_folder, opened, set_aside_notes
-from .outputs import UNFINISHED, StudyResult, write_results
-from .run_tables import runs_csv
-from .stages.base import warned
+from .report import page
+from .results.diagnostics import DesignSummary, side_by_side, summarise_design
+from .results.result import UNFINISHED, StudyResult, write_results
+from .stages.base import Stage
 
 
 def run_study(
@@ -49,43 +53,59 @@ def run_study(
     Raises ``InputError`` before any run, ``StudyError`` if it cannot finish, and ``WaitingForRuns`` for a
     manual simulator.
     """
-    return conduct(study, out, workers, executor, harmless_change, retry_failed, lambda *_: None, lambda _: None)
+    return conduct(study, out, workers=workers, executor=executor, harmless=harmless_change, retry_failed=retry_failed)
 
 
 def conduct(
     path: str | os.PathLike[str],
-    out: Any,
+    out: str | os.PathLike[str] | None,
+    *,
     workers: int | None,
-    executor: Executor | None,
     harmless: bool,
     retry_failed: bool,
-    progress: Progress,
-    notify: Callable[[str], None],
+    executor: Executor | None = None,
+    progress: Progress = lambda *_: None,
+    notify: Callable[[str], None] = lambda text: None,
 ) -> StudyResult:
-    study = load_for_folder(path, out)
-    with opened(study, out, workers, executor, notify, progress=progress, harmless=harmless) as context:
-        campaign = context.campaign
+    plan = load_for_folder(path, out)
+    with opened(
+        plan.study, out, workers=workers, executor=executor, notify=notify, progress=progress, harmless=harmless
+    ) as context:
+        study, campaign = context.study, context.campaign
         (campaign.store.folder / UNFINISHED).touch()
-        if retry_failed:
-            campaign.retry(campaign.runs)
-        study.notes += [*set_aside_notes(context), *campaign.overlong_notes()]
-        for note in study.notes:
+        campaign.retry(campaign.runs if retry_failed else [])
+        notes = [*study.notes, *set_aside_notes(context), *campaign.overlong_notes()]
+        for note in notes:
             notify(note)
+        work = [(stage, name) for stage in plan.stages for name in stage.outputs(study)]
+        done: dict[int, dict[str, Result] | Note] = {}
         try:
-            context.run_design()
-            problems = _analyse(context, progress)
+            context, design = _designed(
+                replace(context, asked={name: {s.label for s, n in work if n == name} for name in study.outputs.names})
+            )
+            done |= {
+                k: _attempted(stage, name, context) for k, (stage, name) in enumerate(work) if stage.most_runs(study)
+            }
             campaign.confirm_failures()
             campaign.drop_unwanted()
         except WaitingForRuns:
             raise WaitingForRuns(manual.ask(study, campaign)) from None
         finally:
             with suppress(OSError):  # the store has the runs; a full disk is reported by the next write
-                text = runs_csv(study.inputs.names, study.outputs.names, study.table, campaign.runs)
-                write_atomically(campaign.store.folder / "runs.csv", text)
+                write_atomically(
+                    campaign.store.folder / "runs.csv", runs_csv(study.inputs.names, study.table, campaign.runs)
+                )
+        context = replace(context, surrogates=_fitted(context, progress))
+        for k, (stage, name) in enumerate(work):
+            progress("analyses", k, len(work))
+            if k not in done:
+                done[k] = _attempted(stage, name, replace(context, results=_gathered(study, work, done)))
+        progress("analyses", len(work), len(work))
+        problems = [found for _, found in sorted(done.items()) if isinstance(found, Note)]
         progress("report", 0, 1)
-        result = _assembled(context, problems)
+        result = _assembled(replace(context, results=_gathered(study, work, done)), design, [*problems, *notes])
         try:
-            write_results(result)
+            write_results(result, page.render(result))
         except OSError as error:
             raise StudyError(f"cannot write the results: {error}. No run is lost; mend this and run again.") from None
         progress("report", 1, 1)
@@ -94,79 +114,91 @@ def conduct(
     return result
 
 
-def _analyse(context: Context, progress: Progress) -> list[str]:
-    """Fit the surrogates and run the stages. Returns the analyses that could not be made, with their reasons."""
-    study, (X, Y), problems = context.study, context.design, []
-    good, names = np.isfinite(Y).all(axis=1), study.outputs.names
-    if not good.any():
+def _designed(context: Context) -> tuple[Context, DesignSummary]:
+    campaign, inputs = context.campaign, context.inputs
+    runs = list({run.number: run for run in campaign.run(context.design_points(), "design")}.values())
+    design = context.study.table + campaign.table(runs)
+    if not design.ok.any():
         raise StudyError("every run of the design failed. See the reasons with the status command.")
-    for k, name in enumerate(names):
-        progress("surrogates", k, len(names))
+    reasons = [run.reason for run in runs if run.status == "failed"]
+    summary = summarise_design(inputs.varying.names, design.X[:, inputs.random], ~design.ok, reasons)
+    return replace(context, design=design, design_notes=summary.warnings), summary
+
+
+def _attempted(stage: Stage, output: str, context: Context) -> dict[str, Result] | Note:
+    """The stage's results, or why it has none."""
+    try:
+        return stage.run(context, output)
+    except InputError as error:
+        return Note("analysis_failed", f"The {stage.label} of {output} could not be computed: {error}")
+
+
+def _gathered(
+    study: Study, work: list[tuple[Stage, str]], done: dict[int, dict[str, Result] | Note]
+) -> dict[str, dict[str, Any]]:
+    results: dict[str, dict[str, Any]] = {name: {} for name in study.outputs.names}
+    for k, found in sorted(done.items()):
+        stage, name = work[k]
+        for key, result in () if isinstance(found, Note) else found.items():
+            results[name][key] = [*results[name].get(key, []), result] if stage.many else result
+    return results
+
+
+def _fitted(context: Context, progress: Progress) -> dict[str, AutoSurrogate]:
+    study, runs, surrogates = context.study, context.design[context.design.ok], {}
+    for k, name in enumerate(study.outputs.names):
+        progress("surrogates", k, len(runs.outputs))
         try:
             model = AutoSurrogate(study.inputs, candidates=study.candidates, random_state=study.seed)
-            context.surrogates[name], context.results[name] = model.fit(X[good], Y[good, k]), {}
+            surrogates[name] = model.fit_runs(Runs(runs.X, runs.outputs[name]))
         except InputError as error:
             raise StudyError(f"output {name}: {error} The runs are kept.") from None
-    progress("surrogates", len(names), len(names))
-    work = [(stage, name) for stage in study.stages for name in stage.outputs(study)]
-    for done, (stage, name) in enumerate(work):
-        progress("analyses", done, len(work))
-        try:
-            for key, result in stage.run(context, name).items():
-                context.results[name][key] = [*context.results[name].get(key, []), result] if stage.many else result
-        except InputError as error:
-            problems.append(f"The {stage.label} of {name} could not be computed: {error}")
-    progress("analyses", len(work), len(work))
-    return problems
+    progress("surrogates", len(surrogates), len(surrogates))
+    return surrogates
 
 
-def _outage_notes(campaign: Campaign) -> list[str]:
+def _outage_notes(campaign: Campaign) -> list[Note]:
     """For failures that no control run has vouched for: told ones, and those met by release 1.0.0."""
     finished = [run for run in campaign.runs if run.status != "pending"]
     streak = len(list(takewhile(lambda run: run.status == "failed", reversed(finished))))
     if streak < 10 or streak <= campaign.streak.longest:
         return []
     return [
-        f"The last {streak} runs all failed ({finished[-1].reason}). If a licence, a disk or a machine was lost, mend "
-        "it and run with --retry-failed."
+        Note(
+            "possible_outage",
+            f"The last {streak} runs all failed ({finished[-1].reason}). If a licence, a disk or a machine was lost, "
+            "mend "
+            "it and run with --retry-failed.",
+        )
     ]
 
 
-def _assembled(context: Context, problems: list[str]) -> StudyResult:
-    study, campaign, (X, Y) = context.study, context.campaign, context.design
-    failed = [run for run in campaign.runs if run.status == "failed"]
-    design = summarise_design(
-        study.inputs.names, X, np.isnan(Y).any(axis=1), [r.reason for r in failed if r.stage == "design"]
-    )
-    table_ok = int(np.isfinite(study.table[1]).all(axis=1).sum())
-    stages = Counter({"table": len(study.table[0])}) + Counter(
+def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> StudyResult:
+    study, campaign, ok = context.study, context.campaign, int(context.runs().ok.sum())
+    stages = Counter({"table": len(study.table)}) + Counter(
         run.stage for run in campaign.runs if run.status != "pending"
     )
-    runs = {
-        "ok": table_ok + sum(run.status == "ok" for run in campaign.runs),
-        "failed": len(study.table[0]) - table_ok + len(failed),
-        "by_stage": dict(stages),
+    answers = {
+        name: side_by_side(
+            context.surrogates[name],
+            study.inputs,
+            list(found["propagation"].quantiles) if "propagation" in found else [],
+        )
+        for name, found in context.results.items()
     }
-    answers = {}
-    for name, results in context.results.items():
-        for key in results.keys() & {"propagation", "sobol", "shapley"}:
-            results[key] = warned(results[key], *design.warnings)
-        levels = list(results["propagation"].quantiles) if "propagation" in results else []
-        answers[name] = side_by_side(context.surrogates[name], study.inputs, levels)
-    notes = [*problems, *study.notes, *campaign.doubtful_patterns(), *_outage_notes(campaign)]
     return StudyResult(
-        study.title,
-        campaign.store.folder,
-        runs,
-        context.surrogates,
-        context.results,
-        design,
-        study.inputs.names,
-        notes,
-        study.text,
-        study.seed,
-        study.inputs,
-        study.units,
-        study.learnt.fits,
-        answers,
+        title=study.title,
+        folder=campaign.store.folder,
+        runs={"ok": ok, "failed": stages.total() - ok, "by_stage": dict(stages)},
+        surrogates=dict(context.surrogates),
+        outputs={name: dict(found) for name, found in context.results.items()},
+        design=design,
+        input_names=study.inputs.names,
+        notes=[*notes, *campaign.doubtful_patterns(), *_outage_notes(campaign)],
+        source=study.text,
+        seed=study.seed,
+        inputs=study.inputs,
+        units=study.units,
+        fits=study.learnt.fits,
+        answers=answers,
     )

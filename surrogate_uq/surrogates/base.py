@@ -2,42 +2,48 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._numeric import Array, columns_by_name, compiled, core_count, one_blas_thread, require_fraction, varies
-from ..errors import SurrogateWarning, require
-from ..inputs.joint import require_inputs
-from .fits import Constant, Fit
-from .validation import POOR_Q2, Validation, assign_folds
+from ..core.errors import SurrogateWarning, require
+from ..core.numeric import Array, as_floats, column_names, columns_by_name, require_fraction, varies
+from ..core.threads import one_blas_thread
+from ..inputs.joint import Inputs, require_inputs
+from .common.fits import Constant, Fit
+from .common.learning import TARGET_Q2, LearningCurve
+from .common.runs import Runs
+from .common.trained import Trained
 
-_CHUNK = 2048
-_FAR = 0.25  # of the design's range
+_MOST_JOINT_POINTS = 10_000
 
 
 class Surrogate(RegressorMixin, BaseEstimator):
-    """A family supplies ``_build``; validation, intervals, several outputs and warnings come from here.
+    """The base of all surrogates. A family supplies ``build``; validation, intervals and warnings come from here.
 
     Attributes
     ----------
     q2_ : float
-        1 − mean squared error / variance, on folds that repeat every choice made by ``fit``. Computed on first use.
+        1 − mean squared error / variance, on folds that repeat the choices made by ``fit``. Computed on first use.
     description_ : str
         The fitted model in words.
     estimators_ : list
         With several outputs, the surrogate fitted to each.
     """
 
+    inputs: Inputs | None = None
     random_state: Any = None
-    _tempering = 1.0
+    tempering: ClassVar[float] = 1.0  # see Validation
+    extras: ClassVar[tuple[str, ...]] = ()  # the optional arguments of ``fit`` that the family can use
+
+    def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
+        """Fit ``runs.y``, which varies, to ``runs.X``. It is called again for each fold, so all choices go here."""
+        return self._build(runs.X, runs.y, rng)
 
     def _build(self, X: Array, y: Array, rng: np.random.Generator) -> Fit:
-        """Fit one output that varies. It is called again for each fold, so it must make all its choices here."""
+        """The form of ``build`` that subclasses written for release 1.0.0 supply."""
         raise NotImplementedError
 
     def _check(self, X: Array, y: Array) -> None:
@@ -48,136 +54,134 @@ class Surrogate(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Fit to ``X``, shape (n, d), and ``y``, shape (n,) or (n, outputs)."""
-        inputs = getattr(self, "inputs", None)
-        if inputs is not None:
-            require_inputs(inputs)
-            X = columns_by_name(X, inputs.names)
+    def __sklearn_is_fitted__(self) -> bool:
+        return "trained_" in vars(self) or "estimators_" in vars(self)
+
+    def fit(self, X: Any, y: Any, *, noise: Any = None) -> Self:
+        """Fit to ``X``, shape (n, d), and ``y``, shape (n,) or (n, outputs).
+
+        ``noise`` is the standard deviation of each y, where it is known: one number, or one for each.
+        """
+        for name in ("trained_", "estimators_"):
+            self.__dict__.pop(name, None)
+        if self.inputs is not None:
+            require_inputs(self.inputs)
+        named = self.inputs is not None and column_names(X) is not None
         several = self.__sklearn_tags__().target_tags.multi_output
+        X = self.inputs.points(X, "X") if self.inputs and named else X
         X, y = validate_data(self, X, y, dtype=np.float64, order="C", copy=True, multi_output=several, y_numeric=True)
         y = check_array(y, dtype=np.float64, ensure_2d=False, copy=True, input_name="y")
-        if inputs is not None:
-            inputs._points(X, "X")
-        self._X, self._y, self._seed = X, y, seed_from(self.random_state)
-        self._lazy: dict[Any, Any] = {}
-        self.__dict__.pop("estimators_", None)
-        if y.ndim == 2:
-            self.estimators_ = [clone(self).fit(X, column) for column in y.T]
-        else:
-            self._check(X, y)
-            with one_blas_thread():
-                self._fit = self._fitted(X, y)
+        if self.inputs is not None:
+            self.inputs.points(X, "X")
+            if named:
+                self.feature_names_in_ = np.array(self.inputs.names, dtype=object)
+        noise = self._noise(noise, y)
+        if y.ndim == 1:
+            return self.fit_runs(Runs(X, y, noise), self.names)
+        each = (Runs(X, y[:, k].copy(), None if noise is None else noise[:, k]) for k in range(y.shape[1]))
+        self.estimators_ = [clone(self).fit_runs(runs, self.names) for runs in each]
         return self
 
-    def _fitted(self, X: Array, y: Array) -> Fit:
-        if not varies(y):
-            return Constant(float(y[0]))
-        require(varies(X).any(), "the output varies but no input does, so there is nothing to fit. Check the columns.")
-        return self._build(X, y, np.random.default_rng(self._seed))
+    def _noise(self, noise: Any, y: Array) -> Array | None:
+        if noise is None:
+            return None
+        require("noise" in self.extras, f"{type(self).__name__} cannot use noise=. Use Kriging or AutoSurrogate.")
+        noise = as_floats(noise, "noise")
+        require(
+            noise.shape in ((), y.shape[:1], y.shape),
+            f"noise must be one number or have y's shape {y.shape}; got {noise.shape}.",
+        )
+        require(np.all(noise >= 0), "noise is a standard deviation, and cannot be negative.")
+        return np.broadcast_to(noise.T, y.T.shape).T.copy() if noise.any() else None
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The prediction, shape (n,), and with ``return_std`` its standard deviation."""
-        mean, std = self._predict(self._points(X), return_std)
-        return (mean, std) if return_std else mean
+    def fit_runs(self, runs: Runs, names: list[str] | None = None) -> Self:
+        """``fit``, for one output whose runs are already checked."""
+        self._check(runs.X, runs.y)
+        self.n_features_in_, self.seed_ = runs.X.shape[1], seed_from(self.random_state)
+        if names and self.inputs is None:
+            self.feature_names_in_ = np.array(names, dtype=object)
+        with one_blas_thread():
+            self.trained_ = self.trained_with(runs, self.fitted(runs))
+        return self
+
+    def fitted(self, runs: Runs) -> Fit:
+        if not varies(runs.y):
+            return Constant(float(runs.y[0]))
+        require(
+            varies(runs.X).any(), "the output varies but no input does, so there is nothing to fit. Check the columns."
+        )
+        return self.build(runs, np.random.default_rng(self.seed_))
+
+    def trained_with(self, runs: Runs, fit: Fit) -> Trained:
+        return Trained(runs, fit, self.fitted, self.seed_, self.tempering)
+
+    @property
+    def several(self) -> bool:
+        """Whether ``y`` had columns, even one."""
+        check_is_fitted(self)
+        return "estimators_" in vars(self)
+
+    @property
+    def parts(self) -> list[Trained]:
+        """What was learnt of each output."""
+        return [model.trained_ for model in self.estimators_] if self.several else [self.trained_]
+
+    def _joined(self, values: list[Any]) -> Any:
+        return np.stack(values, axis=-1) if self.several else values[0]
+
+    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
+        """The prediction, shape (n,); on request with its standard deviation, or its covariance of shape (n, n)."""
+        require(not (return_std and return_cov), "ask for return_std or return_cov, not both.")
+        X = self._points(X)
+        if not (return_std or return_cov):
+            return self._joined([part.mean(X) for part in self.parts])
+        require(
+            return_std or len(X) <= _MOST_JOINT_POINTS,
+            f"a covariance is limited to {_MOST_JOINT_POINTS} points; got {len(X)}.",
+        )
+        means, errors = [], []
+        for part in self.parts:
+            mean, std = part.mean_std(X)
+            std = std * part.std_factor
+            means.append(mean)
+            errors.append(std if return_std else part.correlation(X) * np.outer(std, std))
+        return self._joined(means), self._joined(errors)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
         """Bounds that hold a new run's output with probability ``level``, calibrated on out-of-fold residuals."""
         require_fraction("level", level)
         X = self._points(X)
-        bounds = []
-        for model in getattr(self, "estimators_", [self]):
-            mean, std = model._mean_std(X)
-            factor = model._validation.interval_factor(level)
-            half = factor * std + 4 * np.spacing(np.abs(mean)) if np.isfinite(factor) else np.inf
-            bounds.append((mean - half, mean + half))
-        low, high = zip(*bounds)
-        return (np.column_stack(low), np.column_stack(high)) if self._y.ndim == 2 else bounds[0]
+        low, high = zip(*(part.interval(X, level) for part in self.parts))
+        return self._joined(list(low)), self._joined(list(high))
 
     @property
     def q2_(self) -> Any:
-        return np.array([m.q2_ for m in self.estimators_]) if self._y.ndim == 2 else self._validation.q2
+        return self._joined([part.validation.q2 for part in self.parts])
 
     @property
     def description_(self) -> str:
-        return "; ".join(m.description_ for m in self.estimators_) if self._y.ndim == 2 else self._fit.describe()
+        return "; ".join(part.fit.describe() for part in self.parts)
+
+    @property
+    def names(self) -> list[str] | None:
+        """The inputs' names, if they are known."""
+        return self.inputs.names if self.inputs else list(vars(self).get("feature_names_in_", ())) or None
 
     def _points(self, X: Any) -> Array:
-        check_is_fitted(self)
-        names = self._names
-        X = check_array(X if names is None else columns_by_name(X, names), dtype=np.float64, order="C", input_name="X")
+        first = self.parts[0]
+        if column_names(X) is not None and self.names is not None:
+            X = self.inputs.points(X, "X") if self.inputs else columns_by_name(X, self.names)
+        X = check_array(X, dtype=np.float64, order="C", input_name="X")
         require(
             X.shape[1] == self.n_features_in_,
             f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
             "features as input.",
         )
-        far = self._far_outside(X)
+        far = first.far_outside(X)
         if far.any():
             message = f"{far.sum()} of {len(X)} points lie far outside the design, where predictions cannot be trusted."
             warnings.warn(f"{message} The first is row {far.argmax()}.", SurrogateWarning, stacklevel=3)
         return X
-
-    @property
-    def _names(self) -> list[str] | None:
-        inputs = getattr(self, "inputs", None)
-        return inputs.names if inputs else list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
-
-    def _far_outside(self, X: Array) -> Array:
-        low, high = self._X.min(axis=0), self._X.max(axis=0)
-        margin = _FAR * (high - low) + 1e-12 * np.abs(high)
-        return _outside(X.ravel(), low - margin, high + margin)
-
-    def _predict(self, X: Array, with_std: bool) -> tuple[Array, Any]:
-        if self._y.ndim == 2:
-            means, stds = zip(*(model._predict(X, with_std) for model in self.estimators_))
-            return np.column_stack(means), np.column_stack(stds) if with_std else None
-        return self._mean_std(X) if with_std else (self._mean(X), None)
-
-    def _mean(self, X: Array) -> Array:
-        return in_chunks(self._fit.mean, X, 8 * _CHUNK)
-
-    def _mean_std(self, X: Array) -> tuple[Array, Array]:
-        mean, std = in_chunks(lambda part: np.stack(self._fit.mean_std(part)), X, _CHUNK)
-        return mean, std
-
-    @property
-    def _validation(self) -> Validation:
-        if "validation" not in self._lazy:
-            self._lazy["validation"] = self._cross_validate(assign_folds(self._X, self._seed))
-        return self._lazy["validation"]
-
-    def _cross_validate(self, folds: Array) -> Validation:
-        X, y = self._X, self._y
-        rows = np.flatnonzero(folds >= 0) if len(X) >= 3 else np.arange(0)
-        predicted, std = np.zeros((2, len(X)))
-        with one_blas_thread():
-            for fold in np.unique(folds[rows]):
-                held = folds == fold
-                informative = varies(X[~held]).any()
-                fit = self._fitted(X[~held], y[~held]) if informative else Constant(float(y[~held].mean()))
-                predicted[held], std[held] = fit.mean_std(X[held])
-        return Validation(rows, folds[rows], y[rows], predicted[rows], std[rows], self._tempering)
-
-    def _leading(self) -> "Surrogate":
-        """The one family that stands for this surrogate."""
-        return self
-
-    def _doubts(self) -> list[str]:
-        """What every result drawn from this surrogate should say about it."""
-        n, d = self._X.shape
-        few = f"Too few runs ({n}) to validate a surrogate, so do not rely on these figures. Make about {10 * d}."
-        if n < 3:
-            return [few]
-        if not varies(self._y):
-            return [f"All {n} runs gave the same output. Check that the inputs reach the simulator."]
-        if not self.q2_ >= POOR_Q2:
-            from .learning import learning_curve
-
-            advice = learning_curve(self).advice if n >= 10 and np.isfinite(self.q2_) else f"Make about {10 * d} runs."
-            return [
-                f"The surrogate is poor (Q² = {self.q2_:.2f} on unseen runs), so do not rely on these figures. {advice}"
-            ]
-        return [few] if n < min(2 * d + 4, 40) else []
 
 
 class TransformParameter:
@@ -202,29 +206,18 @@ class TransformParameter:
         return {name: vars(self)[name] for name in sorted(inspect.signature(type(self)).parameters)}
 
 
-@compiled()
-def _outside(values: Array, low: Array, high: Array) -> Array:
-    """NumPy's comparisons along a short last axis would take longer than a chaos prediction."""
-    d = len(low)
-    flags = np.zeros(len(values) // d, np.bool_)
-    for i in range(len(flags)):
-        for k in range(d):
-            flags[i] |= (values[i * d + k] < low[k]) | (values[i * d + k] > high[k])
-    return flags
-
-
 def seed_from(random_state: Any) -> int:
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))
     return int(np.random.default_rng(random_state).integers(2**31))
 
 
-def in_chunks(function: Callable[[Array], Array], X: Array, size: int) -> Array:
-    """``function`` on slices of rows, joined along the last axis. The compiled loops release the GIL."""
-    with one_blas_thread():
-        first = function(X[:size])  # alone, so that cached factors are computed once
-        if len(X) <= size:
-            return first
-        with ThreadPoolExecutor(min(core_count(), 8)) as pool:
-            rest = list(pool.map(function, (X[start : start + size] for start in range(size, len(X), size))))
-    return np.concatenate([first, *rest], axis=-1)
+def learning_curve(model: Surrogate, *, target_q2: float = TARGET_Q2) -> LearningCurve:
+    """Refit a fitted surrogate on parts of its runs, and extrapolate its error as a power of their number."""
+    fitted = isinstance(model, Surrogate) and model.__sklearn_is_fitted__()
+    require(fitted and len(model.parts) == 1, "give a surrogate fitted to one output.")
+    require_fraction("target_q2", target_q2)
+    (trained,) = model.parts
+    require(len(trained.runs) >= 10, f"a learning curve needs at least 10 runs; got {len(trained.runs)}.")
+    require(np.isfinite(trained.validation.q2), "the output is constant, so there is no error to follow.")
+    return trained.learning_curve(target_q2)

@@ -1,19 +1,21 @@
 """Generalised linear surrogates, for outputs that are pass-or-fail or counts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special, stats
 from sklearn import linear_model
+from sklearn.utils import ClassifierTags
 
-from .._codec import stored_as
-from .._numeric import Array, require_count, require_fraction
-from ..errors import require
+from ..core.codec import stored_as
+from ..core.errors import require
+from ..core.numeric import Array, require_count, require_fraction
 from .base import Surrogate
-from .polynomials import Basis
-from .scales import InputScale
-from .validation import Validation
+from .common.polynomials import Basis
+from .common.runs import Runs
+from .common.scales import InputScale
+from .common.validation import Validation
 
 
 @stored_as("glm")
@@ -22,14 +24,22 @@ class LinkedPolynomial:
     family: str
     basis: Basis
     coefficients: Array
+    low: float = 0.0  # the two outcomes of a logistic fit
+    high: float = 1.0
 
     def mean(self, X: Array) -> Array:
         score = self.basis.combine(X, self.coefficients)
-        return special.expit(score) if self.family == "logistic" else np.exp(np.minimum(score, 300))
+        return (
+            self.low + (self.high - self.low) * special.expit(score)
+            if self.family == "logistic"
+            else np.exp(np.minimum(score, 300))
+        )
 
     def mean_std(self, X: Array) -> tuple[Array, Array]:
         mean = self.mean(X)
-        return mean, np.sqrt((mean * (1 - mean) if self.family == "logistic" else mean) + 1e-3)
+        return mean, np.sqrt(
+            (np.abs((mean - self.low) * (self.high - mean)) if self.family == "logistic" else mean) + 1e-3
+        )
 
     def describe(self) -> str:
         return f"{self.family} regression of degree {self.basis.terms.sum(axis=1).max()}"
@@ -53,7 +63,8 @@ class _GeneralisedLinear(Surrogate):
     def _regress(self, A: Array, y: Array) -> Any:
         raise NotImplementedError
 
-    def _build(self, X: Array, y: Array, rng: np.random.Generator) -> LinkedPolynomial:
+    def build(self, runs: Runs, rng: np.random.Generator) -> LinkedPolynomial:
+        X, y = runs.X, runs.y
         basis = Basis.monomials(InputScale.standardising(X), self.degree)
         fitted = self._regress(basis.matrix(X)[:, 1:], y)
         return LinkedPolynomial(self._family, basis, np.append(fitted.intercept_, fitted.coef_))
@@ -61,6 +72,8 @@ class _GeneralisedLinear(Surrogate):
 
 class Logistic(_GeneralisedLinear):
     """For an output that is 0 or 1. ``predict`` gives the probability of 1.
+
+    With two other values, it gives their mean under the fitted probabilities.
 
     Parameters
     ----------
@@ -72,10 +85,21 @@ class Logistic(_GeneralisedLinear):
 
     _family = "logistic"
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags = ClassifierTags(multi_class=False)  # scikit-learn's one way to say "two values only"
+        return tags
+
     def _check(self, X: Array, y: Array) -> None:
         super()._check(X, y)
-        odd = y[(y != 0) & (y != 1)]
-        require(not len(odd), f"logistic regression needs an output of 0 or 1; found {odd[:1]}.")
+        require(
+            len(np.unique(y)) <= 2,
+            f"logistic regression needs an output of 0 or 1; found {len(np.unique(y))} different values.",
+        )
+
+    def build(self, runs: Runs, rng: np.random.Generator) -> LinkedPolynomial:
+        low, high = float(runs.y.min()), float(runs.y.max())
+        return replace(super().build(replace(runs, y=1.0 * (runs.y == high)), rng), low=low, high=high)
 
     def _regress(self, A: Array, y: Array) -> Any:
         return linear_model.LogisticRegression(C=1 / self.alpha, solver="newton-cholesky", tol=1e-8).fit(A, y)
@@ -83,8 +107,10 @@ class Logistic(_GeneralisedLinear):
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
         """The outcomes, 0 or 1 or both, that hold a new run with probability ``level``."""
         require_fraction("level", level)
-        probability = self.predict(X)
-        return (probability > (1 + level) / 2).astype(float), (probability >= (1 - level) / 2).astype(float)
+        mean, y = self.predict(X), self.trained_.runs.y
+        low, high = y.min(), y.max()
+        probability = (mean - low) / (high - low or 1)
+        return np.where(probability > (1 + level) / 2, high, low), np.where(probability >= (1 - level) / 2, high, low)
 
 
 class Poisson(_GeneralisedLinear):

@@ -8,12 +8,13 @@ from sklearn import linear_model
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import KFold
 
-from .._numeric import Array, require_count, spread
-from ..errors import require, require_choice
+from ..core.errors import require, require_choice
+from ..core.numeric import Array, require_count, spread
 from .base import Surrogate
-from .fits import Expansion
-from .polynomials import Basis
-from .scales import InputScale, OutputScale
+from .common.fits import Expansion
+from .common.polynomials import Basis
+from .common.runs import Runs
+from .common.scales import InputScale, OutputScale
 
 _WORDS = {None: "least squares", "ridge": "ridge", "lasso": "lasso", "elasticnet": "elastic net"}
 
@@ -68,7 +69,8 @@ class Linear(Surrogate):
         search = linear_model.ElasticNetCV(l1_ratio=ratio, cv=folds, max_iter=3000)
         return search.set_params(alphas=np.geomspace(1e-5, 1, 30) / ratio)
 
-    def _build(self, X: Array, y: Array, rng: np.random.Generator) -> Expansion:
+    def build(self, runs: Runs, rng: np.random.Generator) -> Expansion:
+        X, y = runs.X, runs.y
         basis, output = Basis.monomials(InputScale.standardising(X), self.degree), OutputScale.standardising(y)
         A, t = basis.matrix(X), output(y)
         centre, size = A[:, 1:].mean(axis=0), spread(A[:, 1:])
@@ -92,14 +94,14 @@ class Linear(Surrogate):
     def coef_(self) -> Array:
         if self.degree != 1:
             raise AttributeError("coef_ and intercept_ exist for degree=1 only")
-        if self._y.ndim == 2:
+        if self.several:
             return np.array([model.coef_ for model in self.estimators_])
-        fit = self._fit
+        fit = self.trained_.fit
         if not isinstance(fit, Expansion):
             return np.zeros(self.n_features_in_)
         return fit.coefficients @ fit.basis.terms * fit.basis.scale.factor * fit.output.size
 
     @property
     def intercept_(self) -> Any:
-        centre = self._X.mean(axis=0)
-        return self._predict(centre[None], False)[0][0] - self.coef_ @ centre
+        centre = self.parts[0].runs.X.mean(axis=0)
+        return self.predict(centre[None])[0] - self.coef_ @ centre

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from .._codec import stored_as
-from .._numeric import Array, require_count
-from ..errors import require
+from ..core.codec import stored_as
+from ..core.errors import require
+from ..core.numeric import Array, require_count
 from .base import Surrogate
-from .scales import InputScale, OutputScale
+from .common.runs import Runs
+from .common.scales import InputScale, OutputScale
 
 
 def has_torch() -> bool:
@@ -87,9 +88,10 @@ class NeuralNet(Surrogate):
         if self.max_steps is not None:
             require_count("max_steps", self.max_steps)
 
-    def _build(self, X: Array, y: Array, rng: np.random.Generator) -> Ensemble:
+    def build(self, runs: Runs, rng: np.random.Generator) -> Ensemble:
         import torch
 
+        X, y = runs.X, runs.y
         scale, output = InputScale.standardising(X), OutputScale.standardising(y)
         hidden = self.hidden or ((32, 32) if len(X) < 1000 else (64, 64, 64))
         steps = self.max_steps or int(np.clip(150 * np.sqrt(len(X)), 500, 20_000))

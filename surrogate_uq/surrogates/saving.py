@@ -5,25 +5,27 @@ import json
 import os
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
-from .._codec import decode, encode
-from .._files import read_bytes, require_format, write_atomically
-from ..errors import InputError, require
+from ..core.codec import decode, encode
+from ..core.errors import InputError, require
+from ..core.files import read_bytes, require_format, write_atomically
 from ..inputs.joint import Inputs
-from .auto import AutoSurrogate
 from .base import Surrogate
-from .chaos import PolynomialChaos
+from .chaos.estimator import PolynomialChaos
+from .common.runs import Runs
 from .glm import Logistic, Poisson
-from .kriging import Kriging
+from .kriging.estimator import Kriging
 from .linear import Linear
 from .neural import NeuralNet
+from .selection.auto import AutoSurrogate
 
-FORMAT = 1
+FORMAT = 2
 _LARGEST = 2_000_000_000
 _CLASSES = {c.__name__: c for c in (Linear, Kriging, PolynomialChaos, NeuralNet, Logistic, Poisson, AutoSurrogate)}
 
@@ -36,28 +38,27 @@ def _state(model: Surrogate) -> dict[str, Any]:
     state = {
         "class": type(model).__name__,
         "parameters": parameters,
-        "inputs": inputs._stored() if inputs else None,
-        "names": list(getattr(model, "feature_names_in_", [])),
-        "X": model._X,
-        "y": model._y,
-        "seed": model._seed,
+        "inputs": inputs.stored() if inputs else None,
+        "names": list(vars(model).get("feature_names_in_", [])),
     }
-    if model._y.ndim == 2:
+    if model.several:
         return state | {"estimators": [_state(part) for part in model.estimators_]}
-    return state | {"fit": model._fit, "validation": model._validation}
+    trained, runs = model.trained_, model.trained_.runs
+    state |= {"X": runs.X, "y": runs.y, "noise": runs.noise, "aimed": runs.aimed}
+    return state | {"seed": trained.seed, "fit": trained.fit, "validation": trained.validation}
 
 
 def _restored(state: dict[str, Any]) -> Surrogate:
     inputs: dict[str, Any] = {"inputs": Inputs.from_dict(**state["inputs"])} if state["inputs"] else {}
     model = _CLASSES[state["class"]](**state["parameters"], **inputs)
-    model._X, model._y, model._seed, model._lazy = state["X"], state["y"], state["seed"], {}
-    model.n_features_in_ = model._X.shape[1]
     if state["names"]:
         model.feature_names_in_ = np.array(state["names"], dtype=object)
     if "estimators" in state:
         model.estimators_ = [_restored(part) for part in state["estimators"]]
     else:
-        model._fit, model._lazy["validation"] = state["fit"], state["validation"]
+        runs, model.seed_ = Runs(state["X"], state["y"], state.get("noise"), state.get("aimed")), state["seed"]
+        model.trained_ = replace(model.trained_with(runs, state["fit"]), validated=state["validation"])
+    model.n_features_in_ = model.parts[0].runs.X.shape[1]
     return model
 
 
@@ -67,7 +68,7 @@ def save(model: Surrogate, path: str | os.PathLike[str]) -> None:
         type(model) in _CLASSES.values(),
         f"save takes this package's surrogates ({', '.join(_CLASSES)}); got {type(model).__name__}.",
     )
-    require(hasattr(model, "_X"), "this surrogate is not fitted; call fit before save.")
+    require(model.__sklearn_is_fitted__(), "this surrogate is not fitted; call fit before save.")
     document = {"format": FORMAT, "written_by": __version__, "model": encode(_state(model))}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:

@@ -112,4 +112,4 @@ def test_a_folder_begun_with_rounded_measurements_as_exact_keeps_its_runs_and_is
     edit(study, "[inputs]", "data_uncertainty = false\n[inputs]")
     uq.run_study(study)
     edit(study, ", resolution = 0", "")
-    assert warns(uq.run_study(study), "look rounded") and len(calls(tmp_path)) == 8
+    assert warns(uq.run_study(study), "rounding_ignored") and len(calls(tmp_path)) == 8

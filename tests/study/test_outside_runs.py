@@ -146,5 +146,5 @@ def test_a_table_s_failed_rows_idle_inputs_and_overridden_columns_are_reported(t
     write(tmp_path, "a,b,y,z\n" + lines, "old.csv")
     text = f'{TWO_INPUTS}[outputs]\ny = {{}}\nz = {{ formula = "2 * y" }}\n[design]\ntable = "old.csv"\n{QUICK}'
     result = uq.run_study(write(tmp_path, text))
-    assert result.runs["failed"] == 1 and warns(result, "column z disagrees")
-    assert warns(result.outputs["y"]["sobol"], "never vary b")
+    assert result.runs["failed"] == 1 and warns(result, "column_overridden")
+    assert warns(result.outputs["y"]["sobol"], "unvaried_inputs", "never vary b")

@@ -6,8 +6,8 @@ from scipy import integrate, stats
 from support import BEAM_FIRST, BEAM_TOTAL, QUICK, ROOT, TWO_INPUTS, estimates, holds, needs, warns, write
 
 import surrogate_uq as uq
-from surrogate_uq.results import justified_digits
-from surrogate_uq.study.studyfile import load_study
+from surrogate_uq.core.results import justified_digits
+from surrogate_uq.study.plan import load_plan
 
 PIPELINES = ROOT / "pipelines"
 
@@ -32,8 +32,8 @@ def test_beam(name, tmp_path):
 
 
 def test_every_study_is_valid():
-    studies = [load_study(path) for path in PIPELINES.rglob("*.toml")]
-    assert len(studies) >= 18 and all(study.can_run for study in studies)
+    studies = [load_plan(path) for path in PIPELINES.rglob("*.toml")]
+    assert len(studies) >= 18 and all(plan.study.can_run for plan in studies)
 
 
 def normal_pair(rho):
@@ -96,7 +96,7 @@ def test_gum_closed_forms(name, gum):
         found = outputs[output]["propagation"]
         assert (found.mean.estimate, found.std.estimate) == pytest.approx((mean, variance**0.5), rel=5e-3)
         assert (
-            warns(outputs[output]["shapley"], "given instead") if "correlated" in name else "sobol" in outputs[output]
+            warns(outputs[output]["shapley"], "shapley_instead") if "correlated" in name else "sobol" in outputs[output]
         )
     if "sum" in outputs:
         assert outputs["sum"]["taylor"].std ** 2 == pytest.approx(CLOSED_FORMS[name]["sum"][1])
@@ -118,7 +118,7 @@ def test_a_ratio_through_zero_gives_quantiles_even_when_a_surrogate_is_asked_for
             f'{TWO_INPUTS}[outputs]\ny = {{ formula = "1 / (a - 0.8)" }}\n[surrogates]\ncandidates = ["linear"]',
         )
     )
-    assert warns(result, "do not settle") and "sobol" not in result.outputs["y"]
+    assert warns(result, "moments_undefined") and "sobol" not in result.outputs["y"]
 
 
 def test_cantilever_from_data(tmp_path):

@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,6 +25,7 @@ FAMILIES = [uq.Linear(), uq.Linear("lasso", degree=2), uq.Kriging(), uq.Polynomi
         *(uq.Linear(penalty) for penalty in (None, "ridge", "lasso", "elasticnet")),
         *FAMILIES[2:],
         uq.Poisson(),
+        uq.Logistic(),
         uq.AutoSurrogate(candidates=["linear", "ridge"]),
     ],
     ids=repr,
@@ -79,3 +82,35 @@ def test_pca_ahead_of_a_surrogate_for_correlated_inputs():
     X, fresh = inputs.sample(25, rng=0), inputs.sample(300, rng=1)
     model = make_pipeline(StandardScaler(), PCA(0.995), uq.Kriging()).fit(X, np.sin(X.mean(axis=1)))
     assert model[1].n_components_ <= 3 and model.score(fresh, np.sin(fresh.mean(axis=1))) > 0.98
+
+
+def test_a_refit_on_several_outputs_forgets_the_first():
+    X = uniforms(2).sample(20, rng=0)
+    model = uq.AutoSurrogate(candidates=["linear", "chaos"]).fit(X, X[:, 0] ** 2)
+    assert model.chosen_ == "chaos"
+    model.set_params(candidates=["linear"]).fit(X, X)
+    assert model.chosen_ == ["linear", "linear"] and model.weights_ == [{"linear": 1}] * 2
+    assert model.fit(X, X[:, 1]).chosen_ == "linear" and model.predict(X) == pytest.approx(X[:, 1])
+
+
+def test_a_surrogate_written_for_the_first_release():
+    from surrogate_uq._codec import stored_as
+    from surrogate_uq.surrogates.base import Surrogate
+
+    @stored_as("doubling")
+    @dataclass(frozen=True)
+    class Doubling:
+        def mean(self, X):
+            return 2 * X[:, 0]
+
+        def mean_std(self, X):
+            return self.mean(X), np.ones(len(X))
+
+    class Own(Surrogate):
+        def _build(self, X, y, rng):
+            return Doubling()
+
+    X = uniforms(1).sample(20, rng=0)
+    assert uq.propagate(Own().fit(X, 2 * X[:, 0]), uniforms(1), n=1024, rng=0).mean.estimate == pytest.approx(
+        1, abs=0.01
+    )

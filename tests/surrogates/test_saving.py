@@ -38,7 +38,7 @@ def test_newer_and_damaged_files_are_refused(tmp_path):
     uq.save(uq.Linear().fit(X, y), path)
     good, document = path.read_bytes(), json.loads(zipfile.ZipFile(path).read("surrogate.json"))
     for change, words in (
-        ({"format": 2}, "newer release"),
+        ({"format": 99}, "newer release"),
         ({"model": {"type": "os.system", "fields": {}}}, "damaged"),
     ):
         with zipfile.ZipFile(path, "w") as archive:

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..._numeric import Seed, one_blas_thread, require_count, require_fraction
-from ...errors import require, require_choice
+from ...core.errors import require, require_choice
+from ...core.notes import Note
+from ...core.numeric import Seed, require_count, require_fraction
+from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs, require_inputs
-from ..model import Model
-from . import form, sampling
-from .allocation import Settings
-from .defensive import defensive, two_stage
-from .instrumental import check_epsilon
+from ..model import Model, ModelLike
+from .classical import form, sampling
+from .classical.subset import subset
+from .defensive.allocation import Settings
+from .defensive.first_stage import defensive, two_stage
+from .defensive.instrumental import check_epsilon
+from .defensive.surrogate_only import surrogate_only
 from .problem import Problem, checked_runs
 from .result import FailureResult
-from .subset import subset
-from .surrogate_only import surrogate_only
 
 _BAYESIAN = ("target_cv", "epsilon", "density", "control_variate", "batch", "surrogate", "runs")
 # Method -> its function, and the options that it takes.
@@ -51,6 +53,7 @@ def check_options(method: str, budget: int, inputs: Inputs, options: dict[str, A
         options.get("density") != "auto" or options.get("control_variate") is not False,
         "density='auto' needs the control variate.",
     )
+    inputs = inputs.varying
     d = len(inputs)
     search, smooth = 4 * d + 4, not any(law.discrete for law in inputs.laws.values())
     require(smooth or method not in ("form", "sorm", "form_importance"), f"method '{method}' needs continuous inputs.")
@@ -64,7 +67,7 @@ def check_options(method: str, budget: int, inputs: Inputs, options: dict[str, A
 
 
 def failure_probability(
-    simulator: Any,
+    simulator: ModelLike | None,
     inputs: Inputs,
     *,
     below: float | None = None,
@@ -77,7 +80,7 @@ def failure_probability(
     epsilon: float | None = None,
     density: str | None = None,
     control_variate: bool | None = None,
-    surrogate: Any = None,
+    surrogate: ModelLike | None = None,
     proposal: Inputs | None = None,
     rng: Seed = None,
 ) -> FailureResult:
@@ -120,11 +123,11 @@ def failure_probability(
     check_options(method, budget, inputs, options)
     require(simulator is not None or method == "defensive", f"method '{method}' needs a simulator.")
     model = None if simulator is None else Model(simulator, inputs)
-    problem = Problem(model, inputs, float(threshold), side, budget)  # type: ignore[arg-type]
-    on_surrogate = model is not None and model.surrogate is not None
-    notes = [] if runs is None else problem.start_from(*checked_runs(runs, inputs))
+    problem = Problem(model, inputs.varying, float(threshold), side, budget)  # type: ignore[arg-type]
+    on_surrogate = model is not None and model.direct
+    notes = [] if runs is None else problem.start_from(*checked_runs(runs, inputs), inputs)
     if model and on_surrogate and method == "defensive":
-        notes += problem.start_from(*model.runs)
+        notes += problem.start_from(*model.runs, model.inputs)
     generator, (function, taken) = np.random.default_rng(rng), METHODS[method]
     with one_blas_thread():
         if method == "defensive" and (model is None or on_surrogate or budget == 0):
@@ -135,8 +138,20 @@ def failure_probability(
             result = function(problem, _settings(method, budget, options), given, generator)
         else:
             result = function(problem, *(options[name] for name in taken), generator)
-    notes += ["This is the probability for the surrogate itself: the interval leaves out its error."] * on_surrogate
-    return replace(result, warnings=(*notes, *(model.doubts() if model else []), *result.warnings))
+    notes += [
+        Note(
+            "surrogate_error_left_out",
+            "This is the probability for the surrogate itself: the interval leaves out its error.",
+        )
+    ] * bool(model and model.uncertain)
+    return replace(
+        result,
+        warnings=(
+            *notes,
+            *(note for note in (model.warnings() if model else []) if note.code != "unvalidated_error"),
+            *result.warnings,
+        ),
+    )
 
 
 def _settings(method: str, budget: int, options: dict[str, Any]) -> Settings:
@@ -145,6 +160,7 @@ def _settings(method: str, budget: int, options: dict[str, Any]) -> Settings:
     published = method == "two_stage" or controlled is False or epsilon is not None or options["surrogate"] is not None
     density = options["density"] or ("bayes" if published else "auto")
     controlled = density == "auto" if controlled is None else controlled
+    batch = options["batch"] or int(np.clip(budget // 10, 2, 10))
     return Settings(
-        options["target_cv"], epsilon, density, controlled, options["batch"] or int(np.clip(budget // 10, 2, 10))
+        target_cv=options["target_cv"], epsilon=epsilon, density=density, control_variate=controlled, batch=batch
     )

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._numeric import Array
-from ...errors import require
+from ...core.errors import require
+from ...core.notes import Note
+from ...core.numeric import Array
 from ...inputs.joint import Inputs
 from ..model import Model
 from .result import FailureResult
@@ -36,17 +37,21 @@ class Problem:
         self.U, self.X, self.y = np.vstack([self.U, U]), np.vstack([self.X, X]), np.concatenate([self.y, y])
         self._known.update(zip(map(bytes, np.ascontiguousarray(X)), y))
 
-    def start_from(self, X: Array, y: Array) -> list[str]:
-        """Take in earlier runs. Returns a warning if some have no place in standard normal space."""
-        low, high = np.array([law.support() for law in self.inputs.laws.values()]).T
+    def start_from(self, X: Array, y: Array, columns: Inputs) -> list[Note]:
+        """Take in earlier runs, whose ``columns`` may hold constants. Returns a warning if the laws rule some out."""
+        low, high = np.array([law.support() for law in columns.laws.values()]).T
         possible = np.all((low <= X) & (high >= X), axis=1)
-        self.remember(np.clip(self.inputs.to_normal(X[possible]), -9, 9), X[possible], y[possible])
-        note = f"{np.sum(~possible)} earlier run(s) lie where the input laws cannot go, and were not used."
+        X = X[possible][:, columns.random]
+        self.remember(np.clip(self.inputs.to_normal(X), -9, 9), X, y[possible])
+        note = Note(
+            "impossible_runs",
+            f"{np.sum(~possible)} earlier run(s) lie where the input laws cannot go, and were not used.",
+        )
         return [] if possible.all() else [note]
 
     def run(self, U: Array, stage: str) -> Array:
         """The outputs at points of standard normal space. A point that was already run costs nothing."""
-        X = self.inputs._from_normal(U)
+        X = self.inputs.at_normal(U)
         keys = list(map(bytes, np.ascontiguousarray(X)))
         new = list({key: row for row, key in enumerate(keys) if key not in self._known}.values())
         self.remember(U[new], X[new], self.evaluate(X[new], stage))
@@ -62,7 +67,15 @@ class Problem:
         self, method: str, estimate: float, interval: tuple[float, float], cv: float, stopped: str, **details: Any
     ) -> FailureResult:
         return FailureResult(
-            estimate, interval, cv, method, self.side, self.threshold, dict(self.spent), stopped, **details
+            estimate=estimate,
+            interval=interval,
+            cv=cv,
+            method=method,
+            side=self.side,
+            threshold=self.threshold,
+            runs_by_stage=dict(self.spent),
+            stopped=stopped,
+            **details,
         )
 
     def importance(self, U: Array, weights: Array) -> dict[str, float]:
@@ -73,7 +86,7 @@ class Problem:
         kept = weights > 1e-9 * weights.max(initial=0)
         if kept.sum() < 2:
             return {}
-        scores = self.inputs._dependence.from_normal(U[kept])
+        scores = self.inputs.dependence.from_normal(U[kept])
         mean = np.average(scores, axis=0, weights=weights[kept])
         shift = mean**2 + np.abs(np.average((scores - mean) ** 2, axis=0, weights=weights[kept]) - 1)
         return dict(zip(self.inputs.names, (shift / shift.sum()).tolist()))
@@ -90,6 +103,6 @@ class Problem:
 
 def checked_runs(runs: Any, inputs: Inputs) -> tuple[Array, Array]:
     require(isinstance(runs, tuple | list) and len(runs) == 2, "runs must be a pair (X, y).")
-    X, y = inputs._points(runs[0], "the runs' X"), np.asarray(runs[1], dtype=float)
+    X, y = inputs.points(runs[0], "the runs' X"), np.asarray(runs[1], dtype=float)
     require(y.shape == (len(X),), f"the runs' y must have shape ({len(X)},); got {y.shape}.")
     return X, np.where(np.isfinite(y), y, np.nan)

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ... import _plotting as plotting
-from ..._codec import stored_as
-from ..._numeric import Array
-from ...results import OneFigure, in_words, jsonable, listed
+from ...core import plotting as plotting
+from ...core.codec import stored_as
+from ...core.notes import Note
+from ...core.numeric import Array
+from ...core.results import OneFigure, in_words, jsonable, listed
 
 
 @stored_as("failure")
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class FailureResult(OneFigure):
     """A failure probability and how it was reached. Fields that a method does not have are None.
 
@@ -57,7 +58,7 @@ class FailureResult(OneFigure):
             **rest,
         }
 
-    def _sentence(self, name: str = "the output", unit: str = "") -> str:
+    def sentence(self, name: str = "the output", unit: str = "") -> str:
         event = f"{name} is {self.side} {self.threshold:.10g}{' ' + unit if unit else ''}"
         if self.estimate == 0 and np.isfinite(self.interval[1]):
             return (
@@ -68,7 +69,7 @@ class FailureResult(OneFigure):
             return f"The probability that {event} is roughly {self.estimate:.2g} ({self.method.upper()}, no interval)."
         label = ", from the surrogate alone" if self.method == "surrogate" else ""
         label += ", counting crashed runs as failures" if self.bracket else ""
-        sentence = f"The probability that {event} is {in_words(self._figure)}{label}"
+        sentence = f"The probability that {event} is {in_words(self.figure)}{label}"
         odds = (
             f": about 1 in {float(f'{1 / self.estimate:.2g}'):,.0f}".replace(",", " ")
             if 0 < self.estimate < 0.1
@@ -76,10 +77,10 @@ class FailureResult(OneFigure):
         )
         return f"{sentence}{odds}."
 
-    def _rows(self) -> dict[str, dict[str, Any]]:
+    def rows(self) -> dict[str, dict[str, Any]]:
         with_interval = np.isfinite(self.interval[0])
         shown = {
-            "probability": self._figure if with_interval else self.estimate,
+            "probability": self.figure if with_interval else self.estimate,
             "coefficient of variation": self.cv,
             "reliability index": self.reliability_index,
             "method": self.method,
@@ -96,8 +97,8 @@ class FailureResult(OneFigure):
         }
         return listed(shown)
 
-    def _plots(self) -> dict[str, Any]:
-        plots = {"convergence": self._draw}
+    def plots(self) -> dict[str, Any]:
+        plots = {"convergence": self.draw}
         if self.importance:
             plots["importance"] = lambda ax: plotting.bars(ax, {"": self.importance}, "share in driving failure")
         if self._runs is not None:
@@ -106,7 +107,7 @@ class FailureResult(OneFigure):
             plots["epsilon"] = self._draw_epsilon
         return plots
 
-    def _draw(self, ax: Any) -> None:
+    def draw(self, ax: Any) -> None:
         trace = np.empty((0, 3)) if self._convergence is None else self._convergence
         for flag, style, colour, label in (
             (1, "o--", plotting.ORANGE, "surrogate alone"),
@@ -147,10 +148,11 @@ class FailureResult(OneFigure):
         ax.legend(frameon=False)
 
 
-def crash_warning(crashed: int, total: int, safe: float, failing: float, most: float = 0.0) -> str:
+def crash_warning(crashed: int, total: int, safe: float, failing: float, most: float = 0.0) -> Note:
     beyond = f" (or up to {most:.2g}, as their extent is little known)" if most > 2 * failing else ""
-    return (
+    return Note(
+        "crashed_runs",
         f"{crashed} of {total} runs crashed. The probability is about {safe:.3g} if every crash is safe and "
         f"{failing:.3g} if every crash is a failure{beyond}. The estimate counts them as failures and the interval "
-        "spans both; mend the crashes to narrow it."
+        "spans both; mend the crashes to narrow it.",
     )

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...analyses.widening import LAWS_AS_EXACT
-from ...surrogates.comparison import q2_text
-from ...surrogates.validation import POOR_Q2
-from ..outputs import StudyResult
+from ...core.notes import has_code
+from ...surrogates.common.validation import POOR_Q2
+from ...surrogates.selection.comparison import q2_text
+from ..results.result import StudyResult
 
 _QUESTIONS = {
     "What it does": ("propagation", "expectation", "taylor", "wilks", "quantile_intervals", "extreme_quantiles"),
@@ -15,7 +15,7 @@ _QUESTIONS = {
 
 
 def answers(study: StudyResult, output: str) -> dict[str, list[str]]:
-    sentences = list(study._said(output))
+    sentences = list(study.said(output))
     said = {question: [text for key, text in sentences if key in keys] for question, keys in _QUESTIONS.items()}
     said["How far to trust this"] = _trust(study, output)
     said["What to do next"] = _next_steps(study, output)
@@ -23,12 +23,19 @@ def answers(study: StudyResult, output: str) -> dict[str, list[str]]:
 
 
 def own_warnings(study: StudyResult, output: str) -> list[str]:
-    return [note for note in study._warnings_of(output) if note not in (LAWS_AS_EXACT, *study._shared_warnings)]
+    return [
+        note
+        for note in study.warnings_of(output)
+        if note.code != "laws_taken_as_exact" and note not in study.shared_warnings
+    ]
 
 
 def _rests_on_poor_surrogate(study: StudyResult, output: str) -> bool:
-    model = study.surrogates[output]
-    return model.q2_ < POOR_Q2 and model._doubts()[0] in study._warnings_of(output)
+    return (
+        has_code(study.warnings_of(output), "poor_surrogate")
+        or study.surrogates[output].q2_ < POOR_Q2
+        and has_code(study.warnings_of(output), "few_runs")
+    )
 
 
 def _trust(study: StudyResult, output: str) -> list[str]:
@@ -36,7 +43,7 @@ def _trust(study: StudyResult, output: str) -> list[str]:
     sentences = []
     if np.isfinite(model.q2_):
         grade = "very well" if model.q2_ >= 0.99 else "fairly well" if model.q2_ >= POOR_Q2 else "poorly"
-        error = f"{model._validation.rmse:.2g} {study._units.get(output, '')}".strip()
+        error = f"{model.trained_.validation.rmse:.2g} {study.units.get(output, '')}".strip()
         sentences.append(
             f"On runs that it has not seen, the surrogate predicts {grade} "
             f"(Q² = {q2_text(model.q2_)}, typical error {error})."
@@ -64,7 +71,7 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
         elif failure.cv > 0.1 and not failure.n_crashed:
             steps.append("Raise the failure budget to narrow its interval.")
     if "data_uncertainty" in results and results["data_uncertainty"].warnings:
-        learnt = [name for name, law in study._inputs.laws.items() if law._measurements] if study._inputs else []
+        learnt = [name for name, law in study.inputs.laws.items() if law.n_measurements] if study.inputs else []
         steps.append(f"Measure {', '.join(learnt) or 'the inputs'} more times.")
     if "data_or_runs" in results:
         steps.append(results["data_or_runs"].advice)
@@ -76,5 +83,5 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
         if largest >= 0.25 and len(leaders) < len(shares):
             steps.append(f"To narrow the spread, work on {' and '.join(leaders)} first.")
     if not steps:
-        steps.append("Read the warnings below." if study._warnings_of(output) else "Nothing here calls for more runs.")
+        steps.append("Read the warnings below." if study.warnings_of(output) else "Nothing here calls for more runs.")
     return list(dict.fromkeys(steps))

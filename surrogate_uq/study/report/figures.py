@@ -12,8 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ... import _plotting as plotting
-from ...inputs.law import Law
+from ...core import plotting as plotting
+from ...inputs.laws.law import Law
 
 _STYLE = {
     "font.size": 9.5,

@@ -11,14 +11,14 @@ import numpy as np
 from markupsafe import Markup
 from scipy import stats
 
-from ..._grids import html_table
-from ..._plotting import BLUE, literal
+from ...core.grids import html_table
+from ...core.plotting import BLUE, literal
+from ...core.results import Result
 from ...inputs.joint import Inputs
-from ...results import Result
-from ...surrogates.comparison import q2_text
-from ...surrogates.learning import learning_curve
-from ...surrogates.validation import POOR_Q2
-from ..outputs import StudyResult, versions
+from ...surrogates.base import learning_curve
+from ...surrogates.common.validation import POOR_Q2
+from ...surrogates.selection.comparison import q2_text
+from ..results.result import StudyResult, versions
 from .answers import answers, own_warnings
 from .figures import SMALL, WIDE, Image, image, law_image
 
@@ -69,13 +69,13 @@ def _table(rows: Any, corner: str = "") -> Markup:
 
 
 def _block(title: str, result: Result, name: str = "", unit: str = "") -> Block:
-    label, plots = f"{name} ({unit})" if unit else name, result._plots()
+    label, plots = f"{name} ({unit})" if unit else name, result.plots()
     curves = [kind for kind in plots if kind.startswith("input:")][:_MOST_CURVES]
     images = [image(plots[kind], f"Main effect of {kind[6:]}", label, SMALL) for kind in curves]
     for kind in () if curves else plots:
         images.append(image(plots[kind], _CAPTIONS.get(kind, title), label))
-    tables = [] if curves else [_table(result._rows())]
-    return Block(title, [result._sentence(name, unit)], tables, images, list(result.warnings))
+    tables = [] if curves else [_table(result.rows())]
+    return Block(title, [result.sentence(name, unit)], tables, images, list(result.warnings))
 
 
 def _inputs(study: StudyResult, inputs: Inputs) -> list[Block]:
@@ -87,29 +87,29 @@ def _inputs(study: StudyResult, inputs: Inputs) -> list[Block]:
         }
         for name, law in inputs.laws.items()
     }
-    images = [law_image(name, law, inputs.units.get(name, "")) for name, law in inputs.laws.items()]
+    images = [law_image(name, law, inputs.units.get(name, "")) for name, law in inputs.varying.laws.items()]
     blocks = [Block("", ["The inputs are independent."] * inputs.independent, [_table(rows)], images)]
     if not inputs.independent:
-        blocks.append(_dependence(inputs))
-    return blocks + [_learnt_law(name, *fits.values()) for name, fits in study._fits.items()]
+        blocks.append(dependence(inputs))
+    return blocks + [_learnt_law(name, *fits.values()) for name, fits in study.fits.items()]
 
 
 def _learnt_law(name: str, fit: Result, parameters: Result) -> Block:
     return Block(
         f"{name}, learnt from measurements",
-        [fit._sentence(name), parameters._sentence(name)],
-        [_table(fit._rows()), _table(parameters._rows())],
-        [image(fit._draw, "Q-Q plot of the best law"), image(parameters._draw, "Plausible parameters")],
+        [fit.sentence(name), parameters.sentence(name)],
+        [_table(fit.rows()), _table(parameters.rows())],
+        [image(fit.draw, "Q-Q plot of the best law"), image(parameters.draw, "Plausible parameters")],
         [*fit.warnings, *parameters.warnings],
     )
 
 
-def _dependence(inputs: Inputs) -> Block:
+def dependence(inputs: Inputs) -> Block:
     X, rows, names = inputs.sample(5000, 0), {}, inputs.names
-    for copula in inputs.copula:
+    for copula in inputs.dependence.copulas:
         for (i, first), (j, second) in combinations(enumerate(copula.inputs or names), 2):
             tau = stats.kendalltau(X[:, names.index(first)], X[:, names.index(second)]).statistic
-            tails = copula.tail_dependence(i, j) if copula._measure != "pearson" else (np.nan, np.nan)
+            tails = copula.tail_dependence(i, j) if copula.measure != "pearson" else (np.nan, np.nan)
             rows[first, second] = {
                 "copula": copula.family,
                 "Kendall's τ": round(tau, 2),
@@ -122,7 +122,7 @@ def _dependence(inputs: Inputs) -> Block:
         ax.plot(*(X[:1000, names.index(name)] for name in strongest[0]), ".", color=BLUE, alpha=0.4, rasterized=True)
         ax.set(xlabel=literal(strongest[0][0]), ylabel=literal(strongest[0][1]))
 
-    text = [f"Copula: {copula!r}." for copula in inputs.copula]
+    text = [f"Copula: {copula!r}." for copula in inputs.dependence.copulas]
     return Block(
         "Dependence",
         text,
@@ -133,7 +133,7 @@ def _dependence(inputs: Inputs) -> Block:
 
 def _comparison(study: StudyResult, output: str) -> list[Block]:
     model = study.surrogates[output]
-    comparison, plots = model.comparison_, model.comparison_._plots()
+    comparison, plots = model.comparison_, model.comparison_.plots()
     scores = {
         name: {
             "Q²": q2_text(row["q2"]),
@@ -143,19 +143,19 @@ def _comparison(study: StudyResult, output: str) -> list[Block]:
         for name, row in comparison.scores.items()
     }
     text = [
-        study._surrogate_sentence(output),
+        study.surrogate_sentence(output),
         "Scores are on held-out runs, and coverage is that of the 95 % prediction intervals. The choice also weighs "
         "what those runs cannot show, such as the tails of the input laws.",
     ]
     images = [
         image(plots[f"predicted:{name}"], f"{name}: predicted against observed", size=SMALL)
-        for name in comparison._validations
+        for name in comparison.validations
     ]
     images += [image(plots[f"residuals:{name}"], f"{name}: residuals", size=SMALL) for name in model.weights_]
-    if model.q2_ < POOR_Q2 and len(model._X) >= 10:
-        images.append(image(learning_curve(model)._draw, "Learning curve", size=SMALL))
+    if model.q2_ < POOR_Q2 and len(model.trained_.runs) >= 10:
+        images.append(image(learning_curve(model).draw, "Learning curve", size=SMALL))
     blocks = [Block("Surrogates", text, [_table(scores)], images)]
-    if found := study._answers.get(output):
+    if found := study.answers.get(output):
         figures = next(iter(found.values()))
         shares = sorted(
             (key for key in figures if key.startswith(("total", "Shapley"))),
@@ -179,19 +179,19 @@ def _comparison(study: StudyResult, output: str) -> list[Block]:
 
 def render(study: StudyResult) -> str:
     sections = {}
-    if study._inputs is not None:
-        sections["Inputs"] = _inputs(study, study._inputs)
-    design = study._design
+    if study.inputs is not None:
+        sections["Inputs"] = _inputs(study, study.inputs)
+    design = study.design
     tables = [_table({stage: {"runs": count} for stage, count in study.runs["by_stage"].items()}, "stage")]
-    tables += [_table(design._rows(), "design")] if design.failed else []
+    tables += [_table(design.rows(), "design")] if design.failed else []
     caption = "Where runs failed" if design.failed else "The design, on two inputs"
     sections["Design and runs"] = [
-        Block("", [design._sentence()], tables, [image(design._draw, caption, size=WIDE)], list(design.warnings))
+        Block("", [design.sentence()], tables, [image(design.draw, caption, size=WIDE)], list(design.warnings))
     ]
     for name in study.outputs:
-        titled = ((_TITLES.get(key, key.replace("_", " ").capitalize()), result) for key, result in study._each(name))
+        titled = ((_TITLES.get(key, key.replace("_", " ").capitalize()), result) for key, result in study.each(name))
         sections[f"Output {name}"] = _comparison(study, name) + [
-            _block(title, r, name, study._units.get(name, "")) for title, r in titled
+            _block(title, r, name, study.units.get(name, "")) for title, r in titled
         ]
     folder = files(__package__)
     environment = jinja2.Environment(

@@ -1,18 +1,14 @@
 """What an analysis must provide to be part of a study."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar, Literal, TypeVar
+from typing import ClassVar, Literal
 
-from ...errors import require, require_choice
-from ...results import Result
+from ...core.errors import require, require_choice
+from ...core.results import Result
 from ..context import Context
-from ..schema import Section
-
-if TYPE_CHECKING:
-    from ..studyfile import Study
+from ..file.schema import Section
+from ..file.study import Study
 
 On = Literal["surrogate", "simulator"]
-R = TypeVar("R", bound=Result)
 
 
 class Stage(Section):
@@ -24,16 +20,16 @@ class Stage(Section):
     by_default: ClassVar[bool] = False
     label: ClassVar[str]
 
-    def outputs(self, study: "Study") -> list[str]:
+    def outputs(self, study: Study) -> list[str]:
         if self.output is not None:
             require_choice("output", self.output, study.outputs.names)
         return study.outputs.names if self.output is None else [self.output]
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         """Refuse bad settings before any run is made."""
 
-    def most_runs(self, study: "Study") -> int:
-        """The most simulator runs that it will make."""
+    def most_runs(self, study: Study) -> int:
+        """The most simulator runs that it will make. If any, it is made before the surrogates are fitted."""
         return 0
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
@@ -41,13 +37,9 @@ class Stage(Section):
         raise NotImplementedError
 
 
-def require_simulator(study: "Study", on: str = "simulator") -> None:
+def require_simulator(study: Study, on: str = "simulator") -> None:
     require(on != "simulator" or study.can_run, "this needs new runs of the simulator, and the study only has a table.")
 
 
-def is_paid(stage: Stage, study: "Study", on: str) -> bool:
+def is_paid(stage: Stage, study: Study, on: str) -> bool:
     return on == "simulator" and not all(map(study.is_free, stage.outputs(study)))
-
-
-def warned(result: R, *notes: str) -> R:
-    return replace(result, warnings=(*result.warnings, *notes))

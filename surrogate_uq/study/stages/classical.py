@@ -2,26 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 from scipy import stats
 
-from ..._numeric import Array
-from ...analyses import extremes, quantiles
-from ...analyses.input_moments import standard_uncertainty
 from ...analyses.model import Model
-from ...analyses.resampling import bootstrap
-from ...analyses.taylor import run_count, taylor
-from ...errors import require, require_choice
-from ...results import Result
+from ...analyses.propagation.input_moments import standard_uncertainty
+from ...analyses.propagation.taylor import run_count, taylor
+from ...analyses.samples import extremes, quantiles
+from ...analyses.samples.resampling import bootstrap
+from ...core.errors import require, require_choice
+from ...core.notes import Note
+from ...core.numeric import Array
+from ...core.results import Result
 from ..context import Context, Source
-from ..schema import Count, Fraction
-from .base import On, Stage, is_paid, require_simulator, warned
-
-if TYPE_CHECKING:
-    from ..studyfile import Study
+from ..file.schema import Count, Fraction
+from ..file.study import Study
+from .base import On, Stage, is_paid, require_simulator
 
 _STATISTICS: dict[str, Callable[..., Any]] = {
     "mean": np.mean,
@@ -31,15 +30,24 @@ _STATISTICS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _recentred(source: Source, context: Context, outputs: list[str]) -> Source:
-    """A deck or a person may have rounded the inputs. The surrogates carry each output back to its point."""
+def _recentred(source: Source, context: Context) -> Source:
+    """A deck or a person may have rounded the inputs. A local parabola carries each output back to its point."""
+    inputs = context.inputs
+    centre, size = np.array([standard_uncertainty(*item) for item in inputs.varying.laws.items()]).T
+
+    def terms(X: Array) -> Array:
+        T = (X[:, inputs.random] - centre) / size
+        return np.column_stack([np.ones(len(X)), T, T**2])
 
     def evaluate(X: Array) -> Array:
-        values, made_at = source(X), context.made_at(X)
+        values, made_at = source(X), context.campaign.table(context.campaign.plan(X, "")).X
         if np.allclose(made_at, X, rtol=1e-12, atol=0):
             return values
-        models = [context.surrogates[name] for name in outputs]
-        return values + np.column_stack([m._mean(X) - m._mean(made_at) for m in models]).reshape(values.shape)
+        Y, A = values.reshape(len(X), -1), terms(made_at)
+        weights = np.isfinite(Y).all(axis=1, keepdims=True) / (1 + np.sum(A[:, 1:] ** 2, axis=1, keepdims=True)) ** 4
+        return values + ((terms(X) - A) @ np.linalg.lstsq(weights * A, weights * np.nan_to_num(Y))[0]).reshape(
+            values.shape
+        )
 
     return replace(source, function=evaluate)
 
@@ -51,16 +59,16 @@ class TaylorStage(Stage):
 
     label = "Taylor expansion"
 
-    def _on(self, study: "Study") -> str:
+    def _on(self, study: Study) -> str:
         return self.on or ("simulator" if study.can_run else "surrogate")
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         require_simulator(study, self._on(study))
         for name, law in study.inputs.laws.items():
             standard_uncertainty(name, law)
 
-    def most_runs(self, study: "Study") -> int:
-        return run_count(len(study.inputs), self.order, 8) * is_paid(self, study, self._on(study))
+    def most_runs(self, study: Study) -> int:
+        return run_count(len(study.inputs.random), self.order, 8) * is_paid(self, study, self._on(study))
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         study, together = context.study, self.output is None and self._on(context.study) == "simulator"
@@ -69,8 +77,8 @@ class TaylorStage(Stage):
             if together
             else context.model(output, self._on(study), "taylor")
         )
-        if getattr(model, "_costly", False):
-            model = _recentred(model, context, study.outputs.names if together else [output])
+        if isinstance(model, Source) and model.costly:
+            model = _recentred(model, context)
         result = taylor(model, study.inputs, order=self.order, level=self.level)
         return {"taylor": result.outputs[study.outputs.names.index(output)] if result.outputs else result}
 
@@ -83,11 +91,11 @@ class WilksStage(Stage):
 
     many, label = True, "Wilks bound"
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         require(study.can_run, "Wilks needs independent runs of the simulator; a table or a surrogate will not do.")
         quantiles.require_wilks_size(self.most_runs(study), self.probability, self.confidence, self.side)
 
-    def most_runs(self, study: "Study") -> int:
+    def most_runs(self, study: Study) -> int:
         return self.runs or quantiles.wilks_size(self.probability, self.confidence, side=self.side)
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
@@ -108,7 +116,9 @@ class WilksStage(Stage):
             f"{crashed} of its runs crashed and may lie beyond any bound. Mend them, or set runs to {needed} or more.",
         )
         result = replace(high, bound=bound, _sample=np.sort(y[np.isfinite(y)]))
-        return {"wilks": warned(result, f"{crashed} crashed run(s) were counted as beyond the bound.")}
+        return {
+            "wilks": result.warned(Note("crashed_runs", f"{crashed} crashed run(s) were counted as beyond the bound."))
+        }
 
 
 class _SampleStage(Stage):
@@ -117,23 +127,30 @@ class _SampleStage(Stage):
 
     many = True
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         require_simulator(study, self.on)
 
-    def most_runs(self, study: "Study") -> int:
+    def most_runs(self, study: Study) -> int:
         return self.runs * is_paid(self, study, self.on)
 
     def _analysed(self, context: Context, output: str, analyse: Callable[[Array], Result]) -> Result:
         model = Model(context.model(output, self.on, "independent"), context.inputs)
-        y = model.attempt(context.independent_points(self.runs, paid=model.costly))
-        notes = model.doubts()
+        y = model.attempt(context.independent_points(self.runs, paid=model.costly)[:, context.inputs.random])
+        notes = model.warnings()
         if model.surrogate:
-            notes.append("The values are the surrogate's, and the interval leaves out its error.")
+            notes.append(
+                Note(
+                    "surrogate_error_left_out", "The values are the surrogate's, and the interval leaves out its error."
+                )
+            )
         if np.isnan(y).any():
             notes.append(
-                f"{np.isnan(y).sum()} of the {len(y)} runs failed and are left out, which may bias this figure."
+                Note(
+                    "crashed_runs",
+                    f"{np.isnan(y).sum()} of the {len(y)} runs failed and are left out, which may bias this figure.",
+                )
             )
-        return warned(analyse(y[np.isfinite(y)]), *notes)
+        return analyse(y[np.isfinite(y)]).warned(*notes)
 
 
 class QuantileStage(_SampleStage):
@@ -157,7 +174,7 @@ class ExtremeStage(_SampleStage):
 
     label = "extreme quantile"
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         super().check(study)
         extremes.check_options(self.probability, self.method, self.threshold, self.block)
         require(self.runs >= extremes.LEAST_RUNS, f"runs must be at least {extremes.LEAST_RUNS}.")
@@ -172,7 +189,7 @@ class BootstrapStage(_SampleStage):
 
     label = "bootstrap"
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         super().check(study)
         require_choice("statistic", self.statistic, _STATISTICS)
 

@@ -1,22 +1,22 @@
 """What the scarcity of measurements does to the answers."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
+import pandas as pd
 from pydantic import Field
 
-from ..._numeric import Array
-from ...analyses.small_data import check_costs, data_or_runs
-from ...analyses.widening import LAWS_AS_EXACT, widen
-from ...errors import require
-from ...results import Result
-from ...tables import open_table
+from ...analyses.model import Model
+from ...analyses.samples.small_data import check_costs, data_or_runs
+from ...analyses.samples.widening import widen
+from ...core.errors import require
+from ...core.numeric import Array
+from ...core.results import Result
+from ...tables.reading import open_table
 from ..context import Context
-from ..schema import Positive, TableSection
-from .base import On, Stage, is_paid, warned
-
-if TYPE_CHECKING:
-    from ..studyfile import Study
+from ..file.schema import Positive, TableSection
+from ..file.study import Study
+from .base import On, Stage, is_paid
 
 
 class DataOrRunsStage(Stage, TableSection):
@@ -33,8 +33,8 @@ class DataOrRunsStage(Stage, TableSection):
 
     label = "data or runs"
 
-    def _table(self, study: "Study") -> Array:
-        sources, names = study.learnt.sources, study.inputs.names
+    def _table(self, study: Study) -> Array:
+        sources, names = study.learnt.sources, study.inputs.varying.names
         if self.data is not None:
             columns = [sources[name][1] if name in sources else name for name in names]
             return open_table(study.path.parent / self.data, columns, self.dialect).numbers(columns)
@@ -43,7 +43,7 @@ class DataOrRunsStage(Stage, TableSection):
         require(not study.learnt.censored, "this resamples the measurements, so none may be censored.")
         return np.column_stack([sources[name][2] for name in names])
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         require(len(self._table(study)) >= 5, "at least 5 measurements are needed.")
         require(self.above is None or self.below is None, "give above or below, not both.")
         require(
@@ -54,7 +54,8 @@ class DataOrRunsStage(Stage, TableSection):
     def run(self, context: Context, output: str) -> dict[str, Result]:
         options: dict[str, Any] = self.model_dump(exclude={"output", "data", "on", *TableSection.model_fields})
         model, study = context.model(output, self.on, self.label), context.study
-        return {"data_or_runs": data_or_runs(model, self._table(study), **options, rng=study.rng(self.label))}
+        data = pd.DataFrame(study.inputs.with_constants(self._table(study)), columns=study.inputs.names)
+        return {"data_or_runs": data_or_runs(model, data, **options, rng=study.rng(self.label))}
 
 
 class DataUncertaintyStage(Stage):
@@ -62,16 +63,14 @@ class DataUncertaintyStage(Stage):
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         study, found = context.study, context.results[output]
-        learnt = study.learnt.law_redraws or study.learnt.copula_redraws
-        if not learnt or not found.keys() & {"propagation", "failures"}:
+        if not study.learnt.uncertain or not found.keys() & {"propagation", "failures"}:
             return {}
-        model = (
-            context.simulator(output, self.label, stored=False)
-            if study.is_free(output)
-            else context.surrogates[output]._mean
+        model = Model(
+            context.model(output, "simulator" if study.is_free(output) else "surrogate", self.label), study.inputs
         )
-        arguments = context.runs(output), found.get("propagation"), found.get("failures", []), study.rng(self.label)
-        widened = widen(model, study.inputs, study.plausible_laws, *arguments)
-        if "failures" in found:
-            found["failures"] = [warned(failure, LAWS_AS_EXACT) for failure in found["failures"]]
-        return {"data_uncertainty": widened}
+        runs, plausible = context.runs(), [inputs.varying for inputs in study.plausible_laws]
+        known = runs.X[:, study.inputs.random], runs.outputs[output]
+        figures = found.get("propagation"), found.get("failures", [])
+        return {
+            "data_uncertainty": widen(model.attempt, model.inputs, plausible, known, *figures, study.rng(self.label))
+        }

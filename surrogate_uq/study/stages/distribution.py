@@ -1,24 +1,22 @@
 """The output's distribution, and what drives it."""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import Field
 
-from ...analyses.effects import main_effects
-from ...analyses.propagation import propagate
-from ...analyses.regression import regression_sensitivity
-from ...analyses.shapley import shapley
-from ...analyses.sobol import DEPENDENT, check_groups, sobol
-from ...errors import InputError, require
-from ...results import Result
+from ...analyses.propagation.monte_carlo import propagate
+from ...analyses.sensitivity.effects import main_effects
+from ...analyses.sensitivity.regression import regression_sensitivity
+from ...analyses.sensitivity.shapley import shapley
+from ...analyses.sensitivity.sobol import DEPENDENT, check_groups, sobol
+from ...core.errors import InputError, require
+from ...core.notes import Note, has_code
+from ...core.results import Result
 from ..context import Context
-from ..schema import Fraction
-from .base import On, Stage, is_paid, require_simulator, warned
-
-if TYPE_CHECKING:
-    from ..studyfile import Study
+from ..file.schema import Fraction
+from ..file.study import Study
+from .base import On, Stage, is_paid, require_simulator
 
 Points = Annotated[int, Field(ge=32, le=10**10)]
 
@@ -32,13 +30,13 @@ class PropagationStage(Stage):
 
     by_default, label = True, "propagation"
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         require_simulator(study, self.on)
         require(
             self.n or not is_paid(self, study, self.on), "on the simulator every point is a run. Say how many with n."
         )
 
-    def most_runs(self, study: "Study") -> int:
+    def most_runs(self, study: Study) -> int:
         return (self.n or 0) * is_paid(self, study, self.on)
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
@@ -47,14 +45,19 @@ class PropagationStage(Stage):
             model = context.model(output, source, self.label)
             return propagate(model, context.inputs, **options, rng=context.study.rng("propagation"))
 
+        result = None
         if self.on == "surrogate" and context.study.is_free(output):
             # A surrogate smooths a pole away, and would give moments that do not exist.
             with suppress(InputError):
-                exact = on("simulator")
-                if any("do not settle" in note for note in exact.warnings):
-                    note = "These figures come from the formula itself, not from a surrogate."
-                    return {"propagation": warned(exact, note)}
-        return {"propagation": on(self.on)}
+                if has_code((exact := on("simulator")).warnings, "moments_undefined", "heavy_tails"):
+                    result = exact.warned(
+                        Note("formula_used", "These figures come from the formula itself, not from a surrogate.")
+                    )
+        result = result or on(self.on)
+        if has_code(result.warnings, "moments_undefined") and SensitivityStage.label in context.asked[output]:
+            text = "The variance does not settle, so it cannot be shared among the inputs. No sensitivity is given."
+            result = result.warned(Note("shares_undefined", text))
+        return {"propagation": result.warned(*context.design_notes)}
 
 
 class SensitivityStage(Stage):
@@ -65,7 +68,7 @@ class SensitivityStage(Stage):
 
     by_default, label = True, "sensitivity"
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         check_groups(self.groups, study.inputs)
         require(not self.groups or self.method != "shapley", "groups go with Sobol' indices.")
         require(
@@ -73,6 +76,9 @@ class SensitivityStage(Stage):
         )
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
+        spread = context.results[output].get("propagation")
+        if spread is not None and has_code(spread.warnings, "moments_undefined"):
+            return {}
         model, inputs = context.model(output, self.on, self.label), context.inputs
         rng = context.study.rng("sensitivity")
         results: dict[str, Result] = {}
@@ -81,13 +87,11 @@ class SensitivityStage(Stage):
                 model, inputs, groups=self.groups, second_order=len(inputs) <= 20, n=self.n, rng=rng
             )
         if not results or self.method != "sobol":
-            switched = [f"{DEPENDENT} Shapley effects are given instead."] * (not results and self.method != "shapley")
-            results["shapley"] = warned(shapley(model, inputs, n=self.n, rng=rng), *switched)
-        spread = context.results[output].get("propagation")
-        if spread is not None and np.isnan(spread.std.estimate):
-            note = "The variance does not settle, so it cannot be shared among the inputs. No sensitivity is given."
-            context.results[output]["propagation"] = warned(spread, note)
-            return {}
+            switched = [Note("shapley_instead", f"{DEPENDENT} Shapley effects are given instead.")] * (
+                not results and self.method != "shapley"
+            )
+            results["shapley"] = shapley(model, inputs, n=self.n, rng=rng).warned(*switched)
+        results = {key: result.warned(*context.design_notes) for key, result in results.items()}
         return results | {"main_effects": main_effects(model, inputs, rng=rng)}
 
 
@@ -96,9 +100,9 @@ class RegressionStage(Stage):
 
     label = "regression"
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         require(
-            self.on != "design" or study.design_runs + len(study.table[0]) >= 10,
+            self.on != "design" or study.design_runs + len(study.table) >= 10,
             "this needs a design of at least 10 runs.",
         )
 
@@ -106,4 +110,8 @@ class RegressionStage(Stage):
         model, rng = context.surrogates[output], context.study.rng("regression")
         if self.on == "surrogate":
             return {"regression": regression_sensitivity(model, context.inputs, rng=rng)}
-        return {"regression": regression_sensitivity(model._X, model._y, names=context.inputs.names, rng=rng)}
+        runs = context.design[context.design.ok]
+        X = runs.X[:, context.inputs.random]
+        return {
+            "regression": regression_sensitivity(X, runs.outputs[output], names=context.inputs.varying.names, rng=rng)
+        }

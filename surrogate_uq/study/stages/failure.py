@@ -1,25 +1,25 @@
 """The analyses whose second stage runs on the true simulator."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from ..._numeric import Array
 from ...analyses.failure.api import METHODS, check_options, failure_probability
-from ...analyses.failure.expectation import expectation
-from ...analyses.failure.sampling import check_proposal
-from ...errors import located, require, require_choice
+from ...analyses.failure.classical.sampling import check_proposal
+from ...analyses.failure.defensive.expectation import expectation
+from ...analyses.samples.widening import LAWS_AS_EXACT
+from ...core.errors import located, require, require_choice
+from ...core.numeric import Array
+from ...core.results import Result
 from ...inputs.joint import Inputs
-from ...results import Result
 from ...simulators.campaign import MANUAL
 from ..context import Context, Source
-from ..paid import paid_once
-from ..schema import Count, Fraction
+from ..file.schema import Count, Fraction
+from ..file.study import Study
 from .base import Stage, require_simulator
-
-if TYPE_CHECKING:
-    from ..studyfile import Study
+from .data import DataUncertaintyStage
+from .resumable import resumable
 
 NotNegative = Annotated[float, Field(ge=0)]
 
@@ -38,7 +38,7 @@ class FailureStage(Stage):
 
     many, label = True, "failure"
 
-    def _options(self, study: "Study") -> dict[str, Any]:
+    def _options(self, study: Study) -> dict[str, Any]:
         options = self.model_dump(
             include={"target_cv", "batch", "epsilon", "density", "control_variate"}, exclude_none=True
         )
@@ -51,7 +51,7 @@ class FailureStage(Stage):
                 options["proposal"] = Inputs.from_dict(study.inputs.laws | self.proposal, study.inputs.copula)
         return options
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         require(
             len(self.outputs(study)) == 1,
             f"say which output with the key output, one of: {', '.join(study.outputs.names)}.",
@@ -64,7 +64,7 @@ class FailureStage(Stage):
         if self.method != "defensive":
             require_simulator(study)
 
-    def most_runs(self, study: "Study") -> int:
+    def most_runs(self, study: Study) -> int:
         return self.budget * study.can_run
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
@@ -78,11 +78,14 @@ class FailureStage(Stage):
 
         # A million Monte Carlo points of a formula are not worth storing.
         simulator = context.simulator(output, stage, stored=adaptive or self.budget <= 10_000)
-        if not self.most_runs(study) or not simulator._costly:
-            runs = context.design_runs(output)
-            return {"failures": analysis(simulator if study.can_run else None, runs, study.rng("failure"))}
-        settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
-        return {"failures": paid_once(context, output, stage, settings, analysis)}
+        if not self.most_runs(study) or not simulator.costly:
+            runs = context.design.X, context.design.outputs[output]
+            result = analysis(simulator if study.can_run else None, runs, study.rng("failure"))
+        else:
+            settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
+            result = resumable(context, output, stage, settings, analysis)
+        widened = study.learnt.uncertain and DataUncertaintyStage.label in context.asked[output]
+        return {"failures": result.warned(LAWS_AS_EXACT) if widened else result}
 
 
 class ExpectationStage(Stage):
@@ -91,10 +94,10 @@ class ExpectationStage(Stage):
 
     label = "expectation"
 
-    def check(self, study: "Study") -> None:
+    def check(self, study: Study) -> None:
         require_simulator(study)
 
-    def most_runs(self, study: "Study") -> int:
+    def most_runs(self, study: Study) -> int:
         return self.budget * len(self.outputs(study))
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
@@ -103,6 +106,10 @@ class ExpectationStage(Stage):
 
         stage, settings = f"mean of {output}", ["expectation", self.budget, self.epsilon]
         simulator = context.simulator(output, stage)
-        if not simulator._costly:
-            return {"expectation": analysis(simulator, context.design_runs(output), context.study.rng(settings))}
-        return {"expectation": paid_once(context, output, stage, settings, analysis)}
+        if not simulator.costly:
+            return {
+                "expectation": analysis(
+                    simulator, (context.design.X, context.design.outputs[output]), context.study.rng(settings)
+                )
+            }
+        return {"expectation": resumable(context, output, stage, settings, analysis)}

@@ -1,0 +1,1 @@
+"""Monte Carlo, importance sampling, FORM, SORM and subset simulation."""

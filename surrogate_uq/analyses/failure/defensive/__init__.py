@@ -1,0 +1,1 @@
+"""Bayesian defensive importance sampling."""

@@ -1,0 +1,209 @@
+"""Running the draws on the true simulator, and turning them into an estimate with its interval and warnings."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ....core.notes import Note
+from ....core.numeric import Z95, Array
+from ..classical.sampling import binomial_interval
+from ..limit_state.posterior import GivenLimitState, LimitState
+from ..problem import Problem
+from ..result import FailureResult, crash_warning
+from .allocation import Settings, defended, draws_for, epsilon_curve, relative_variance
+from .classification import AdaptiveSampler, Classification
+from .crashes import may_crash
+from .instrumental import Instrumental, effective_size
+
+MOST_INPUTS = 25
+_RUNS_PER_INPUT = 7  # with fewer before the draws, exploration is thin
+
+
+def _estimate(classified: Classification, q: Instrumental, rows: Array, failing: Array) -> tuple[float, float, Array]:
+    """The estimate, its standard error, and each draw's term.
+
+    The sample variance alone is zero when no draw contradicts the surrogate. So the error also counts the
+    population's, the contradictions that the posterior expects, and one contradiction among equal draws.
+    """
+    n = len(rows)
+    if q.control.any() and classified.estimate > 0.5:  # count the rarer side, so that a certain event gives exactly 1
+        terms, counted = 1 - replace(q, control=1 - q.control).terms(rows, 1 - failing), 1 - q.control
+    else:
+        terms, counted = q.terms(rows, failing), (classified.z < 0).astype(float)
+    estimate = float(terms.mean())
+    expected = min(q.expected_variance(classified.p, classified.p), 2 * np.median(q.ratios[rows]) ** 2 / n)
+    per_draw = (terms.var(ddof=1) if n > 1 else estimate**2) + expected
+    floor = min(abs(estimate), abs(1 - estimate)) / n
+    return estimate, float(np.sqrt(per_draw / n + floor**2 + classified.population.variance_of_sum(counted))), terms
+
+
+def _interval(estimate: float, error: float) -> tuple[float, float]:
+    """Wider towards the commoner side, as the weights are skewed."""
+    rare = min(estimate, 1 - estimate)
+    inward, outward = Z95 * error, Z95 * error * (1 + min(Z95 * error / max(rare, 1e-300), 2) / 2)
+    below, above = (inward, outward) if estimate < 0.5 else (outward, inward)
+    return max(estimate - below, 0.0), min(estimate + above, 1.0)
+
+
+def _conclusion(
+    classified: Classification, q: Instrumental, rows: Array, failing: Array, notes: list[Note]
+) -> tuple[float, tuple[float, float], float, Array]:
+    """Estimate, interval, coefficient of variation and terms, including the cases that have no usual interval."""
+    estimate, error, terms = _estimate(classified, q, rows, failing)
+    # Whatever the surrogate says, n draws that all miss a set bound its probability, since q ≥ share · π.
+    unseen = min((1 - 0.05 ** (1 / len(rows))) / max(q.share, 1e-300), 1.0)
+    if not failing.any() and (estimate <= 0 or not q.control.any()):
+        return 0.0, (0.0, unseen), np.nan, terms
+    if failing.all() and (classified.estimate == 1 or estimate >= 1):
+        return 1.0, (1 - unseen, 1.0), 0.0, terms
+    if q.control.any() and not 0 < estimate < 1:
+        notes.append(
+            Note(
+                "control_variate_dropped",
+                "The surrogate misjudged so many draws that it was not used as a control variate.",
+            )
+        )
+        return _conclusion(classified, replace(q, control=0 * q.control), rows, failing, notes)
+    if estimate > 1:
+        notes.append(
+            Note(
+                "estimate_capped",
+                f"The weighted draws gave {estimate:.3g}, reported as 1. Use method='monte_carlo' for so likely an "
+                "event.",
+            )
+        )
+        return 1.0, (max(min(estimate, 1) - Z95 * error, 0.0), 1.0), error, terms
+    return estimate, _interval(estimate, error), error / estimate, terms
+
+
+def second_stage(
+    problem: Problem,
+    settings: Settings,
+    state: LimitState | GivenLimitState,
+    sampler: AdaptiveSampler,
+    trace: list[tuple[int, float, int]],
+    rng: np.random.Generator,
+) -> FailureResult:
+    classified, learnt = sampler.thorough(), problem.n_runs
+    population = classified.population
+    suspect = may_crash(problem, population.U) & (classified.z >= 0)
+    q = defended(problem, classified, settings, suspect)
+    trace.append((learnt, classified.estimate, 1))
+    order, most = np.argsort(classified.z, kind="stable"), problem.left
+    size = min(most, draws_for(relative_variance(classified, q), settings.target_cv)) if settings.target_cv else most
+    rows, margins = np.empty(0, int), np.empty(0)
+    while True:
+        drawn = q.draw(size, order, rng)
+        rows = np.concatenate([rows, drawn])
+        margins = np.concatenate([margins, problem.margin(problem.run(population.U[drawn], "sampling"))])
+        notes: list[Note] = []
+        estimate, interval, cv, terms = _conclusion(classified, q, rows, 1.0 * ~(margins >= 0), notes)
+        met = settings.target_cv is not None and cv <= settings.target_cv and 0 < estimate < 1
+        size = min(most - len(rows), len(rows))
+        if met or size == 0:
+            break
+    crashed, bracket = int(np.isnan(problem.y).sum()), None
+    if crashed:
+        safe, (low, _), _, _ = _conclusion(classified, q, rows, 1.0 * (margins < 0), [])
+        # The draws may have missed the crashes met while learning: they only bound their share of the region.
+        tried = np.isnan(margins[suspect[rows]])
+        share = binomial_interval(int(tried.sum()), len(tried))[1] if len(tried) else 1.0
+        high = min(max(interval[1], safe + share * float(population.weights @ suspect)), 1.0)
+        bracket, interval = (safe, estimate), (min(low, safe, estimate), high)
+        notes.append(crash_warning(crashed, len(problem.y), *bracket, high))
+    stopped = "the draws were all made; repeated points cost no run" if problem.left else "the budget was spent"
+    stopped = "target_cv was reached" if met else stopped
+    running = np.cumsum(terms) / np.arange(1, len(terms) + 1)
+    steps = np.unique(np.linspace(min(4, len(terms) - 1), len(terms) - 1, 200).astype(int))
+    importance = problem.importance(population.U, population.weights * classified.p) if 0 < estimate < 1 else {}
+    aimed = 0 < estimate < 1 and classified.rarity > 1e-100
+    result = problem.result(
+        "defensive", estimate, interval, cv, stopped,
+        importance=importance,
+        surrogate_estimate=classified.estimate,
+        effective_sample_size=effective_size(q.ratios[rows] * (margins < 0)),
+        contradictions=int(np.sum(np.isfinite(margins) & ((margins < 0) != (classified.z[rows] < 0)))),
+        epsilon=q.epsilon, defensive_share=float(q.share), n_crashed=crashed, bracket=bracket,
+        _convergence=np.array([*trace, *((learnt + k + 1, running[k], 0) for k in steps)], dtype=float),
+        _runs=problem.runs_for_plot(importance),
+        _epsilon_curve=epsilon_curve(classified, q, len(rows)) if aimed else None,
+    )  # fmt: skip
+    return replace(result, warnings=(*notes, *_warnings(problem, settings, result, state)))
+
+
+def _warnings(
+    problem: Problem, settings: Settings, result: FailureResult, state: LimitState | GivenLimitState
+) -> list[Note]:
+    notes, estimate, guess = [], result.estimate, result.surrogate_estimate or 0.0
+    explored = len(problem.y) - problem.spent["sampling"]
+    subset = "Check it with subset simulation (method='subset'), which needs thousands of runs but no surrogate."
+    if problem.d > MOST_INPUTS:
+        notes.append(
+            Note(
+                "too_many_inputs",
+                f"{problem.d} inputs are beyond this method, which is made for up to {MOST_INPUTS}: the estimate and "
+                "its "
+                f"interval may both be wrong. {subset}",
+            )
+        )
+    elif state.surprises and 0 < estimate < 1 and result.cv > 0.03:
+        notes.append(
+            Note(
+                "second_failure_mode",
+                f"{state.surprises} run(s) failed where their neighbours suggest safety: the output has a jump or a "
+                "second "
+                "failure mode, which may be larger than the interval allows. "
+                "Make each mode an output of its own, or raise the budget.",
+            )
+        )
+    elif state.q2 < 0.8 and 0 < estimate < 1:
+        notes.append(
+            Note(
+                "poor_limit_state",
+                f"The surrogate of the limit state is poor (Q² = {state.q2:.2f}) and may have missed a region. "
+                f"{subset}",
+            )
+        )
+    elif isinstance(state, LimitState) and explored < _RUNS_PER_INPUT * problem.d and 0 < estimate < 1:
+        notes.append(
+            Note(
+                "thin_exploration",
+                f"Only {explored} runs explored these {problem.d} inputs, so a separate failure region may have been "
+                f"missed. Unless there is only one way to fail, raise the budget to {15 * problem.d} or more.",
+            )
+        )
+    if estimate == 0:
+        seen = int(np.sum(problem.margin(problem.y) < 0))
+        earlier = f"{seen} earlier runs did fail, so the probability is not zero. " if seen else ""
+        notes.append(
+            Note(
+                "upper_bound_only",
+                "No draw failed, so the result is only an upper bound, which holds whatever the surrogate says. "
+                f"{earlier}"
+                f"The surrogate alone gives {guess:.2g}.",
+            )
+        )
+    elif estimate == 1 and result.bracket is None:
+        notes.append(
+            Note(
+                "certain_failure",
+                "Failure looks certain. Check the threshold, and whether it should be above or below.",
+            )
+        )
+    elif result.bracket is None and not 0.5 < guess / estimate < 2:
+        notes.append(
+            Note(
+                "surrogate_contradicted",
+                f"The draws contradict the surrogate, which alone gives {guess:.2g}: it has missed or misplaced a "
+                "failure "
+                "region. Run again with a larger budget, starting from these runs, so that it can learn.",
+            )
+        )
+    if 0 < estimate < 1 and result.cv > (settings.target_cv or 0.2):
+        notes.append(
+            Note(
+                "imprecise_probability",
+                f"The coefficient of variation is still {100 * result.cv:.0f} %. Raise the budget.",
+            )
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""The posterior of the margin to failure."""

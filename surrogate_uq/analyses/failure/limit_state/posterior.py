@@ -1,0 +1,207 @@
+"""Kriging of the margin, on whichever scales predict best near the limit state."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+from ....core.errors import StudyError
+from ....core.numeric import Array, spread, varies
+from ....surrogates.common.runs import Runs
+from ....surrogates.common.scales import InputScale, OutputScale
+from ....surrogates.kriging.process import GaussianProcess
+from ....surrogates.kriging.search import Search, View
+from ...model import Model
+from ..problem import Problem
+from .classifier import Classifier
+from .warps import Warp, Warps
+
+_MOST_RUNS = 700
+_CHUNK = 2048
+_REGROWTH = 1.25  # the runs must grow by this factor before the form is searched again
+_TAIL_FREEDOM = 5  # of the Student law that scores a residual, so that one kink does not choose the form
+
+
+@dataclass(frozen=True)
+class Form:
+    space: str  # "normal", "physical" or "log"
+    warp: Warp
+    kernel: str
+    trend: str
+
+
+class LimitState:
+    """The posterior of a monotone image of the margin that keeps its sign."""
+
+    def __init__(self, problem: Problem, fixed: Form | None = None, any_law: bool = False) -> None:
+        self.problem, self.fixed = problem, fixed
+        laws = problem.inputs.laws.values()
+        self.positive = np.array([law.support()[0] >= 0 and not law.discrete for law in laws])
+        gaussian = problem.inputs.independent and all(law.scipy_name == "norm" for law in laws)
+        self.spaces = ["normal"] if gaussian else ["physical", *["normal"] * (not any(law.discrete for law in laws))]
+        self.spaces = ["physical"] if any_law else self.spaces  # for use under other laws, through mean_at
+        self.spaces += ["log"] * bool(self.positive.any())
+        self.form = fixed or Form(self.spaces[0], "plain", "matern52", "constant")
+        self.process: GaussianProcess | Classifier | None = None
+        self.warps, self.surprises = Warps(problem, 0.0), 0
+        self.searched_at, self.level, self.overconfidence = 0, 0.0, 1.0
+
+    def update(self, *, search: bool = False) -> None:
+        """Refit on the runs so far; look for a better form whenever they have grown by a quarter."""
+        rows = self._rows()
+        margin = self.problem.margin(self.problem.y[rows])
+        self.level = float(np.sign(margin[0]) or 1)
+        if not varies(margin):
+            self.process = None
+            return
+        if self.fixed is None and len(np.unique(margin)) == 2 and margin.min() < 0 <= margin.max():
+            self._classify(rows, np.where(margin < 0, -1.0, 1.0), search)
+            return
+        typical = self.warps.typical or float(np.median(np.abs(margin[margin != 0])))
+        self.warps = Warps.of(self.problem, self.problem.y[rows], typical)
+        if isinstance(self.process, Classifier):  # a third value has turned up
+            self.form, self.searched_at = replace(self.form, space=self.spaces[0]), 0
+        if self.form.warp not in self.warps.possible(self.problem.y[rows]):
+            self.form, self.process = replace(self.form, warp="plain"), None
+        searcher, view = Search(self._loss, tolerance=0.1), self._view(self.form.space, self.form.warp, rows)
+        start = (
+            self.process.hyper if isinstance(self.process, GaussianProcess) else searcher.guess(view, self.form.kernel)
+        )
+        self._y = self.problem.y[rows]
+        self._nearness = 1.1 - stats.rankdata(np.abs(margin)) / len(rows)
+        searcher.attempt(view, self.form.trend, replace(start, lengths=np.minimum(start.lengths, 1e3)))
+        if search or len(rows) >= _REGROWTH * self.searched_at:
+            self.searched_at = len(rows)
+            self._search(searcher, rows)
+        best = searcher.best
+        space, warp = best.view.label
+        self.form, self.process = Form(space, warp, best.process.hyper.kernel, str(best.trend)), best.process
+        residuals, stds = self.process.solution.leave_one_out()
+        self._sites, self._scores = self.problem.U[rows], np.abs(residuals) / np.maximum(stds, 1e-9)
+        self.overconfidence = float(np.clip(np.sqrt(np.average(self._scores**2, weights=self._nearness)), 1, 3))
+        # Failing runs that the others would have called safe, with confidence: a jump, or a region barely touched.
+        self.surprises = int(np.sum((margin < 0) & (self.process.t - residuals > 2.5 * stds)))
+
+    def _classify(self, rows: Array, signs: Array, search: bool) -> None:
+        """For runs that only say pass or fail."""
+        U, self.form = self.problem.U[rows], replace(self.form, space="normal")
+        if isinstance(self.process, Classifier) and not search and len(rows) < _REGROWTH * self.searched_at:
+            self.process = Classifier.fitted(self.process.kernel, U, signs)
+        else:
+            self.process, self.searched_at = Classifier.best(U, signs), len(rows)
+        self.surprises = self.process.contradicted
+
+    def _search(self, search: Search, rows: Array) -> None:
+        """One pass over the aspects of the form, changing one at a time."""
+        form = self.form
+        search.attempt(search.best.view, form.trend, search.guess(search.best.view, form.kernel, stretch=0.7))
+        if self.fixed:
+            return
+        other_trend = "linear" if form.trend == "constant" else "constant"
+        if other_trend == "constant" or len(rows) >= 2 * self.problem.d + 6:
+            search.with_trend(search.best, other_trend)
+        for warp in (warp for warp in self.warps.possible(self._y) if warp != form.warp):
+            search.with_view(search.best, self._view(form.space, warp, rows))
+        base = search.best
+        for space in (space for space in self.spaces if space != form.space):
+            search.with_view(base, self._view(space, base.view.label[1], rows))
+        base = search.best
+        for kernel in (kernel for kernel in ("matern52", "gaussian", "matern32") if kernel != form.kernel):
+            search.with_kernel(base, kernel)
+
+    def _rows(self) -> Array:
+        y = self.problem.y
+        rows = np.flatnonzero(np.isfinite(y))
+        if len(rows) < 2:
+            raise StudyError(f"{len(y) - len(rows)} of {len(y)} runs crashed, which leaves too few to learn from.")
+        rows = rows[np.sort(np.unique(self.problem.X[rows], axis=0, return_index=True)[1])]
+        if len(rows) > _MOST_RUNS:  # the newest, the nearest to the limit state, and an even spread of the rest
+            ranked, third = rows[np.argsort(np.abs(self.problem.margin(y[rows])))], _MOST_RUNS // 3
+            spaced = ranked[np.linspace(0, len(ranked) - 1, third).astype(int)]
+            rows = np.unique(np.concatenate([rows[-third:], ranked[:third], spaced]))
+        return rows
+
+    def _features(self, space: str, U: Array, X: Array | None = None) -> Array:
+        if space == "normal":
+            return U
+        X = self.problem.inputs.at_normal(U) if X is None else X
+        return np.where(self.positive, np.log(np.maximum(X, 1e-300)), X) if space == "log" else X
+
+    def _view(self, space: str, warp: Warp, rows: Array) -> View:
+        features = self._features(space, self.problem.U[rows], self.problem.X[rows])
+        image = self.warps.apply(warp, self.problem.y[rows])[0]
+        output = OutputScale(0, 0.0, float(spread(image)))
+        return View(Runs(features, image), InputScale.standardising(features), output, (space, warp))
+
+    def _loss(self, view: View, process: GaussianProcess) -> float:
+        """Leave-one-out log loss on the margin's own scale, weighted towards the limit state."""
+        residuals, stds = process.solution.leave_one_out()
+        stds, log_slope = np.maximum(stds, 1e-9), self.warps.apply(view.label[1], self._y)[1]
+        misfit = (_TAIL_FREEDOM + 1) / 2 * np.log1p((residuals / stds) ** 2 / _TAIL_FREEDOM)
+        return float(self._nearness @ (np.log(stds * view.output.size) + misfit - log_slope))
+
+    def mean(self, U: Array) -> Array:
+        if self.process is None:
+            return np.full(len(U), self.level)
+        return self.process.latent_mean(self._features(self.form.space, U))
+
+    def mean_at(self, X: Array) -> Array:
+        """At points in physical units, which other laws may have drawn."""
+        if self.process is None or self.form.space == "normal":
+            return self.mean(np.clip(self.problem.inputs.to_normal(X), -9, 9))
+        return self.process.latent_mean(self._features(self.form.space, X, X))
+
+    def mean_std(self, U: Array) -> tuple[Array, Array]:
+        if self.process is None:
+            return self.mean(U), np.full(len(U), 1e-3)
+        features = self._features(self.form.space, U)
+        parts = [self.process.latent_mean_std(features[start : start + _CHUNK]) for start in range(0, len(U), _CHUNK)]
+        mean, std = np.concatenate(parts, axis=1)
+        if isinstance(self.process, GaussianProcess):
+            std = self._without_rounding(self.process, std) * self._local_factor(U)
+        return mean, np.maximum(std, 1e-9)
+
+    def _without_rounding(self, process: GaussianProcess, std: Array) -> Array:
+        """Rounding looks like noise to the fit, but it never changes on which side a run falls."""
+        cell = self.warps.cell(self.form.warp) / process.output.size
+        rounding = min(process.noise**2, cell**2 / 4)  # three times a uniform's variance
+        return np.sqrt(np.maximum(std**2 - 0.95 * rounding, 0))
+
+    def _local_factor(self, U: Array) -> Array | float:
+        """A stationary process spreads the error of a kink or a jump everywhere. Nearby residuals put it back."""
+        if np.median(self._scores) > 0.3 * np.sqrt(np.mean(self._scores**2)):
+            return 1.0
+        factors = []
+        for start in range(0, len(U), _CHUNK):
+            squares = cdist(U[start : start + _CHUNK], self._sites, "sqeuclidean") + 1e-12
+            weights = np.square(np.square(squares.min(axis=1, keepdims=True) / squares))
+            factors.append(np.sqrt(weights @ self._scores**2 / weights.sum(axis=1)))
+        return np.clip(np.concatenate(factors), 0.3, 3)
+
+    def covariance(self, U: Array) -> Array:
+        if self.process is None:
+            return 1e-6 * np.eye(len(U))
+        return self.process.latent_mean_covariance(self._features(self.form.space, U))[1] + 1e-18 * np.eye(len(U))
+
+    @property
+    def q2(self) -> float:
+        """By leave-one-out, on the scale of the fit."""
+        return 1 - self.process.leave_one_out_error() if isinstance(self.process, GaussianProcess) else np.nan
+
+
+class GivenLimitState:
+    """The user's own fitted model, which must predict with a standard deviation."""
+
+    q2, surprises = np.nan, 0
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        self.problem, self.model = problem, model
+
+    def mean(self, U: Array) -> Array:
+        return self.mean_std(U)[0]
+
+    def mean_std(self, U: Array) -> tuple[Array, Array]:
+        mean, std = self.model.mean_std(self.problem.inputs.at_normal(U))
+        margin = self.problem.margin(mean)
+        return margin, np.maximum(std, 1e-9 * np.abs(margin) + 1e-300)

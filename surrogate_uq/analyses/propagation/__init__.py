@@ -1,0 +1,1 @@
+"""The output's distribution, by Monte Carlo or by Taylor expansion."""

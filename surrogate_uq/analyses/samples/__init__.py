@@ -1,0 +1,1 @@
+"""What a limited sample can say: Wilks, extremes, the bootstrap, and scarce measurements."""

@@ -1,0 +1,1 @@
+"""What drives the output: Sobol' indices, Shapley effects, main effects and screening."""

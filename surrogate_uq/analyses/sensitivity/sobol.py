@@ -1,0 +1,159 @@
+"""Sobol' indices, from chaos coefficients where they apply and by pick-freeze otherwise."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from ...core import plotting as plotting
+from ...core.errors import located, require, require_choice
+from ...core.notes import has_code
+from ...core.numeric import Array, Seed
+from ...core.results import Estimate, Result
+from ...inputs.joint import Inputs
+from ..coefficients import ChaosVariance, chaos_variance
+from ..model import Model, ModelLike
+from ..streams import sample_size
+from .variance_shares import CONSTANT, estimate_shares, leading_sums, ranking_words
+
+DEPENDENT = (
+    "Sobol' indices split the variance only among independent inputs: with a copula, one input carries part of "
+    "another's effect and the shares no longer add up."
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class SobolIndices(Result):
+    """``second_order`` is keyed by pairs of names; ``groups[name]`` holds ``first_order`` and ``total_order``."""
+
+    first_order: dict[str, Estimate]
+    total_order: dict[str, Estimate]
+    second_order: dict[tuple[str, str], Estimate]
+    groups: dict[str, dict[str, Estimate]]
+    method: str
+    _standing_in: tuple[str, ...] = ()  # the groups that hold dependent inputs
+
+    def ranked(self, order: str = "total_order") -> dict[str, Estimate]:
+        """The inputs' indices, with groups in place of the dependent inputs."""
+        return (self.total_order if order == "total_order" else self.first_order) | {
+            name: self.groups[name][order] for name in self._standing_in
+        }
+
+    def sentence(self, name: str = "the output", unit: str = "") -> str:
+        if has_code(self.warnings, CONSTANT.code):
+            return f"No input drives {name}: it does not vary."
+        return f"The variance of {name} {ranking_words(self.ranked())}, interactions included."
+
+    def rows(self) -> dict[str, dict[str, Any]]:
+        rows = {
+            name: {"first_order": self.first_order[name], "total_order": total}
+            for name, total in self.total_order.items()
+        }
+        strongest = sorted(self.second_order.items(), key=lambda item: -item[1].estimate)[:5]
+        rows |= {" × ".join(pair): {"second_order": index} for pair, index in strongest if index.estimate > 0.005}
+        return rows | {f"group {name}": dict(indices) for name, indices in self.groups.items()}
+
+    def draw(self, ax: Any) -> None:
+        plotting.bars(
+            ax, {"alone": self.ranked("first_order"), "with interactions": self.ranked()}, "share of the variance"
+        )
+
+
+class _PickFreeze:
+    """Blocks A, B, then A with each set taken from B, then (for pairs) B with each input taken from A."""
+
+    def __init__(self, inputs: Inputs, sets: Array, singles: int, pairs: bool) -> None:
+        self.inputs, self.sets, self.d = inputs, sets, singles
+        self.pairs = list(combinations(range(self.d), 2)) if pairs else []
+        self.blocks = 2 + len(sets) + self.d * bool(self.pairs)
+
+    def points(self, first: Array, second: Array, rng: np.random.Generator) -> Array:
+        A, B = self.inputs.at_normal(first), self.inputs.at_normal(second)
+        mirrored = [np.where(mask, A, B) for mask in self.sets[: self.d]] if self.pairs else []
+        return np.array([A, B, *(np.where(mask, B, A) for mask in self.sets), *mirrored])
+
+    def sums(self, Y: Array) -> Array:
+        A, B, mixed, mirrored = Y[0], Y[1], Y[2 : 2 + len(self.sets)], Y[2 + len(self.sets) :]
+        change = mixed - A
+        first, total = np.sum(B * change, axis=1), np.sum(change**2, axis=1) / 2  # Saltelli; Jansen
+        rows = [*leading_sums(Y[:2]), *first, *total]
+        if self.pairs:
+            # E[(f(AB_i) − f(A)) (f(BA_j) − f(B))] = V_ij: what the two changes have in common is their interaction.
+            products = np.einsum("ink,jnk->ijk", change[: self.d], mirrored - B, optimize=True)
+            rows += [(products[i, j] + products[j, i]) / 2 for i, j in self.pairs]
+        return np.array(rows)
+
+    def exact(self, spectrum: ChaosVariance) -> Array:
+        involves, shares = spectrum.involves, spectrum.shares
+        first = [shares @ ~involves[:, ~mask].any(axis=1) for mask in self.sets]
+        total = [shares @ involves[:, mask].any(axis=1) for mask in self.sets]
+        two = involves.sum(axis=1) == 2
+        return np.array([*first, *total, *(shares @ (two & involves[:, i] & involves[:, j]) for i, j in self.pairs)])
+
+
+def dependent_blocks(inputs: Inputs) -> list[set[str]]:
+    return [{inputs.names[k] for k in columns} for columns, _ in inputs.dependence.blocks]
+
+
+def check_groups(groups: Mapping[str, Sequence[str]], inputs: Inputs) -> None:
+    for group, members in groups.items():
+        with located(f"group '{group}'"):
+            require(not isinstance(members, str) and len(members), "give a list of input names.")
+            for name in members:
+                require_choice("input", name, inputs.names)
+            for block in dependent_blocks(inputs):
+                require(
+                    block <= set(members) or not block & set(members),
+                    f"{sorted(block)} depend on each other, so a group holds all of them or none.",
+                )
+    for block in dependent_blocks(inputs) if groups else ():
+        require(
+            any(block <= set(members) for members in groups.values()),
+            f"{sorted(block)} depend on each other. Add a group that holds them all.",
+        )
+
+
+def sobol(
+    model: ModelLike,
+    inputs: Inputs,
+    *,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    second_order: bool = True,
+    n: int | None = None,
+    rng: Seed = None,
+) -> SobolIndices:
+    """First-order, second-order and total indices of independent inputs, and those of ``groups`` of them.
+
+    Inputs that a copula joins must lie together in a group, and have indices only through it.
+    A chaos expansion under these laws gives them from its coefficients. Any other model takes
+    n · (2 + d + groups) calls, and n · d more for the second order; ``n`` is 2¹⁶ by default, less above 8 inputs.
+    """
+    wrapped, groups = Model(model, inputs), dict(groups or {})
+    require(
+        inputs.independent or groups,
+        f"{DEPENDENT} Use shapley(model, inputs), whose effects do, or put the inputs of each copula together in "
+        "groups.",
+    )
+    check_groups(groups, inputs)
+    inputs, names = wrapped.inputs, wrapped.inputs.names
+    alone = [name for name in names if not any(name in block for block in dependent_blocks(inputs))]
+    sets = np.array(
+        [[name in members for name in names] for members in [*([name] for name in alone), *groups.values()]]
+    )
+    scheme, known = _PickFreeze(inputs, sets, len(alone), second_order), chaos_variance(wrapped)
+    n = sample_size(wrapped, n, 2 ** (16 if len(names) <= 8 else 15 if len(names) <= 20 else 14), f"{scheme.blocks} n")
+    shares, notes = estimate_shares(
+        wrapped, scheme, n, np.random.default_rng(rng), scheme.exact(known) if known else None
+    )
+    first, total, second = shares[: len(sets)], shares[len(sets) : 2 * len(sets)], shares[2 * len(sets) :]
+    return SobolIndices(
+        first_order=wrapped.shares_by_name(first, alone),
+        total_order=wrapped.shares_by_name(total, alone),
+        second_order={(alone[i], alone[j]): share for (i, j), share in zip(scheme.pairs, second)},
+        groups={g: {"first_order": first[k], "total_order": total[k]} for k, g in enumerate(groups, len(alone))},
+        method="chaos coefficients" if known else "pick-freeze",
+        _standing_in=tuple(g for g, members in groups.items() if set(members) & set(names) - set(alone)),
+        warnings=notes,
+    )

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, warnings, results, the stored formats' codec, and numerics."""

@@ -1,0 +1,87 @@
+"""Reading text as people save it, and writing files so that a crash never leaves half of one."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError, require
+from .notes import Note
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_EXAMPLES = "cp1251, shift_jis, gbk or cp1252"
+_CURE = f'Save it as UTF-8, or state its encoding ({_EXAMPLES}) with encoding = "..."'
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        require(path.is_file(), f"{path}: no such file. Check its name and folder.")
+        size = path.stat().st_size
+        require(
+            size <= limit, f"{path} has {size / 1e6:.0f} MB; the limit is {limit / 1e6:.0f} MB. Is it the right file?"
+        )
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def decode_text(data: bytes, source: object, encoding: str | None = None) -> tuple[str, bool]:
+    """The text, with newlines for line endings, and whether its encoding was only guessed.
+
+    A byte-order mark decides; then ``encoding``; then UTF-8. Windows-1252 is the guess for anything else.
+    """
+    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1] or ([encoding] if encoding else [])
+    head = data[:400]
+    if not encodings and head.count(0) > len(head) / 4:
+        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    for name in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(name)
+        except UnicodeError:
+            continue
+        except LookupError:
+            raise InputError(f"unknown encoding '{name}'. Use a name such as {_EXAMPLES}.") from None
+        if "\0" not in text:
+            return re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\ufeff", "").rstrip(
+                "\x1a"
+            ), name == "cp1252" != encoding
+    raise InputError(
+        f"{source} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. {_CURE} (--encoding on the command "
+        "line)."
+    )
+
+
+def guess_note(source: object, text: str, where: str = " (--encoding on the command line)") -> Note:
+    sample = re.search(r"\w{0,10}[^\0-\x7f][^\s,;\"]{0,15}", text)
+    return Note(
+        "encoding_guessed",
+        f"{source} is not UTF-8, and was read as Windows-1252, as in '{sample[0] if sample else ''}'. If that is "
+        f"wrong: {_CURE}{where}.",
+    )
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        with open(draft, "wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def require_format(source: object, found: Any, supported: int) -> None:
+    require(type(found) is int and found >= 1, f"{source} is damaged, or was not written by surrogate-uq.")
+    require(
+        found <= supported,
+        f"{source} has format {found}, from a newer release; this one reads up to {supported}. Upgrade surrogate-uq.",
+    )

@@ -1,0 +1,28 @@
+"""The keys under which each kind of record is stored, by the format version that brought them.
+
+These are the stored formats of surrogates and of analyses in the run store. A key is never renamed or removed: a class
+that renames a field says so in ``stored_as``. A new key needs a new version, and a default for the older files.
+"""
+
+SCHEMA: dict[str, dict[int, str]] = {
+    "estimate": {1: "estimate interval"},
+    "input-scale": {1: "kind origin width centre factor bend"},
+    "output-scale": {1: "log_sign centre size lowest highest"},
+    "basis": {1: "scale recurrence terms box"},
+    "constant": {1: "value"},
+    "expansion": {1: "basis coefficients output sigma leverage_root words"},
+    "blend": {1: "parts weights std_factors words"},
+    "hyperparameters": {1: "kernel lengths nugget share bend", 2: "variance"},
+    "kriging": {1: "hyper scale output trend trend_words X t", 2: "known_noise"},
+    "glm": {1: "family basis coefficients", 2: "low high"},
+    "network": {1: "scale output weights biases sigma"},
+    "validation": {1: "rows folds observed predicted std tempering"},
+    "comparison": {1: "warnings scores best _validations"},
+    "selection": {1: "winner weights members comparison validation"},
+    "expectation": {1: "warnings estimate interval surrogate_estimate n_runs runs_by_stage epsilon _terms"},
+    "failure": {
+        1: "warnings estimate interval cv method side threshold runs_by_stage stopped importance surrogate_estimate "
+        "effective_sample_size contradictions epsilon defensive_share n_crashed bracket design_point _convergence "
+        "_runs _epsilon_curve"
+    },
+}

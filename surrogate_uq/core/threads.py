@@ -1,0 +1,54 @@
+"""Control of threads, and compilation."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+_callers_threads: ContextVar[int | None] = ContextVar("blas threads", default=None)
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _blas_controller() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """NumPy and SciPy each bring a BLAS; their idle threads spin against each other on small matrices."""
+    with _blas_controller().limit(limits=1, user_api="blas") as limiter:
+        token = _callers_threads.set(_callers_threads.get() or limiter.get_original_num_threads()["blas"])
+        try:
+            yield
+        finally:
+            _callers_threads.reset(token)
+
+
+@contextmanager
+def callers_blas_threads() -> Iterator[None]:
+    """Lift ``one_blas_thread`` while the user's own code runs."""
+    with _blas_controller().limit(limits=_callers_threads.get(), user_api="blas"):
+        yield
+
+
+def compiled(**options: Any) -> Callable[[Any], Any]:
+    """``numba.njit`` with the disk cache, or without it where no folder is writable."""
+    import numba
+
+    def decorate(function: Any) -> Any:
+        settings = {"nogil": True, "error_model": "numpy", **options}
+        try:
+            return numba.njit(cache=True, **settings)(function)
+        except RuntimeError:
+            return numba.njit(**settings)(function)
+
+    return decorate

@@ -1,0 +1,1 @@
+"""Laws learnt from measurements, and the uncertainty of their parameters."""

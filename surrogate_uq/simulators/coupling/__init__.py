@@ -1,0 +1,1 @@
+"""How a run is made and read: formulas, Python functions, commands, templates and readers."""

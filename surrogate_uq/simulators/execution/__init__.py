@@ -1,0 +1,1 @@
+"""Where runs are made: threads, executors, Dask and batch queues."""

@@ -1,0 +1,30 @@
+"""Runs as columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.numeric import Array
+
+
+@dataclass(frozen=True)
+class RunTable:
+    """An output is NaN where it is not known. One formula that fails leaves the run's other outputs."""
+
+    X: Array
+    outputs: dict[str, Array]
+    numbers: Array  # in the store; 0 for a row of the user's own table
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, rows: Array) -> "RunTable":
+        return RunTable(self.X[rows], {name: y[rows] for name, y in self.outputs.items()}, self.numbers[rows])
+
+    def __add__(self, other: "RunTable") -> "RunTable":
+        outputs = {name: np.concatenate([y, other.outputs[name]]) for name, y in self.outputs.items()}
+        return RunTable(np.vstack([self.X, other.X]), outputs, np.concatenate([self.numbers, other.numbers]))
+
+    @property
+    def ok(self) -> Array:
+        return np.all([np.ones(len(self), bool), *map(np.isfinite, self.outputs.values())], axis=0)

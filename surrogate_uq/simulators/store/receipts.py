@@ -1,0 +1,105 @@
+"""Receipts let a run outlive its driver.
+
+The process that does the work holds a lock on the run's receipt, and writes the result there before it ends. A driver
+that was killed meanwhile finds the result on its next start, or waits on the lock, and never pays for the run twice.
+A receipt has one ``key value`` pair a line, and is deleted once the store has the run.
+"""
+
+import fcntl
+import os
+import signal
+import socket
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+
+from ..outcome import Interrupted, Place
+
+POLL = 0.1
+
+
+def kill_tree(pid: int) -> None:
+    """Kill a session leader, its descendants, and whatever was orphaned in its session."""
+    with suppress(psutil.Error):
+        descendants = []
+        with suppress(psutil.Error):
+            descendants = psutil.Process(pid).children(recursive=True)
+        with suppress(OSError):
+            os.killpg(pid, signal.SIGKILL)
+        for other in psutil.pids():
+            with suppress(OSError, psutil.Error):
+                if os.getsid(other) == pid:
+                    descendants.append(psutil.Process(other))
+        for process in descendants:
+            with suppress(psutil.Error):
+                process.kill()
+
+
+class Receipt:
+    def __init__(self, path: Path) -> None:
+        self.descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o644)
+
+    def try_lock(self) -> bool:
+        try:
+            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # a file system without locks: a finished run is still found, a running one is not
+            pass
+        return True
+
+    def read(self) -> dict[str, str]:
+        *complete, _ = os.pread(self.descriptor, 1 << 22, 0).decode(errors="replace").split("\n")
+        return dict(line.partition(" ")[::2] for line in complete)
+
+    def write(self, key: str, value: object) -> None:
+        os.write(self.descriptor, f"{key} {value}\n".encode())
+
+    def restart(self) -> None:
+        os.ftruncate(self.descriptor, 0)
+        self.write("host", socket.gethostname())
+        self.write("start", time.time())
+
+    def kill_holder(self) -> bool:
+        entries = self.read()
+        here = entries.get("host") == socket.gethostname() and "pid" in entries
+        if here:
+            kill_tree(int(entries["pid"]))
+        return here
+
+
+@contextmanager
+def claimed(place: Place, timeout: float | None) -> Iterator[Receipt]:
+    """The run's receipt, locked, after waiting for any solver that an earlier driver left working on it."""
+    receipt = Receipt(place.receipt)
+    try:
+        while not receipt.try_lock():
+            if place.stop.exists():
+                raise Interrupted
+            entries = receipt.read()
+            late = timeout and time.time() - float(entries.get("start", "inf")) > timeout
+            if late and "timeout" not in entries and receipt.kill_holder():
+                receipt.write("timeout", timeout)
+            time.sleep(POLL / 2)
+        if place.stop.exists():
+            raise Interrupted
+        yield receipt
+    finally:
+        os.close(receipt.descriptor)
+
+
+def stop_all(root: Path) -> None:
+    """Tell all workers to stop, and kill the solvers on this machine that no worker is watching."""
+    stop = Place(root, 0).stop
+    with suppress(OSError):
+        stop.touch()
+    for path in stop.parent.glob("[0-9]*"):
+        with suppress(OSError):
+            receipt = Receipt(path)
+            if not receipt.try_lock():
+                receipt.write("stopped", 1)
+                receipt.kill_holder()
+            os.close(receipt.descriptor)

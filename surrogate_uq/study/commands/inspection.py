@@ -1,0 +1,138 @@
+"""The work behind the smaller commands. Each returns text for the terminal and prints nothing."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ...core.errors import StudyError, SurrogateWarning, require
+from ...core.grids import text_table
+from ...core.notes import Note
+from ...core.numeric import require_fraction
+from ...simulators.campaign import MANUAL
+from ...simulators.store.database import Store
+from ...simulators.store.versions import current_version
+from ...surrogates.saving import load
+from ...tables.reading import open_table
+from ...tables.table import Dialect
+from ...tables.writing import csv_text
+from ..file.run_tables import columns_for, free_name
+from ..opening import load_for_folder, opened, set_aside_notes
+from ..results.result import load_results, stale_notes
+
+
+def check(path: Path, out: Path | None) -> Iterator[str]:
+    """The trial is the design's first run, and is kept for the study."""
+    plan = load_for_folder(path, out)
+    study = plan.study
+    levels = {"0.1 %": 0.001, "5 %": 0.05, "median": 0.5, "95 %": 0.95, "99.9 %": 0.999}
+    rows = {
+        name: {label: f"{law.ppf(p):.6g}" for label, p in levels.items()}
+        | {
+            "unit": study.inputs.units.get(name, ""),
+            "law": repr(law) + f", from {law.n_measurements} values" * bool(law.n_measurements),
+        }
+        for name, law in study.inputs.laws.items()
+    }
+    yield f"{study.title}: the study file is valid.\n\n{text_table(rows)}\n"
+    budget = [("design", study.design_runs), *((stage.label, stage.most_runs(study)) for stage in plan.stages)]
+    total = sum(count for _, count in budget)
+    yield f"Budget: at most {total} runs" + (
+        f" ({', '.join(f'{label} {n}' for label, n in budget if n)})." if total else "."
+    )
+    if study.design.table:
+        yield f"The table holds {len(study.table)} runs."
+    yield from (f"Warning: {note}" for note in study.notes)
+    if study.cluster and study.cluster.type:
+        yield f"Each job submits this script:\n\n{study.queue().job_script()}"
+    if not study.can_run or study.code == MANUAL or study.cluster:
+        yield "No trial run is made from here."
+        return
+    with opened(study, out, trial=True) as context:
+        campaign, X = context.campaign, context.design_points()
+        X = X[:1] if len(X) else study.inputs.at_normal(np.zeros((1, len(study.inputs))))
+        yield from (f"Warning: {note}" for note in [*set_aside_notes(context), *campaign.overlong_notes()])
+        if done := sum(run.status != "pending" for run in campaign.runs):
+            yield f"{done} runs are already in the store, and will not be repeated."
+        (run,) = campaign.plan(X, "design")
+        campaign.retry([] if run.executed else [run])
+        with suppress(StudyError):
+            campaign.run(X, "design")
+        point = ", ".join(f"{name} = {value:.6g}" for name, value in (run.actual or run.point).items())
+        if run.status != "ok":
+            message = f"the trial run at {point} failed. {campaign.explain(run)}"
+            campaign.retry([] if run.executed else [run])
+            raise StudyError(message)
+        yield (
+            f"Trial run at {point}: "
+            f"{', '.join(f'{name} = {value:.6g}' for name, value in run.outputs.items())}, in {run.seconds:.3g} s."
+        )
+        yield from (f"Warning: {note}" for note in campaign.doubtful_patterns())
+
+
+def status(folder: Path) -> str:
+    require(not folder.is_file(), f"{folder} is a file. Give the study's results folder, such as 'results'.")
+    with Store(folder, writing=False, create=False) as store:
+        everything = store.runs()
+        version = current_version(store)
+    runs = [run for run in everything if run.version == version]
+    counts, states = (
+        Counter((run.stage, run.status) for run in runs),
+        {"done": "ok", "failed": "failed", "pending": "pending"},
+    )
+    rows = {run.stage: {label: counts[run.stage, state] for label, state in states.items()} for run in runs}
+    lines = [
+        ", ".join(f"{sum(row[label] for row in rows.values())} {label}" for label in states) + ".",
+        text_table(rows) if rows else "",
+    ]
+    numbers: dict[str, list[str]] = {}
+    for run in runs:
+        if run.status == "failed":
+            numbers.setdefault(run.reason, []).append(str(run.number))
+    for reason, failed in sorted(numbers.items(), key=lambda item: -len(item[1]))[:20]:
+        lines.append(
+            f"Failed: {reason} (run {', '.join(failed[:8])}{f' and {len(failed) - 8} more' if len(failed) > 8 else ''})"
+        )
+    if len(numbers) > 20:
+        lines.append(f"{len(numbers) - 20} more reasons are in runs.csv.")
+    if others := sum(run.version != version and run.status != "pending" for run in everything):
+        lines.append(f"{others} runs of other versions of the simulator are kept.")
+    return "\n".join([*lines, *stale_notes(folder)])
+
+
+def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple[str, list[Note]]:
+    """The CSV text, and warnings."""
+    require_fraction("level", level)
+    require(
+        (folder / "results.json").is_file(),
+        f"{folder} holds no results.json. Give the results folder of a finished study.",
+    )
+    results = load_results(folder)
+    names = list(results["inputs"])
+    table = open_table(points, names, dialect)
+    models = {name: load(folder / output["surrogates"]["file"]) for name, output in results["outputs"].items()}
+    inputs = next(iter(models.values())).inputs
+    present = columns_for(table, inputs, []) if inputs else names
+    X = inputs.points(pd.DataFrame(table.numbers(present), columns=present)) if inputs else table.numbers(names)
+    table.compare_units({name: results["inputs"][name].get("unit", "") for name in present})
+    header, columns, notes, far = list(names), list(X.T), [*stale_notes(folder), *table.notes], np.zeros(len(X), bool)
+    for name, model in models.items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SurrogateWarning)
+            columns += [model.predict(X), *model.predict_interval(X, level)]
+        header += [name, *(free_name(f"{name}_{end}", [*names, *results["outputs"]]) for end in ("low", "high"))]
+        far |= model.trained_.far_outside(X)
+        notes += [note.about(name) for note in model.trained_.warnings]
+    if far.any():
+        notes.append(
+            Note(
+                "extrapolation",
+                f"{far.sum()} point(s) lie far outside the design, from row {table.rows[int(far.argmax())][0]}: their "
+                "predictions and intervals cannot be trusted.",
+            )
+        )
+    return csv_text([*header, free_name("extrapolated", header)], zip(*columns, far.astype(int))), notes

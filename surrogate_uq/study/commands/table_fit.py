@@ -1,0 +1,124 @@
+"""Surrogates from a table of runs alone, with no study file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+from sklearn.base import clone
+
+from ...analyses.model import unvaried_notes
+from ...core.errors import InputError, require
+from ...core.files import write_atomically
+from ...core.notes import Note
+from ...core.numeric import Array, varies
+from ...simulators.store.database import FILE
+from ...surrogates.chaos.estimator import PolynomialChaos
+from ...surrogates.common.runs import Runs
+from ...surrogates.selection.auto import AutoSurrogate
+from ...tables.reading import open_table
+from ...tables.table import Dialect, Table
+from ..file.run_tables import runs_csv, runs_in
+from ..opening import require_ours
+from ..report import page
+from ..results.diagnostics import summarise_design
+from ..results.result import StudyResult, write_results
+
+_DETERMINED_Q2 = 0.97  # a design's inputs do not predict each other nearly so well
+
+
+def fit(
+    path: Path,
+    outputs: Sequence[str],
+    inputs: Sequence[str],
+    candidates: Sequence[str],
+    out: Path | None,
+    dialect: Dialect,
+) -> StudyResult:
+    folder = out or Path("fit-results")
+    require(
+        not (folder / FILE).exists(), f"{folder} holds a study's results, which fit would overwrite. Use another --out."
+    )
+    require(
+        path.resolve() != (folder / "runs.csv").resolve(), f"the results would overwrite {path}. Use another --out."
+    )
+    require_ours(folder)
+    table, chosen = open_table(path, [*outputs, *inputs], dialect), bool(inputs)
+    outputs, inputs = ([_title(table, name) for name in names] for names in (outputs, inputs))
+    inputs = inputs or _other_columns(table, outputs)
+    require(inputs, f"{table.source} has no column of numbers besides the output.")
+    runs = runs_in(table, inputs, outputs)
+    good = runs[runs.ok]
+    require(len(good) >= 3, f"{table.source} has {len(good)} usable row(s); at least 3 are needed.")
+    notes = [*table.notes, *unvaried_notes(inputs, good.X)]
+    notes += [] if chosen else _output_like_notes(inputs, good.X, np.column_stack(list(good.outputs.values())))
+    model = AutoSurrogate(candidates=list(candidates) or None)
+    result = StudyResult(
+        title=table.source,
+        folder=folder.resolve(),
+        runs={"ok": len(good), "failed": len(runs) - len(good), "by_stage": {"table": len(runs)}},
+        surrogates={name: clone(model).fit_runs(Runs(good.X, y), list(inputs)) for name, y in good.outputs.items()},
+        outputs={name: {} for name in outputs},
+        design=summarise_design(list(inputs), runs.X, ~runs.ok, []),
+        input_names=list(inputs),
+        notes=notes,
+        units={name: table.unit(name, [*inputs, *outputs]) for name in [*inputs, *outputs]},
+    )
+    try:
+        write_results(result, page.render(result))
+        write_atomically(folder / "runs.csv", runs_csv(inputs, runs, []))
+    except OSError as error:
+        raise InputError(f"cannot write in {folder}: {error.strerror}. Use another --out.") from None
+    return result
+
+
+def _title(table: Table, name: str) -> str:
+    return (table.header[table.index(name)] or name) if name.isdecimal() else name
+
+
+def _other_columns(table: Table, outputs: Sequence[str]) -> list[str]:
+    """The columns of numbers, less the run counters. A lone column is the input, whatever it looks like."""
+    taken = [table.header[k] for k in table.columns(outputs)]
+    numeric = [name for name in table.numeric_columns() if name not in taken]
+    inputs = [name for name in numeric if len(numeric) == 1 or not table.is_row_number(name)]
+    table.notes += table.uncomputed_notes([*inputs, *taken])
+    if left_out := [name or "(unnamed)" for name in table.titles() if name not in (*inputs, *taken)]:
+        table.notes.append(
+            Note(
+                "columns_left_out",
+                f"These columns are text or row numbers, and are not used: {', '.join(left_out)}. "
+                "--input chooses the inputs.",
+            )
+        )
+    if {"stage", "status"} <= set(table.header):
+        table.notes.append(
+            Note(
+                "another_output",
+                f"{table.source} comes from a study: if some of {', '.join(inputs)} are outputs, use --input.",
+            )
+        )
+    return inputs
+
+
+def _output_like_notes(names: Sequence[str], X: Array, Y: Array) -> list[Note]:
+    """A warning for the columns that the other inputs determine.
+
+    Such a relation can be read either way, so the suspects are tried in turn: those that move with an output, then
+    the last columns.
+    """
+    X, Y = X[:300], Y[:300, varies(Y[:300])]
+    left, found = np.flatnonzero(varies(X)).tolist(), list[str]()
+    likeness = {k: max((abs(stats.spearmanr(X[:, k], y).statistic) for y in Y.T), default=0) for k in left}
+    for k in dict.fromkeys([*(k for k in left[::-1] if likeness[k] > 0.99), *left[:-4:-1]]):
+        others = [other for other in left if other != k]
+        if others and len(X) >= 10 and PolynomialChaos(degree=5).fit(X[:, others], X[:, k]).q2_ > _DETERMINED_Q2:
+            left, found = others, [*found, names[k]]
+    return [
+        Note(
+            "another_output",
+            f"Column {name} follows from the other inputs, so it looks like another output. If it is one, choose the "
+            "inputs "
+            "with --input, or add it with --output.",
+        )
+        for name in found
+    ]

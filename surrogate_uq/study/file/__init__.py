@@ -1,0 +1,1 @@
+"""The study file: its sections, and the study that they describe."""

@@ -1,0 +1,148 @@
+"""Tables of runs: reading those made earlier, and writing runs.csv."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.errors import InputError, require
+from ...core.notes import Note
+from ...core.numeric import Array
+from ...inputs.joint import Inputs
+from ...simulators.coupling.outputs import Outputs
+from ...simulators.run_table import RunTable
+from ...simulators.store.database import Run
+from ...tables.layout import FAILED, looks_numeric
+from ...tables.reading import open_table
+from ...tables.table import Dialect, Table
+from ...tables.writing import csv_text
+
+_SUCCEEDED = {"", "ok", "done", "success", "succeeded", "completed", "converged", "succès"}
+
+
+def free_name(name: str, taken: Sequence[str]) -> str:
+    """A name for one of our own columns that is none of the user's."""
+    return free_name(f"{name}_", taken) if name.lower() in map(str.lower, taken) else name
+
+
+def failed_rows(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> list[bool]:
+    """Whether each row says that its run failed, in a status column or in place of an output."""
+    names = [*inputs, *outputs]
+    status, columns = table.find(free_name("status", names), names), [table.index(name, names) for name in outputs]
+    marked = columns if status is None else [*columns, status]
+    statuses = set() if status is None else {str(cells[status]).lower() for _, cells in table.rows}
+    if others := sorted(statuses - FAILED - _SUCCEEDED):
+        table.notes.append(
+            Note(
+                "unknown_status",
+                f"{table.source}: runs with the status {', '.join(others[:5])} are taken to have succeeded. "
+                "Write failed for those that did not.",
+            )
+        )
+    failed = [any(str(cells[k]).lower() in FAILED for k in marked) for _, cells in table.rows]
+    valued = [n for (n, cells), bad in zip(table.rows, failed) if bad and any(looks_numeric(cells[k]) for k in columns)]
+    if valued:
+        table.notes.append(
+            Note(
+                "outputs_of_failed_runs",
+                f"{table.source}: {len(valued)} failed run(s), from row {valued[0]}, have outputs, which are not used. "
+                "If the status is a verdict on the part and not a crash, rename that column.",
+            )
+        )
+    return failed
+
+
+def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> RunTable:
+    columns = table.columns([*inputs, *outputs])
+    values = np.full((len(table.rows), len(columns)), np.nan)
+    marked = failed_rows(table, inputs, outputs)
+    lacking = [
+        not bad and any(table.is_missing(row, k) for k in columns[len(inputs) :])
+        for row, bad in zip(table.rows, marked)
+    ]
+    if any(lacking):
+        numbers = [str(row[0]) for row, lacks in zip(table.rows, lacking) if lacks]
+        table.notes.append(
+            Note(
+                "missing_outputs",
+                f"{table.source}: {len(numbers)} run(s) have an empty output or one that is not a number, and count as "
+                f"failed (row {', '.join(numbers[:8])}{'...' * (len(numbers) > 8)}).",
+            )
+        )
+    for k, (row, failed) in enumerate(zip(table.rows, np.logical_or(marked, lacking))):
+        read = columns[: len(inputs)] if failed else columns
+        values[k, : len(read)] = [table.number(row, column) for column in read]
+    return RunTable(
+        values[:, : len(inputs)], dict(zip(outputs, values[:, len(inputs) :].T)), np.zeros(len(values), int)
+    )
+
+
+def _overridden(table: Table, name: str, computed: Array, names: Sequence[str]) -> bool:
+    """Whether the table has a column for an output that is a formula, with other values."""
+    column = table.find(name, names)
+    if column is None:
+        return False
+    for row, value in zip(table.rows, computed):
+        with suppress(InputError):
+            if abs(table.number(row, column) - value) > max(2 * table.rounding(row, column), 0.01 * abs(value)):
+                return True
+    return False
+
+
+def columns_for(table: Table, inputs: Inputs, outputs: Sequence[str]) -> list[str]:
+    """The inputs to read from a table, which may leave the constants out."""
+    names = [*inputs.names, *outputs]
+    return [name for name, law in inputs.laws.items() if not law.constant or table.find(name, names) is not None]
+
+
+def read_runs(
+    path: Path, inputs: Inputs, outputs: Outputs, units: dict[str, str], dialect: Dialect
+) -> tuple[RunTable, list[Note]]:
+    measured = [name for name in outputs.names if name not in outputs.formulas]
+    table = open_table(path, [*inputs.names, *measured], dialect)
+    present = columns_for(table, inputs, measured)
+    read = runs_in(table, present, measured)
+    X = inputs.points(pd.DataFrame(read.X, columns=present))
+    table.compare_units({name: unit for name, unit in (inputs.units | units).items() if name in (*present, *measured)})
+    columns, notes = outputs.computed(dict(zip(inputs.names, X.T)) | read.outputs), list(table.notes)
+    runs = RunTable(X, {name: np.where(read.ok, columns[name], np.nan) for name in outputs.names}, read.numbers)
+    for name in outputs.formulas:
+        if _overridden(table, name, columns[name], [*inputs.names, *outputs.names]):
+            notes.append(
+                Note(
+                    "column_overridden",
+                    f"{table.source}: column {name} disagrees with that output's formula, which is used instead.",
+                )
+            )
+    require(
+        runs.ok.any(),
+        f"{table.source}: no row has all its outputs. Check the status column and the formulas.",
+    )
+    for (name, law), x in zip(inputs.laws.items(), X.T):
+        outside = np.flatnonzero((x < law.support()[0]) | (x > law.support()[1]))
+        if len(outside) and not law.constant:
+            notes.append(
+                Note(
+                    "impossible_runs",
+                    f"{table.source}: "
+                    f"{len(outside)} value(s) of {name}, from row {table.rows[outside[0]][0]}, are impossible "
+                    "under its law. Check the units.",
+                )
+            )
+    return runs, notes
+
+
+def runs_csv(inputs: Sequence[str], table: RunTable, runs: Sequence[Run]) -> str:
+    names = [*inputs, *table.outputs]
+    rows: list[list[Any]] = [
+        [*x, *(value if ok else None for value in y), None, "table", "ok" if ok else "failed", ""]
+        for x, ok, *y in zip(table.X, table.ok, *table.outputs.values())
+    ]
+    for run in runs:
+        if run.status != "pending":
+            values = (run.actual or run.point) | run.outputs
+            rows.append([*map(values.get, names), run.number, run.stage, run.status, run.reason])
+    return csv_text([*names, *(free_name(name, names) for name in ("run", "stage", "status", "reason"))], rows)

@@ -1,0 +1,110 @@
+"""Results about the study itself: where its runs failed, and how far the surrogates agree."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ...analyses.propagation.monte_carlo import propagate
+from ...analyses.sensitivity.shapley import shapley
+from ...analyses.sensitivity.sobol import sobol
+from ...core import plotting as plotting
+from ...core.errors import InputError
+from ...core.notes import Note
+from ...core.numeric import Array
+from ...core.results import Result, quantile_label
+from ...inputs.joint import Inputs
+from ...surrogates.selection.auto import AutoSurrogate, Selection
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class DesignSummary(Result):
+    ok: int
+    failed: int
+    reasons: dict[str, int]
+    _points: dict[str, Array]  # the two inputs that best separate the failed runs
+    _failed: Array
+    _where: str
+
+    def sentence(self, name: str = "", unit: str = "") -> str:
+        if not self.failed:
+            return f"The surrogates were fitted to {self.ok} runs; none failed."
+        return f"{self.failed} of the design's {self.ok + self.failed} runs failed{self._where}."
+
+    def rows(self) -> dict[str, dict[str, Any]]:
+        return {"succeeded": {"runs": self.ok}} | {reason: {"runs": count} for reason, count in self.reasons.items()}
+
+    def draw(self, ax: Any) -> None:
+        (across, x), (up, y) = self._points.items()
+        ax.plot(
+            x[~self._failed],
+            y[~self._failed],
+            "o",
+            color=plotting.BLUE,
+            markersize=4,
+            label="ok",
+            rasterized=len(x) > 500,
+        )
+        if self.failed:
+            ax.plot(x[self._failed], y[self._failed], "x", color=plotting.RED, markersize=7, label="failed")
+            ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+        ax.set(xlabel=plotting.literal(across), ylabel=plotting.literal(up))
+
+
+def summarise_design(names: list[str], X: Array, failed: Any, reasons: list[str]) -> DesignSummary:
+    order, where, notes = list(range(len(names))), "", []
+    if failed.any() and not failed.all():
+        tests = [stats.ks_2samp(x[failed], x[~failed], method="asymp") for x in X.T]
+        order.sort(key=lambda k: -tests[k].statistic)
+        if tests[order[0]].pvalue < 0.05 / len(names):
+            x = X[:, order[0]]
+            where = f", with {names[order[0]]} from {x[failed].min():.4g} to {x[failed].max():.4g}"
+        notes.append(
+            Note(
+                "failed_runs",
+                f"{failed.sum()} of the design's {len(X)} runs failed{where}. The surrogates fill that gap from the "
+                "other "
+                "runs, so the distribution and the indices are biased if the output behaves differently there.",
+            )
+        )
+    points = {names[k]: X[:, k] for k in order[:2]}
+    if len(points) == 1:
+        points["run "] = np.arange(1, len(X) + 1)
+    common = dict(Counter(reasons).most_common(10))
+    return DesignSummary(
+        ok=int((~failed).sum()),
+        failed=int(failed.sum()),
+        reasons=common,
+        _points=points,
+        _failed=failed,
+        _where=where,
+        warnings=notes,
+    )
+
+
+def side_by_side(model: AutoSurrogate, inputs: Inputs, quantiles: list[float]) -> dict[str, dict[str, float]]:
+    """Each candidate's answers, on the same points, without intervals."""
+    answers = {}
+    selection = model.trained_.fit
+    assert isinstance(selection, Selection)
+    for name in selection.comparison.validations:
+        predict = replace(model.trained_, fit=selection.members[name]).mean
+        try:
+            spread = propagate(predict, inputs, quantiles=quantiles, n=2**16, rng=0)
+            if inputs.independent:
+                n = 2**14 // (1 + len(inputs) // 12)
+                label, shares = "total index", sobol(predict, inputs, second_order=False, n=n, rng=0).total_order
+            else:
+                label, shares = "Shapley effect", shapley(predict, inputs, n=2**11, rng=0).effects
+        except InputError:  # it gives no finite value somewhere; its row of scores already says how poor it is
+            continue
+        figures = {
+            "mean": spread.mean,
+            "std": spread.std,
+            **{quantile_label(p): spread.quantiles[p] for p in quantiles},
+        }
+        figures |= {f"{label} {key}": share for key, share in shares.items()}
+        answers[name] = {key: figure.estimate for key, figure in figures.items()}
+    return answers

@@ -1,0 +1,194 @@
+"""A study's results, and the files that hold them."""
+
+import json
+import os
+import platform
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from html import escape
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from ... import __version__
+from ...core.errors import InputError
+from ...core.files import read_bytes, require_format, write_atomically
+from ...core.notes import Note
+from ...core.results import Result, jsonable
+from ...inputs.joint import Inputs
+from ...surrogates.saving import save
+from ...surrogates.selection.auto import AutoSurrogate
+from ...surrogates.selection.comparison import q2_text
+from .diagnostics import DesignSummary
+
+FORMAT = 1
+UNFINISHED = ".unfinished"  # marks a folder whose last study has not yet written its results
+
+
+def versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "numba")}
+    return {"surrogate-uq": __version__, "python": platform.python_version(), **libraries}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class StudyResult:
+    """``outputs[name]`` maps the keys of results.json to result objects; ``to_dict()`` is that file's content."""
+
+    title: str
+    folder: Path
+    runs: dict[str, Any]
+    surrogates: dict[str, AutoSurrogate]
+    outputs: dict[str, dict[str, Any]]
+    design: DesignSummary
+    input_names: list[str]
+    notes: list[Note]
+    source: str = ""  # the study file's text
+    seed: int = 0
+    inputs: Inputs | None = None
+    units: dict[str, str] = field(default_factory=dict)
+    fits: dict[str, dict[str, Result]] = field(default_factory=dict)
+    answers: dict[str, Any] = field(default_factory=dict)  # output -> surrogate -> its figures
+
+    def each(self, output: str) -> Iterator[tuple[str, Result]]:
+        for key, value in self.outputs[output].items():
+            yield from ((key, result) for result in (value if isinstance(value, list) else [value]))
+
+    def said(self, output: str) -> Iterator[tuple[str, str]]:
+        """Each result's key and sentence, with intervals that allow for scarce measurements where there are some."""
+        widening = self.outputs[output].get("data_uncertainty")
+        for key, result in self.each(output):
+            if key not in ("main_effects", "data_uncertainty"):
+                shown = widening.applied(result) if widening else result
+                yield key, shown.sentence(output, self.units.get(output, ""))
+
+    def warnings_of(self, output: str) -> list[Note]:
+        notes = [note for _, result in self.each(output) for note in result.warnings]
+        notes += [] if self.outputs[output] else self.surrogates[output].trained_.warnings
+        return [note for note in dict.fromkeys(notes) if note not in self.design.warnings]
+
+    @property
+    def shared_warnings(self) -> list[Note]:
+        """Those that each of several outputs has, which are said once."""
+        first, *others = map(self.warnings_of, self.outputs)
+        return [note for note in first if others and all(note in notes for notes in others)]
+
+    @property
+    def general_warnings(self) -> list[Note]:
+        fitted = [
+            note.about(f"Input {name}")
+            for name, fits in self.fits.items()
+            for fit in fits.values()
+            for note in fit.warnings
+        ]
+        return list(dict.fromkeys([*self.notes, *self.design.warnings, *fitted, *self.shared_warnings]))
+
+    @property
+    def warnings(self) -> tuple[Note, ...]:
+        general = self.general_warnings
+        own = (note.about(name) for name in self.outputs for note in self.warnings_of(name) if note not in general)
+        return (*general, *own)
+
+    def surrogate_sentence(self, output: str) -> str:
+        model = self.surrogates[output]
+        return (
+            f"The surrogate of {output} is {model.description_}; "
+            f"on runs that it had not seen, Q² = {q2_text(model.q2_)}."
+        )
+
+    def sentences(self) -> list[str]:
+        lines = [f"{self.title}: {self.runs['ok']} runs succeeded, {self.runs['failed']} failed."]
+        for name in self.outputs:
+            lines += [*(sentence for _, sentence in self.said(name)), self.surrogate_sentence(name)]
+        return lines
+
+    def __repr__(self) -> str:
+        return "\n".join([*self.sentences(), *(f"Warning: {note}" for note in self.warnings)])
+
+    def _repr_html_(self) -> str:
+        return "".join(f"<p>{escape(line)}</p>" for line in repr(self).splitlines())
+
+    def __getitem__(self, key: str) -> Any:
+        return self.to_dict()[key]
+
+    def surrogate_file(self, output: str) -> str:
+        """Numbered unless the name is safe on every file system."""
+        plain = (
+            re.fullmatch(r"[A-Za-z]\w{0,60}", output, re.ASCII)
+            and [n.lower() for n in self.outputs].count(output.lower()) == 1
+        )
+        return f"surrogates/{output if plain else list(self.outputs).index(output) + 1}.zip"
+
+    def to_dict(self) -> dict[str, Any]:
+        outputs = {}
+        for name, results in self.outputs.items():
+            model = self.surrogates[name]
+            # Times are left to the report, so that the same study gives the same file.
+            scores = {
+                k: {s: v for s, v in row.items() if s != "fit_seconds"} for k, row in model.comparison_.scores.items()
+            }
+            surrogates = {
+                "chosen": model.chosen_, "weights": model.weights_, "description": model.description_, "q2": model.q2_,
+                "scores": scores, "answers": self.answers.get(name, {}), "file": self.surrogate_file(name),
+            }  # fmt: skip
+            outputs[name] = {"unit": self.units.get(name, ""), "surrogates": surrogates, "failures": [], **results}
+        laws = (
+            self.inputs.to_dict()
+            if self.inputs
+            else {name: {"unit": self.units[name]} if self.units.get(name) else {} for name in self.input_names}
+        )
+        return jsonable(
+            {
+                "format": FORMAT,
+                "title": self.title,
+                "seed": self.seed,
+                "versions": versions(),
+                "runs": self.runs,
+                "warnings": self.warnings,
+                "warning_codes": [note.code for note in self.warnings],
+                "inputs": {name: law | self.fits.get(name, {}) for name, law in laws.items()},
+                "copulas": self.inputs.dependence.specs if self.inputs else [],
+                "design": self.design,
+                "outputs": outputs,
+            }
+        )
+
+
+def write_results(result: StudyResult, report: str) -> None:
+    (result.folder / "surrogates").mkdir(parents=True, exist_ok=True)
+    for name, model in result.surrogates.items():
+        save(model, result.folder / result.surrogate_file(name))
+    text = json.dumps(result.to_dict(), indent=1, ensure_ascii=False, allow_nan=False)
+    write_atomically(result.folder / "results.json", text + "\n")
+    write_atomically(result.folder / "report.html", report)
+    (result.folder / UNFINISHED).unlink(missing_ok=True)
+
+
+def stale_notes(folder: Path) -> list[Note]:
+    if not ((folder / UNFINISHED).exists() and (folder / "results.json").exists()):
+        return []
+    return [
+        Note(
+            "stale_results",
+            "This study has been started again, or told new runs, since it last finished. The report and the "
+            "surrogates "
+            "are from an earlier one: run it to the end.",
+        )
+    ]
+
+
+def load_results(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The content of results.json, from this release or an earlier one. ``path`` may be its folder."""
+    file = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
+    data = read_bytes(file, 1_000_000_000)
+    try:
+        content = json.loads(data)
+        require_format(file, content["format"], FORMAT)
+        for output in content["outputs"].values():
+            output["surrogates"]["file"]
+        list(content["inputs"])
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise InputError(f"{file} is damaged. Run the study again to rewrite it; no run is repeated.") from None
+    return content

@@ -1,0 +1,72 @@
+"""Analyses whose runs depend on earlier ones, paid for once.
+
+The runs that an attempt starts from are recorded first, so that after a crash it replays the same choices and finds
+its runs in the store. Its result is kept, and stands for as long as every run behind it has the same value, however
+the output is named or defined.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...core.codec import decode, encode
+from ...core.numeric import Array
+from ...core.results import Result
+from ...simulators.outcome import digest
+from ..context import Context, Source
+
+Analysis = Callable[[Source, tuple[Array, Array], np.random.Generator], Result]  # from the simulator and earlier runs
+
+
+class _Unpaid(Exception):
+    """A replay wants a run that was never made."""
+
+
+def resumable(context: Context, output: str, stage: str, settings: Any, analysis: Analysis) -> Result:
+    campaign, source = context.campaign, context.simulator(output, stage)
+    key = "analysis " + context.key(campaign.version, settings)
+    attempts: list[dict[str, Any]] = campaign.store.note(key) or []
+
+    def runs(numbers: list[int]) -> tuple[Array, Array]:
+        table = context.runs(numbers)
+        return table.X, table.outputs[output]
+
+    def values(numbers: list[int]) -> str:
+        X, y = runs(numbers)
+        return digest(sorted(map(repr, np.column_stack([X[:, np.argsort(context.inputs.names)], y]).tolist())))
+
+    def carried_out(attempt: dict[str, Any], paying: bool) -> Result:
+        asked: list[int] = []
+
+        def simulate(X: Array) -> Array:
+            if not paying and not all(map(campaign.is_finished, X)):
+                raise _Unpaid
+            asked.extend(run.number for run in campaign.plan(X, stage))
+            return source(X)
+
+        earlier, rng = runs(attempt["start"]), context.study.rng(attempt["output"], settings)
+        result = analysis(replace(source, function=simulate), earlier, rng)
+        campaign.confirm_failures()
+        attempt.update(asked=asked, asked_values=values(asked), result=encode(result))
+        campaign.store.set_note(key, attempts)
+        return result
+
+    for attempt in reversed(attempts):
+        campaign.finish([*attempt["start"], *attempt["asked"]])  # those that are being retried
+        if values(attempt["start"]) != attempt["start_values"]:
+            continue
+        if "result" not in attempt:
+            return carried_out(attempt, paying=True)
+        if values(attempt["asked"]) == attempt["asked_values"]:
+            return decode(attempt["result"])
+        with suppress(_Unpaid):
+            return carried_out(attempt, paying=False)
+    if any(attempt["output"] == output for attempt in attempts):
+        context.notify(f"The runs behind '{stage}' have new values, so it starts again from them with a fresh budget.")
+    start = [run.number for run in campaign.runs if run.status != "pending"]
+    attempts.append({"output": output, "start": start, "start_values": values(start), "asked": []})
+    campaign.store.set_note(key, attempts)
+    return carried_out(attempts[-1], paying=True)

@@ -1,0 +1,1 @@
+"""What the families share: runs, scales, polynomials, fitted functions and validation."""

@@ -1,0 +1,130 @@
+"""A surrogate of one output as the analyses see it: its runs, its predictions, and how far they can be trusted."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...core.notes import Note
+from ...core.numeric import Array, varies
+from ...core.threads import compiled, core_count, one_blas_thread
+from .fits import Constant, Fit, error_correlation
+from .learning import TARGET_Q2, LearningCurve, measure_learning
+from .runs import Runs
+from .validation import POOR_Q2, Validation, assign_folds
+
+_CHUNK = 2048
+_FAR = 0.25  # of the design's range
+
+
+@dataclass(eq=False)
+class Trained:
+    runs: Runs
+    fit: Fit
+    build: Callable[[Runs], Fit]  # makes every choice again, on other runs
+    seed: int
+    tempering: float = 1.0  # see Validation
+    validated: Validation | None = None
+    std_factor: float = 1.0  # on the fit's own deviation, where that is shown
+
+    def mean(self, X: Array) -> Array:
+        return in_chunks(self.fit.mean, X, 8 * _CHUNK)
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        """With the fit's own deviation, which the validation's scores are relative to."""
+        mean, std = in_chunks(lambda part: np.stack(self.fit.mean_std(part)), X, _CHUNK)
+        return mean, std
+
+    def correlation(self, X: Array) -> Array:
+        with one_blas_thread():
+            return error_correlation(self.fit, X)
+
+    def interval(self, X: Array, level: float) -> tuple[Array, Array]:
+        (mean, std), factor = self.mean_std(X), self.validation.interval_factor(level)
+        half = factor * std + 4 * np.spacing(np.abs(mean)) if np.isfinite(factor) else np.inf
+        return mean - half, mean + half
+
+    def far_outside(self, X: Array) -> Array:
+        low, high = self.runs.X.min(axis=0), self.runs.X.max(axis=0)
+        margin = _FAR * (high - low) + 1e-12 * np.abs(high)
+        return _outside(X.ravel(), low - margin, high + margin)
+
+    @property
+    def validation(self) -> Validation:
+        if self.validated is None:
+            self.validated = self.cross_validate(assign_folds(self.runs, self.seed))
+        return self.validated
+
+    def cross_validate(self, folds: Array) -> Validation:
+        runs = self.runs
+        rows = np.flatnonzero(folds >= 0) if len(runs) >= 3 else np.arange(0)
+        predicted, std = np.zeros((2, len(runs)))
+        with one_blas_thread():
+            for fold in np.unique(folds[rows]):
+                held, kept = folds == fold, runs[folds != fold]
+                fit = self.build(kept) if varies(kept.X).any() else Constant(float(kept.y.mean()))
+                predicted[held], std[held] = fit.mean_std(runs.X[held])
+        std = std if runs.noise is None else np.hypot(std, runs.noise)
+        return Validation(rows, folds[rows], runs.y[rows], predicted[rows], std[rows], self.tempering)
+
+    def learning_curve(self, target_q2: float) -> LearningCurve:
+        return self._usual_curve if target_q2 == TARGET_Q2 else self._measured_curve(target_q2)
+
+    @cached_property
+    def _usual_curve(self) -> LearningCurve:
+        return self._measured_curve(TARGET_Q2)
+
+    def _measured_curve(self, target_q2: float) -> LearningCurve:
+        with one_blas_thread():
+            return measure_learning(self.runs, self.build, self.validation.q2, self.seed, target_q2)
+
+    @property
+    def warnings(self) -> list[Note]:
+        """What every result drawn from this surrogate should say about it."""
+        n, d = int(self.runs.scored.sum()), max(int(varies(self.runs.X).sum()), 1)
+        few = Note(
+            "few_runs",
+            f"Too few runs ({n}) to validate a surrogate, so do not rely on these figures. Make about {10 * d}.",
+        )
+        if n < 3:
+            return [few]
+        if not varies(self.runs.y):
+            return [
+                Note(
+                    "constant_output",
+                    f"All {len(self.runs)} runs gave the same output. Check that the inputs reach the simulator.",
+                )
+            ]
+        if not (q2 := self.validation.q2) >= POOR_Q2:
+            advice = self._usual_curve.advice if n >= 10 and np.isfinite(q2) else f"Make about {10 * d} runs."
+            return [
+                Note(
+                    "poor_surrogate",
+                    f"The surrogate is poor (Q² = {q2:.2f} on unseen runs), so do not rely on these figures. {advice}",
+                )
+            ]
+        return [few] if n < min(2 * d + 4, 40) else []
+
+
+@compiled()
+def _outside(values: Array, low: Array, high: Array) -> Array:
+    """NumPy's comparisons along a short last axis would take longer than a chaos prediction."""
+    d = len(low)
+    flags = np.zeros(len(values) // d, np.bool_)
+    for i in range(len(flags)):
+        for k in range(d):
+            flags[i] |= (values[i * d + k] < low[k]) | (values[i * d + k] > high[k])
+    return flags
+
+
+def in_chunks(function: Callable[[Array], Array], X: Array, size: int) -> Array:
+    """``function`` on slices of rows, joined along the last axis. The compiled loops release the GIL."""
+    with one_blas_thread():
+        first = function(X[:size])  # alone, so that cached factors are computed once
+        if len(X) <= size:
+            return first
+        with ThreadPoolExecutor(min(core_count(), 8)) as pool:
+            rest = list(pool.map(function, (X[start : start + size] for start in range(size, len(X), size))))
+    return np.concatenate([first, *rest], axis=-1)

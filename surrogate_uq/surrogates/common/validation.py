@@ -1,0 +1,95 @@
+"""Folds, out-of-fold residuals, and the intervals and scores that follow from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+
+from ...core.codec import stored_as
+from ...core.numeric import Array, spread, varies
+from .runs import Runs
+
+HOLD_OUT_ABOVE = 3000  # with more runs than this, one held-out fifth says enough
+POOR_Q2 = 0.9
+
+
+def assign_folds(runs: Runs, seed: int, count: int | None = None) -> Array:
+    """Each run's fold, or −1 for a run that is never held out. Repeated points share a fold, or they would flatter."""
+    X, assigned = runs.X[runs.scored], np.full(len(runs), -1)
+    groups = np.unique(np.round((X - X.min(axis=0)) / spread(X), 3), axis=0, return_inverse=True)[1].ravel()
+    if groups.max() < 2:
+        groups = np.arange(len(X))
+    distinct = groups.max() + 1
+    folds = (np.random.default_rng(seed).permutation(distinct) % (count or (5 if distinct >= 50 else 8)))[groups]
+    assigned[runs.scored] = np.where(folds == 0, 0, -1) if count is None and len(X) > HOLD_OUT_ABOVE else folds
+    return assigned
+
+
+@stored_as("validation")
+@dataclass(frozen=True)
+class Validation:
+    """Predictions for runs that the predicting model, and every choice behind it, never saw."""
+
+    rows: Array
+    folds: Array
+    observed: Array
+    predicted: Array
+    std: Array
+    tempering: float = 1.0  # the power of the folds' miscalibration that carries over to the model on all runs
+
+    @property
+    def residuals(self) -> Array:
+        return self.observed - self.predicted
+
+    @property
+    def rmse(self) -> float:
+        size = np.abs(self.residuals).max(initial=0)
+        return float(size * np.sqrt(np.mean((self.residuals / size) ** 2))) if size else 0.0
+
+    @property
+    def q2(self) -> float:
+        if len(self.rows) < 3 or not varies(self.observed):
+            return np.nan
+        return float(1 - min(self.rmse / spread(self.observed), 1e100) ** 2)
+
+    @cached_property
+    def scores(self) -> Array:
+        """Residuals in units of the predicted standard deviation, leaving out folds that saw no variation.
+
+        A fold can fit exactly for lack of the one odd run, whose score is then boundless. The model on all runs has
+        seen that run and widened its deviation, so scores are held to a few times the √n that a lone outlier earns.
+        """
+        scores = self.residuals[self.std > 0] / self.std[self.std > 0]
+        limit = 2 * np.sqrt(len(scores)) * max(np.quantile(np.abs(scores), 0.75), 1) if len(scores) else 0
+        return np.clip(scores, -limit, limit)
+
+    @property
+    def std_factor(self) -> float:
+        return float(np.sqrt(np.mean(self.scores**2))) if len(self.scores) else 1.0
+
+    def interval_factor(self, level: float) -> float:
+        if len(self.rows) < 3:
+            return np.inf
+        factor, nominal = conformal_quantile(np.abs(self.scores), level), stats.norm.ppf((1 + level) / 2)
+        return nominal * (factor / nominal) ** self.tempering
+
+    @property
+    def coverage(self) -> float:
+        """How often 95 % intervals, calibrated on the other folds, hold in each fold."""
+        sizes, folds = np.abs(self.scores), self.folds[self.std > 0]
+        if len(np.unique(folds)) < 2:
+            folds = np.arange(len(sizes)) % 2
+        held = [sizes[folds == k] <= conformal_quantile(sizes[folds != k], 0.95) for k in np.unique(folds)]
+        return float(np.concatenate(held).mean()) if held else np.nan
+
+
+def conformal_quantile(sizes: Array, level: float) -> float:
+    """The value that a new score stays under with probability ``level``; a Student tail continues past the largest."""
+    n = len(sizes)
+    if n == 0:
+        return 0.0
+    if level <= n / (n + 1):
+        return float(np.quantile(sizes, level, method="weibull"))
+    wanted, reached = stats.t.ppf([(1 + level) / 2, (1 + n / (n + 1)) / 2], df=5)
+    return float(sizes.max() * wanted / reached)

@@ -1,0 +1,1 @@
+"""The Gaussian-process engine, and the estimator built on it."""

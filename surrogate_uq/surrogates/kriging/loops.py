@@ -1,0 +1,185 @@
+"""The kernels' compiled loops. ``columns`` are points stored as (d, n), so that the inner loops vectorise."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from ...core.numeric import Array
+from ...core.threads import compiled
+
+_EXACT = {"contract", "nnan", "nsz"}
+_SUMS = _EXACT | {"reassoc"}
+_FARTHEST = 300.0  # e⁻³⁰⁰ is nothing, and still far from underflow
+
+
+@intrinsic
+def _float_from_bits(context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(types.float64))
+
+    return types.float64(types.int64), generate
+
+
+@compiled(fastmath=_EXACT, forceinline=True)
+def _exp(x: float) -> float:
+    """To full precision, for |x| < 700. Unlike the C library's, this exponential vectorises."""
+    k = np.floor(x * 1.4426950408889634 + 0.5)
+    r = (x - k * 0.6931471803691238) - k * 1.9082149292705877e-10  # x = k log 2 + r
+    r2 = r * r
+    odd = 1 / 6 + r2 * (1 / 120 + r2 * (1 / 5040 + r2 * (1 / 362880 + r2 * (1 / 39916800 + r2 * (1 / 6227020800)))))
+    even = 1 / 2 + r2 * (1 / 24 + r2 * (1 / 720 + r2 * (1 / 40320 + r2 * (1 / 3628800 + r2 * (1 / 479001600)))))
+    return (1 + (r + r2 * (even + r * odd))) * _float_from_bits((np.int64(np.int32(k)) + 1023) << 52)
+
+
+@compiled()
+def lifted(Z: Array, left: bool) -> Array:
+    """Rows (a, |a|², 1) or (−2b, 1, |b|²), whose products are squared distances."""
+    n, d = Z.shape
+    out = np.ones((n, d + 2))
+    for i in range(n):
+        total = 0.0
+        for k in range(d):
+            out[i, k] = Z[i, k] if left else -2 * Z[i, k]
+            total += Z[i, k] ** 2
+        out[i, d if left else d + 1] = total
+    return out
+
+
+@compiled(fastmath=_EXACT)
+def decay(squares: Array) -> Array:
+    flat = squares.ravel()
+    for j in range(len(flat)):
+        flat[j] = _exp(-min(max(flat[j], 0.0), _FARTHEST))
+    return squares
+
+
+@compiled(fastmath=_EXACT)
+def matern(squares: Array, square: float) -> Array:
+    flat = squares.ravel()
+    for j in range(len(flat)):
+        h = min(np.sqrt(max(flat[j], 0.0)), _FARTHEST)
+        flat[j] = (1 + h * (1 + square * h)) * _exp(-h)
+    return squares
+
+
+@compiled(fastmath=_EXACT, forceinline=True)
+def _matern_ratio(h: float, square: float) -> float:
+    """−k′(h) / (h k(h))."""
+    return (1 - 2 * square + square * h) / (1 + h * (1 + square * h))
+
+
+@compiled(fastmath=_EXACT)
+def matern_slope(squares: Array, K: Array, square: float) -> Array:
+    for i in range(len(K)):
+        row, values = squares[i], K[i]
+        for j in range(i):
+            row[j] = values[j] * _matern_ratio(np.sqrt(max(row[j], 0.0)), square)
+    return squares
+
+
+@compiled()
+def mirror_product(W: Array, factor: Array) -> None:
+    """Make W symmetric from its lower triangle times that of ``factor``, with a diagonal of 0."""
+    for i in range(len(W)):
+        W[i, i] = 0.0
+        for j in range(i):
+            W[j, i] = W[i, j] = W[i, j] * factor[i, j]
+
+
+@compiled(fastmath=_EXACT)
+def product(A: Array, columns: Array, square: float, lower: bool) -> Array:
+    K, gaps = np.ones((len(A), columns.shape[1])), np.empty(columns.shape[1])
+    for i in range(len(A)):
+        row, n = K[i], i + 1 if lower else len(gaps)
+        gaps[:] = 0.0
+        for k in range(len(columns)):
+            x, column = A[i, k], columns[k]
+            for j in range(n):
+                h = abs(x - column[j])
+                gaps[j] += h
+                row[j] = min(row[j] * (1 + h * (1 + square * h)), 1e100)
+        for j in range(n):
+            row[j] *= _exp(-min(gaps[j], _FARTHEST))
+    return K
+
+
+@compiled(fastmath=_SUMS)
+def product_pullback(columns: Array, K: Array, W: Array, square: float) -> Array:
+    gradient = np.zeros(columns.shape)
+    for i in range(1, len(K)):
+        weighted = W[i, :i] * K[i, :i]
+        for k in range(len(columns)):
+            x, column, target, total = columns[k, i], columns[k], gradient[k], 0.0
+            for j in range(i):
+                pull = weighted[j] * (column[j] - x) * _matern_ratio(abs(x - column[j]), square)
+                total += pull
+                target[j] -= pull
+            target[i] += total
+    return gradient
+
+
+@compiled(fastmath=_EXACT)
+def _both_exponentials(Z: Array) -> tuple[Array, Array]:
+    """With eˣ and e⁻ˣ of each coordinate, e^−|a − b| = min(eᵃ e⁻ᵇ, e⁻ᵃ eᵇ) costs no exponential per pair."""
+    up, down = np.empty(Z.shape), np.empty(Z.shape)
+    flat, flat_up, flat_down = Z.ravel(), up.ravel(), down.ravel()
+    for j in range(len(flat)):
+        x = min(max(flat[j], -_FARTHEST), _FARTHEST)
+        flat_up[j], flat_down[j] = _exp(x), _exp(-x)
+    return up, down
+
+
+@compiled(fastmath=_EXACT)
+def additive(A: Array, columns: Array, share: float, gaussian: bool, square: float, lower: bool) -> Array:
+    K, rest = np.ones((len(A), columns.shape[1])), 1 - share
+    (ups, downs), (own_ups, own_downs) = _both_exponentials(columns), _both_exponentials(A)
+    for i in range(len(A)):
+        row, n = K[i], i + 1 if lower else K.shape[1]
+        for k in range(len(columns)):
+            x, column, up, down = A[i, k], columns[k], ups[k], downs[k]
+            rise, fall = share * own_ups[i, k], share * own_downs[i, k]
+            if gaussian:
+                for j in range(n):
+                    row[j] *= rest + share * _exp(-min((x - column[j]) ** 2, _FARTHEST))
+            else:
+                for j in range(n):
+                    h = abs(x - column[j])
+                    row[j] *= rest + (1 + h * (1 + square * h)) * min(rise * down[j], fall * up[j])
+    return K
+
+
+@compiled(fastmath=_EXACT)
+def _one_input(x: float, column: Array, gaussian: bool, square: float, value: Array, slope: Array) -> None:
+    """k(x − column) into ``value``, and its derivative in x into ``slope``."""
+    if gaussian:
+        for j in range(len(value)):
+            value[j] = _exp(-min((x - column[j]) ** 2, _FARTHEST))
+            slope[j] = 2 * (column[j] - x) * value[j]
+    else:
+        for j in range(len(value)):
+            h = min(abs(x - column[j]), _FARTHEST)
+            falling = _exp(-h)
+            value[j] = (1 + h * (1 + square * h)) * falling
+            slope[j] = (column[j] - x) * (1 - 2 * square + square * h) * falling
+
+
+@compiled(fastmath=_SUMS)
+def additive_pullback(
+    columns: Array, K: Array, W: Array, share: float, gaussian: bool, square: float
+) -> tuple[Array, float]:
+    gradient, in_share, value, slope = np.zeros(columns.shape), 0.0, np.empty(len(K)), np.empty(len(K))
+    for i in range(1, len(K)):
+        weighted = W[i, :i] * K[i, :i]
+        for k in range(len(columns)):
+            _one_input(columns[k, i], columns[k], gaussian, square, value[:i], slope[:i])
+            target, total = gradient[k], 0.0
+            for j in range(i):
+                others = weighted[j] / (1 - share + share * value[j])
+                in_share += others * (value[j] - 1)
+                pull = others * share * slope[j]
+                total += pull
+                target[j] -= pull
+            target[i] += total
+    return gradient, in_share

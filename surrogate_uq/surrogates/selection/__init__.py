@@ -1,0 +1,1 @@
+"""Comparing the families, and choosing or blending them."""

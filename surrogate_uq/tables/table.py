@@ -1,0 +1,231 @@
+"""A table's cells as numbers, whatever their decimal mark."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError, located, require, unknown
+from ..core.notes import Note
+from ..core.numbers import parse_number
+from ..core.numeric import Array
+from .layout import UNIT, Row, Uncomputed, is_missing, looks_numeric, name_key, plain_number, unit_in
+
+_RECALCULATE = "Open the workbook in a spreadsheet program and save it again, or export it as CSV."
+_COUNTER = re.compile(
+    r"(run|eval|sample|case|job|row|sim)([ _]?(id|no|number))?|id|index|no|n°|#|numéro|essai|unnamed: 0"
+)
+_THOUSANDS = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ",."}
+
+
+def _marks(text: str) -> tuple[str | None, bool]:
+    """The decimal mark that a cell implies, and whether that mark could instead separate thousands."""
+    present = [mark for mark in ",." if mark in text]
+    if len(present) != 1:
+        return (max(present, key=text.rfind) if present else None), False
+    if text.count(present[0]) > 1:
+        return None, False
+    return present[0], bool(_THOUSANDS[present[0]].fullmatch(text))
+
+
+def _certain_mark(cell: Any) -> str | None:
+    if not isinstance(cell, str) or not ("," in cell or "." in cell):
+        return None
+    text = plain_number(cell.lstrip("<>=≤≥"))
+    for grouping, decimal in (".,", ",."):
+        if text.count(grouping) > 1 and _THOUSANDS[grouping].fullmatch(text):
+            return decimal
+    mark, doubtful = _marks(text)
+    return mark if mark and not doubtful and looks_numeric(text) else None
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a user may state about a table. ``names`` are its columns' names, in order."""
+
+    decimal: str | None = None
+    encoding: str | None = None
+    names: Sequence[str] | None = None
+
+
+PLAIN = Dialect()
+
+
+@dataclass
+class Table:
+    """Cells are converted only when their column is asked for, so other columns may hold anything."""
+
+    source: str
+    header: list[str]
+    rows: list[Row]
+    separator: str
+    decimal: str | None = None
+    notes: list[Note] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)  # from a row under the header
+    encoding_note: str = ""
+
+    def find(self, name: str, others: Sequence[str] = ()) -> int | None:
+        """By exact name, then ignoring case, then ignoring a unit in brackets, then by position from 1.
+
+        ``others`` keep their own columns.
+        """
+        for simplify in (str, name_key, lambda title: name_key(UNIT.sub("", title))):
+            hits = [k for k, title in enumerate(self.header) if simplify(title) == simplify(name)]
+            hits = [k for k in hits if self.header[k] == name or self.header[k] not in others]
+            require(
+                len(hits) < 2, f"{self.source}: columns {[k + 1 for k in hits]} all match '{name}'. Rename all but one."
+            )
+            if hits:
+                return hits[0]
+        return int(name) - 1 if name.isdecimal() and 1 <= int(name) <= len(self.header) else None
+
+    def index(self, name: str, others: Sequence[str] = ()) -> int:
+        found = self.find(name, others)
+        if found is None:
+            raise InputError(
+                f"{self.source}: {unknown('column', name, filter(None, self.header))} {self.encoding_note}".strip()
+            )
+        return found
+
+    def columns(self, names: Sequence[str]) -> list[int]:
+        columns = [self.index(name, names) for name in names]
+        require(len(set(columns)) == len(columns), f"{self.source}: two of {list(names)} match the same column.")
+        return columns
+
+    def unit(self, name: str, others: Sequence[str] = ()) -> str:
+        column = self.index(name, others)
+        return unit_in(self.header[column].removeprefix(name)) or (self.units[column] if self.units else "")
+
+    def compare_units(self, units: Mapping[str, str]) -> None:
+        """Note the columns whose title gives another unit than the study's. Nothing is converted."""
+        for name, unit in units.items():
+            written, expected = self.unit(name, list(units)), unit or unit_in(name)
+            if written and expected and name_key(written) != name_key(expected):
+                self.notes.append(
+                    Note(
+                        "unit_differs",
+                        f"{self.source}: column {name} is in {written}, but the study's unit is {expected}. "
+                        "Nothing was converted.",
+                    )
+                )
+
+    def titles(self) -> list[str]:
+        """The titles of the columns that hold any value."""
+        return [
+            t
+            for k, t in enumerate(self.header)
+            if any(c[k] != "" and not isinstance(c[k], Uncomputed) for _, c in self.rows)
+        ]
+
+    def is_row_number(self, name: str) -> bool:
+        """By its title, or by its values: whole, never repeated, and rising mostly by one or filling 1 to n."""
+        if _COUNTER.fullmatch(name_key(name)):
+            return True
+        column = self.index(name)
+        counts = np.array([parse_number(str(cells[column])) for _, cells in self.rows], dtype=float)
+        if len(counts) < 3 or not np.all(counts % 1 == 0):
+            return False
+        steps = np.diff(counts)
+        rising = np.all(steps > 0) and np.mean(steps == 1) >= 0.5
+        return bool(rising or (len(counts) >= 8 and counts.min() in (0, 1) and np.all(np.diff(np.sort(counts)) == 1)))
+
+    def uncomputed_notes(self, used: Sequence[str]) -> list[Note]:
+        lost = [
+            t
+            for k, t in enumerate(self.header)
+            if t not in used and any(isinstance(c[k], Uncomputed) for _, c in self.rows)
+        ]
+        return [
+            Note(
+                "uncomputed_formulas",
+                f"{self.source}: column '{title}' holds formulas with no saved value, and is not used. {_RECALCULATE}",
+            )
+            for title in lost
+        ]
+
+    def numeric_columns(self) -> list[str]:
+        """The named columns in which most cells are numbers."""
+        filled = [[cells[k] for _, cells in self.rows[:500] if cells[k] != ""] for k in range(len(self.header))]
+        return [t for t, cells in zip(self.header, filled) if t and 2 * sum(map(looks_numeric, cells)) > len(cells)]
+
+    def numbers(self, names: Sequence[str]) -> Array:
+        """Shape (rows, names). An empty or unreadable cell is an error."""
+        columns = self.columns(names)
+        return np.array([[self.number(row, k) for k in columns] for row in self.rows]).reshape(-1, len(names))
+
+    def bounds(self, name: str) -> tuple[Array, Array]:
+        """A column of measurements as lower and upper bounds, which differ for a censored one such as >9 or <0.5."""
+        column, pairs = self.index(name), []
+        for number, cells in self.rows:
+            cell = cells[column]
+            sign = re.match(r"[<>]=?|[≤≥]", cell) if isinstance(cell, str) else None
+            value = self.number((number, [cell[sign.end() :].strip() if sign else cell] * len(cells)), column)
+            pairs.append((value, value) if not sign else (value, np.inf) if cell[0] in ">≥" else (-np.inf, value))
+        low, high = np.array(pairs).T
+        return low, high
+
+    def is_missing(self, row: Row, column: int) -> bool:
+        return is_missing(row[1][column])
+
+    @cached_property
+    def _decimal_marks(self) -> list[set[str]]:
+        """For each column, the marks that one of its cells shows beyond doubt to be decimal."""
+        columns = ({cells[k] for _, cells in self.rows} for k in range(len(self.header)))
+        return [{mark for cell in column if (mark := _certain_mark(cell))} for column in columns]
+
+    def _marks_shown(self, column: int) -> set[str]:
+        """A column's own cells come first. Between commas, a comma in another column is more likely a list's."""
+        own = self._decimal_marks[column]
+        return own if own or self.separator == "," else set().union(*self._decimal_marks)
+
+    def place(self, row: Row, column: int) -> str:
+        return f"{self.source}, row {row[0]}, column '{self.header[column]}'"
+
+    def number(self, row: Row, column: int) -> float:
+        cell = row[1][column]
+        if isinstance(cell, int | float):
+            return float(cell)
+        if self.separator == "," and not self.decimal and (quick := parse_number(cell)) is not None:
+            return quick
+        with located(self.place(row, column)):
+            require(not isinstance(cell, Uncomputed), f"its formula has no saved value. {_RECALCULATE}")
+            require(
+                cell != "",
+                "the cell is empty. Fill it in or remove the row; give columns of unequal length a file each.",
+            )
+            value = parse_number(self._with_point(plain_number(cell), column))
+            require(value is not None, f"'{cell[:60]}' is not a finite number. Correct it, or remove the row.")
+        return value  # type: ignore[return-value]
+
+    def _with_point(self, text: str, column: int) -> str:
+        mark, doubtful = _marks(text)
+        if doubtful and self.decimal is None:
+            # Alone, 1.234 is plain text's usual number, but 1,234 is one or a thousand.
+            shown = self._marks_shown(column)
+            settled = shown == {mark} or (mark == "." and "," not in shown)
+            require(
+                settled,
+                f"'{text}' is ambiguous: '{mark}' could be the decimal mark or separate thousands. State the decimal "
+                'mark with decimal = "," or "." (--decimal on the command line).',
+            )
+        decimal = self.decimal or mark or ("," if "." in text else ".")
+        whole, *fraction = text.split(decimal, 1)
+        grouping = "." if decimal == "," else ","
+        if grouping in whole:
+            if not _THOUSANDS[grouping].fullmatch(whole):
+                return ""
+            whole = whole.replace(grouping, "")
+        return ".".join([whole, *fraction])
+
+    def rounding(self, row: Row, column: int) -> float:
+        """Half a unit of the last digit written in a cell."""
+        cell = row[1][column]
+        text = self._with_point(plain_number(cell), column) if isinstance(cell, str) else repr(cell).removesuffix(".0")
+        mantissa, _, exponent = text.lower().replace("d", "e").partition("e")
+        digits = (
+            -len(mantissa.partition(".")[2]) if "." in mantissa else len(mantissa) - len(mantissa.rstrip("0") or "0")
+        )
+        return 0.5 * 10.0 ** min(digits + int(exponent or 0), 300)

@@ -1,0 +1,27 @@
+"""Writing tables that read back exactly, and that no spreadsheet will run."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Numbers at full precision, NaN as an empty cell, and text that no spreadsheet will take for a formula."""
+
+    def cell(value: Any) -> str:
+        if isinstance(value, str):
+            # Also after a semicolon, where a spreadsheet set to French splits the line.
+            return re.sub(r"(^|[;\t\r\n])(?=\s*\"?[=+\-@])", r"\1'", value)
+        if isinstance(value, int | np.integer):
+            return str(value)
+        return "" if value is None or np.isnan(value) else repr(float(value))
+
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerow(map(cell, header))
+    writer.writerows(map(cell, row) for row in rows)
+    return buffer.getvalue()
