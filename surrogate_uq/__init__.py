@@ -21,6 +21,7 @@ _HOMES = {
     "surrogates.glm": ["Logistic", "Poisson"],
     "surrogates.kriging.estimator": ["Kriging"],
     "surrogates.chaos.estimator": ["PolynomialChaos"],
+    "surrogates.trees": ["BoostedTrees"],
     "surrogates.neural": ["NeuralNet"],
     "surrogates.selection.auto": ["AutoSurrogate"],
     "surrogates.selection.comparison": ["compare"],
@@ -87,6 +88,7 @@ if TYPE_CHECKING:
     from .surrogates.saving import load as load, save as save
     from .surrogates.selection.auto import AutoSurrogate as AutoSurrogate
     from .surrogates.selection.comparison import compare as compare
+    from .surrogates.trees import BoostedTrees as BoostedTrees
     from .tables.reading import read_table as read_table
 else:
 

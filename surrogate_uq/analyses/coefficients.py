@@ -24,6 +24,8 @@ def chaos_variance(model: Model) -> ChaosVariance | None:
     chaos = model.model
     if not isinstance(chaos, AutoSurrogate | PolynomialChaos) or chaos.inputs is None or not model.inputs.independent:
         return None
+    if chaos.columns_.levels:
+        return None  # a category's indicators are not independent
     fit, scores = chaos.parts[0].fit, np.linspace(-6, 6, 25)
     if isinstance(fit, Selection) and list(fit.weights) == ["chaos"]:
         fit = fit.winner

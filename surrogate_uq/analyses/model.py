@@ -9,11 +9,12 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 import numpy as np
 from sklearn.pipeline import Pipeline
 
-from ..core.errors import InputError, SurrogateWarning, require
+from ..core.errors import InputError, SurrogateWarning, located, require
 from ..core.notes import Note
 from ..core.numeric import Array, varies
 from ..core.results import Estimate
 from ..core.threads import callers_blas_threads
+from ..inputs.columns import Columns, in_words, level_index
 from ..inputs.joint import Inputs, require_inputs
 from ..surrogates.base import Surrogate
 from ..surrogates.common.trained import Trained
@@ -94,12 +95,21 @@ class Model:
             self.surrogate = last.parts[0]
         names = input_names(model)
         if names is None:
-            count = self.surrogate.runs.X.shape[1] if self.surrogate and self.direct else len(inputs)
+            count = model.n_features_in_ if isinstance(model, Surrogate) else len(inputs)
             require(count == len(inputs), f"the surrogate takes {count} inputs, but {len(inputs)} laws were given.")
         else:
             fits = set(self.inputs.names) <= set(names) <= set(inputs.names)
             require(fits, f"the model takes {names}, but the laws are for {inputs.names}.")
         self.names = names or inputs.names
+        self.columns = model.columns_ if isinstance(model, Surrogate) else Columns(self.names, inputs.columns.levels)
+        # Its levels may be in another order than the law's, as when it was fitted to a frame.
+        self._own_levels: dict[int, Array] = {}
+        for name, theirs in self.columns.levels.items():
+            with located(f"input '{name}'"):
+                require(inputs[name].levels, "the surrogate takes it as a category. Give it a categorical law.")
+                self._own_levels[self.names.index(name)] = np.array(
+                    [level_index(theirs, label) for label in inputs[name].levels]
+                )
 
     def arranged(self, X: Array) -> Array:
         """``X`` in the model's own columns."""
@@ -108,23 +118,36 @@ class Model:
 
     def features(self, X: Array) -> Array:
         """``X`` as the surrogate sees it, after the earlier steps of any pipeline."""
-        if not isinstance(self.model, Pipeline) or len(self.model) == 1:
-            return self.arranged(X)
-        return np.ascontiguousarray(self.model[:-1].transform(self._as_fitted(X)), dtype=float)
+        if isinstance(self.model, Pipeline):
+            last = self.model[-1].columns_
+            X = self.model[:-1].transform(self._as_fitted(X)) if len(self.model) > 1 else self._as_fitted(X)
+            return last.one_hot(np.ascontiguousarray(last.indexed(X, "X"), dtype=float))
+        X = self.arranged(X).copy() if self._own_levels else self.arranged(X)
+        for column, indices in self._own_levels.items():
+            X[:, column] = indices[X[:, column].astype(int)]
+        return self.columns.one_hot(X)
 
     def _as_fitted(self, X: Array) -> Any:
         """An outside regressor gets its columns by name if it was fitted so."""
         if isinstance(self.model, FittedByName):
             import pandas as pd
 
-            return pd.DataFrame(self.arranged(X), columns=self.names)
+            return pd.DataFrame(self.columns.labelled(self.arranged(X)))
         return self.arranged(X).copy()
 
     @property
     def runs(self) -> tuple[Array, Array]:
-        """A direct surrogate's training runs, in the columns of ``inputs``."""
+        """A direct surrogate's runs, its suspects included, in the columns of ``inputs``."""
         assert self.surrogate is not None and self.direct
-        return self.surrogate.runs.X[:, list(map(self.names.index, self.inputs.names))], self.surrogate.runs.y
+        parts = [self.surrogate.runs, *filter(None, [self.surrogate.discounted])]
+        X, y = (
+            self.columns.from_one_hot(np.vstack([part.X for part in parts])),
+            np.concatenate([part.y for part in parts]),
+        )
+        for column, indices in self._own_levels.items():
+            found = X[:, [column]] == indices
+            X[:, column] = np.where(found.any(axis=1), found.argmax(axis=1), -1)
+        return X[:, list(map(self.names.index, self.inputs.names))], y
 
     @cached_property
     def limits(self) -> tuple[float, float]:
@@ -180,6 +203,16 @@ class Model:
     def __call__(self, X: Array) -> Array:
         return self.complete(X, self.attempt(X))
 
+    @property
+    def noisy(self) -> bool:
+        return bool(self.surrogate and self.surrogate.noise and self.surrogate.noise.certain)
+
+    def noise(self, X: Array, rng: np.random.Generator) -> Array:
+        """What a stochastic simulator would add to the prediction at each point."""
+        if not (self.surrogate and self.surrogate.noise and self.noisy):
+            return np.zeros(len(X))
+        return self.surrogate.noise.std(self.features(X)) * rng.standard_normal(len(X))
+
     def mean_std(self, X: Array) -> tuple[Array, Array]:
         require(self.uncertain, "the surrogate must offer predict(X, return_std=True), as kriging does.")
         if self.surrogate is not None:
@@ -192,7 +225,7 @@ class Model:
     def complete(self, X: Array, values: Array) -> Array:
         failed = np.isnan(values).reshape(len(X), -1).any(axis=1)
         if failed.any():
-            point = ", ".join(f"{name} = {x:.6g}" for name, x in zip(self.inputs.names, X[failed][0]))
+            point = in_words(self.inputs.point(X[failed][0].tolist()))
             raise InputError(
                 f"the model gave no finite value at {failed.sum()} of {len(X)} points, such as {point}. Leaving them "
                 "out would bias the result: mend the model, or truncate the laws to where it is defined."
@@ -231,6 +264,15 @@ class Model:
             )
             return [Note("surrogate_error_left_out", text)] if isinstance(self.model, Predictor) else []
         notes = [*self.surrogate.warnings, *(unvaried_notes(self.inputs.names, self.runs[0]) if self.direct else [])]
+        for name, levels in self.inputs.columns.levels.items() if self.direct else ():
+            seen = self.runs[0][:, self.inputs.names.index(name)]
+            if unseen := [str(label) for k, label in enumerate(levels) if k not in seen]:
+                notes.append(
+                    Note(
+                        "unvaried_inputs",
+                        f"No run has {name} = {', '.join(unseen)}, so what it gives is a guess. Add runs that do.",
+                    )
+                )
         if self.far > _MOST_OUTSIDE * self.calls:
             notes.append(
                 Note(

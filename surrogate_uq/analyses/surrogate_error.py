@@ -1,23 +1,28 @@
 """Plausible errors of a surrogate, as random functions, so that any figure's interval can include them.
 
 The input space is cut into cells around the runs. In each cell the error is the surrogate's local standard deviation
-times one out-of-fold score, drawn with a random sign. Averages over the field then vary as they would if only the
-runs' residuals were known, which is the case. Two parts common to all cells stand for bias: a shift, and a
-tilt that grows with the prediction, since a fit tends to flatten the extremes. Half of the fields respect
+times one out-of-fold score, drawn with a random sign. Two parts common to all cells stand for bias: a shift,
+sized by how the fit's errors go together, and a tilt that grows with the prediction, since a fit tends to flatten the
+extremes. Half of the fields respect
 any floor or cap that the runs suggest.
 """
 
 import numpy as np
 from scipy import stats
-from scipy.spatial.distance import cdist
 
 from ..core.numeric import Array, spread, square_root
+from ..core.streams import normal_stream
 from ..surrogates.common.fits import as_correlation
 from ..surrogates.common.trained import Trained
 from .model import Model
 
 DRAWS = 64
 _MOST_CELLS = 400
+_WEIGHED_POINTS, _CORRELATED_POINTS = 2048, 512
+_SAMPLE_PART = 0.15  # of a random sample's variance, added for a smooth fit
+_ROUGH = 0.1  # 1 − Q² from which all of it is added
+_NORMAL_SCORES = stats.norm.ppf((np.arange(DRAWS) + 0.5) / DRAWS)
+_SIZES = np.exp(0.35 * _NORMAL_SCORES)  # the folds tell the error's size only roughly
 _CLAIM_FREEDOM = 4  # an error that no fold has checked has an uncertain size, as in Student's law
 
 
@@ -34,16 +39,29 @@ class SurrogateError:
         checked, shape = trained.validation, (len(self.cells), DRAWS)
         scores = checked.scores if len(checked.scores) else np.ones(1)
         rms = float(np.sqrt(np.mean(scores**2)))
-        common = np.hypot(scores.mean(), 0.5 * rms / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS)
-        drawn = rng.choice(scores, shape) * rng.choice([-1.0, 1.0], shape) + common
+        drawn = rng.choice(scores, shape) * rng.choice([-1.0, 1.0], shape)
+        # Cells alone would make the mean's error that of a random sample. A smooth fit's errors cancel better.
+        X = self.model.inputs.at_normal(normal_stream(len(self.model.inputs), rng)(_WEIGHED_POINTS))
+        features = self.model.features(X)
+        std = trained.mean_std(features)[1] + 1e-300
+        weights, some = std / std.sum(), std[:_CORRELATED_POINTS] / std[:_CORRELATED_POINTS].sum()
+        cancelled = some @ trained.correlation(features[:_CORRELATED_POINTS]) @ some
+        as_sample = len(X) * weights @ weights / min(len(scores), _MOST_CELLS)
+        rough = float(np.fmin((1 - checked.q2) / _ROUGH, 1))
+        common = rms * np.sqrt(max(cancelled, 0) + (_SAMPLE_PART + rough) * as_sample)
+        drawn += common * _NORMAL_SCORES[rng.permutation(DRAWS)] - weights @ drawn[self._cell_of(features)]
         self.level, self.swing = trained.runs.y.mean(), spread(trained.runs.y)
         leaning = (
             scores * (checked.predicted[checked.std > 0] - self.level) / self.swing if len(checked.scores) else scores
         )
         unit = trained.std_factor or 1.0  # which the model's deviation already holds
-        self.tilts = np.hypot(leaning.mean(), 1.5 * rms / np.sqrt(len(self.cells))) * rng.standard_normal(DRAWS) / unit
+        self.tilts = (
+            np.hypot(leaning.mean(), (1.5 + 3 * rough) * rms / np.sqrt(len(self.cells)))
+            * rng.standard_normal(DRAWS)
+            / unit
+        )
         self.factor = rms / unit
-        return drawn / unit
+        return drawn * _SIZES / unit
 
     def _as_claimed(self, sites: Array, rng: np.random.Generator) -> Array:
         """For an outside regressor. Unless it says how its errors go together, half their variance is common to all."""
@@ -53,13 +71,16 @@ class SurrogateError:
         scales = np.sqrt(_CLAIM_FREEDOM / stats.chi2.ppf((np.arange(DRAWS) + 0.5) / DRAWS, _CLAIM_FREEDOM))
         return square_root(correlation) @ rng.standard_normal((len(sites), DRAWS)) * scales
 
+    def _cell_of(self, features: Array) -> Array:
+        """The nearest site's, as the largest t·c − |c|²/2."""
+        T, cells = ((features - self.centre) / self.size).astype(np.float32), self.cells.astype(np.float32)
+        halves = np.sum(cells**2, axis=1) / 2
+        return np.concatenate([(T[i : i + 2048] @ cells.T - halves).argmax(axis=1) for i in range(0, len(T), 2048)])
+
     def truths(self, X: Array) -> Array:
         """Shape (n, 1 + DRAWS): the prediction, then plausible true outputs."""
         mean, std = self.model.mean_std(X)
-        T = ((self.model.features(X) if self.model.surrogate else X) - self.centre) / self.size
-        nearest = np.concatenate(
-            [cdist(T[i : i + 4096], self.cells, "sqeuclidean").argmin(axis=1) for i in range(0, len(T), 4096)]
-        )
+        nearest = self._cell_of(self.model.features(X) if self.model.surrogate else X)
         scores = self.scores[nearest] + np.outer(np.clip((mean - self.level) / self.swing, -3, 3), self.tilts)
         plausible = mean[:, None] + std[:, None] * scores
         plausible[:, ::2] = np.clip(plausible[:, ::2], *self.model.limits)

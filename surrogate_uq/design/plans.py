@@ -91,6 +91,34 @@ def extend_design(
     return points
 
 
+def fitting_rows(inputs: Inputs, X: Array, n: int, space: str) -> list[int]:
+    """The rows of ``X`` that can be part of a design of ``n`` points: those that overfill no slice of any input."""
+    laws, slices = list(inputs.laws.values()), int(np.clip(n // 4, 2, 12))
+    low, high = np.array([law.support() for law in laws]).T
+    fixed = np.array([law.constant for law in laws])
+    # An input that was frozen within its earlier range spoils no run; a constant that was changed spoils all.
+    possible = np.where(
+        fixed,
+        (X.min(axis=0, initial=np.inf) <= low) & (X.max(axis=0, initial=-np.inf) >= high),
+        (low <= X) & (high >= X),
+    )
+    rows, start, end = np.flatnonzero(possible.all(axis=1)), *_box(inputs)
+    U = (
+        inputs.varying.to_uniform(X[rows][:, ~fixed])
+        if space == "probability"
+        else ((X[rows] - start) / (end - start + 1e-300))[:, ~fixed]
+    )
+    cells, shares = np.clip(U * slices, 0, slices - 1).astype(int), np.full(U.shape, 1 / slices)
+    for k, (column, law) in enumerate(zip(inputs.random, inputs.varying.laws.values())):
+        if law.discrete:
+            cells[:, k], shares[:, k] = np.unique(X[rows, column], return_inverse=True)[1], law.pdf(X[rows, column])
+    kept: list[int] = []
+    for row in range(len(rows)):
+        if len(kept) < n and np.all(np.sum(cells[kept] == cells[row], axis=0) < n * shares[row] - 1e-9):
+            kept.append(row)
+    return rows[kept].tolist()
+
+
 def make_design(
     inputs: Inputs, n: int, *, method: str = "maximin", space: str = "probability", rng: Seed = None
 ) -> Array:

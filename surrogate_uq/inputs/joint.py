@@ -1,6 +1,7 @@
 """The joint law of the inputs and its transforms."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 from scipy import special
 
 from ..core.errors import InputError, located, require
-from ..core.numeric import Array, Seed, as_floats, column_names, columns_by_name, require_count
+from ..core.numeric import Array, Seed, require_count
+from .columns import Columns, Label
 from .copulas.dependence import Dependence
 from .copulas.named import from_dict as copula_from_dict
 from .copulas.rosenblatt import log_copula_density
@@ -109,9 +111,12 @@ class Inputs:
     def __deepcopy__(self, memo: Any) -> "Inputs":
         return self  # never modified, and scikit-learn copies parameters at every clone
 
-    def point(self, row: Sequence[float]) -> dict[str, float]:
-        """One row as a simulator gets it: by name, with whole values of integer inputs as ``int``."""
-        return {name: int(x) if law.integer and x == round(x) else x for (name, law), x in zip(self.laws.items(), row)}
+    def point(self, row: Sequence[float]) -> dict[str, Label]:
+        """One row as a simulator gets it: by name, with labels, and whole values of integer inputs as ``int``."""
+        return {
+            name: law.levels[int(x)] if law.levels else int(x) if law.integer and x == round(x) else x
+            for (name, law), x in zip(self.laws.items(), row)
+        }
 
     def sample(self, n: int, rng: Seed = None) -> Array:
         """``n`` independent draws, shape (n, d)."""
@@ -120,7 +125,7 @@ class Inputs:
 
     def from_normal(self, Z: Any) -> Array:
         """Inverse Rosenblatt transform of independent standard normals; accurate far into both tails."""
-        return self.at_normal(self.points(Z))
+        return self.at_normal(self._coordinates(Z))
 
     def to_normal(self, X: Any) -> Array:
         """Rosenblatt transform to independent standard normals."""
@@ -128,7 +133,7 @@ class Inputs:
 
     def from_uniform(self, U: Any) -> Array:
         """Inverse Rosenblatt transform of independent uniforms on (0, 1)."""
-        U = self.points(U)
+        U = self._coordinates(U)
         require(np.all((U >= 0) & (U <= 1)), "from_uniform takes values between 0 and 1.")
         return self.at_normal(special.ndtri(np.clip(U, 1e-300, 1 - 2**-53)))
 
@@ -162,17 +167,24 @@ class Inputs:
         return chaospy.J(*map(converted, self.laws.values()))
 
     def points(self, X: Any, what: str = "the points") -> Array:
-        """An array (n, d) from an array or a frame, which may leave the constants out."""
-        if (given := column_names(X)) is not None:
-            X = X.assign(
-                **{name: law.median() for name, law in self.laws.items() if law.constant and name not in given}
-            )
-        points = as_floats(columns_by_name(X, self.names), what)
-        require(
-            points.ndim == 2 and points.shape[1] == len(self),
-            f"{what} must have shape (n, {len(self)}), one column each for {self.names}; got {points.shape}.",
+        """An array (n, d) from an array or a frame, which holds labels and may leave the constants out."""
+        return self.columns.array(X, what)
+
+    @cached_property
+    def columns(self) -> Columns:
+        levels = {name: law.levels for name, law in self.laws.items() if law.levels}
+        return Columns(self.names, levels, {name: law.median() for name, law in self.laws.items() if law.constant})
+
+    def to_frame(self, X: Any) -> Any:
+        """Points as a pandas DataFrame, with the categories' labels."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns.labelled(self.points(X))).astype(
+            dict.fromkeys(self.columns.levels, "category")
         )
-        return points
+
+    def _coordinates(self, U: Any) -> Array:
+        return replace(self.columns, levels={}).array(U, "the points")
 
     def _scores(self, X: Array) -> Array:
         return np.column_stack([law.normal_score(x) for law, x in zip(self.laws.values(), X.T)])

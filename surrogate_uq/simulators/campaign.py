@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Final, Literal
+from typing import Any, Final, Literal
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from .coupling.outputs import Outputs
 from .execution.dispatch import Dispatcher, Policy, perform
 from .execution.outage import FailureStreak
 from .execution.shipping import Shipped
-from .outcome import Code, Outcome, Place, Point, RunFailure, digest
+from .outcome import SEED, Code, Outcome, Place, Point, RunFailure, digest
 from .run_table import RunTable
 from .store.database import Run, Store
 from .store.versions import select_version
@@ -45,7 +45,8 @@ class Campaign:
         self._identity, fingerprint = store.note("identity"), digest(fingerprint, sorted(inputs.names))
         self.version = select_version(store, fingerprint, inputs.names, harmless=policy.harmless, trial=policy.trial)
         everything = store.runs()
-        self.runs = [run for run in everything if run.version == self.version]
+        self.seeded = not isinstance(code, str | None) and code.seeded and SEED not in inputs.names
+        self.runs = [run for run in everything if run.version == self.version and self._has_known_levels(run)]
         self.set_aside = sum(run.version != self.version and run.status != "pending" for run in everything)
         self._reread()
         ranked = sorted(self.runs, key=lambda run: (run.status == "ok", run.status == "failed", -run.number))
@@ -60,8 +61,19 @@ class Campaign:
             self.retry([run for run in self.runs if not run.executed])  # the cause may have been mended since
         store.set_note(f"halted {self.version}", None)
 
-    def _key(self, point: Point) -> tuple[float, ...]:
-        return tuple(point[name] for name in self.inputs.names)
+    def _has_known_levels(self, run: Run) -> bool:
+        row = self.inputs.columns.row(run.point)
+        return not any(isinstance(x, str) or np.isnan(x) for x in row)
+
+    def _key(self, point: Point) -> tuple[Any, ...]:
+        return (*self.inputs.columns.row(point), point.get(SEED) if self.seeded else None)
+
+    def _point(self, row: list[float], repeat: int = 0) -> Point:
+        """The seed follows from the point alone, so it is the same on any machine and in any order."""
+        point = self.inputs.point(row)
+        if not self.seeded or (not repeat and self._key(point) in self._by_point):  # as release 1.0.0 ran it
+            return point
+        return point | {SEED: int(digest(point, repeat), 16) % (2**31 - 1) + 1}
 
     def _place(self, run: Run) -> Place:
         return Place(self.store.folder, run.number, digest(self._identity, run.point))
@@ -130,19 +142,23 @@ class Campaign:
     def plan(self, X: Array, stage: str) -> list[Run]:
         """The run of each point, entered as pending if it is new."""
         new: list[Run] = []
-        runs, number = [], self.store.next_number()
+        runs, number, seen = [], self.store.next_number(), Counter[tuple[float, ...]]()
         for row in X.tolist():
-            if tuple(row) not in self._by_point:
-                new.append(Run(number + len(new), self.version, self.inputs.point(row), stage))
-                self._by_point[tuple(row)] = new[-1]
-            runs.append(self._by_point[tuple(row)])
+            point = self._point(row, seen[tuple(row)])
+            seen[tuple(row)] += 1
+            if (key := self._key(point)) not in self._by_point:
+                new.append(Run(number + len(new), self.version, point, stage))
+                self._by_point[key] = new[-1]
+            runs.append(self._by_point[key])
         self.store.save(new)
         self.runs += new
         return runs
 
     def run(self, X: Array, stage: str) -> list[Run]:
         """The finished run of each point."""
-        runs = self.plan(X, stage)
+        return self._made(self.plan(X, stage), stage)
+
+    def _made(self, runs: list[Run], stage: str) -> list[Run]:
         pending = list({run.number: run for run in runs if run.status == "pending"}.values())
         if self.code == MANUAL:
             self.store.set_note("wanted", [run.number for run in pending])
@@ -163,14 +179,16 @@ class Campaign:
     def finish(self, numbers: Iterable[int]) -> None:
         wanted = set(numbers)
         if pending := [run for run in self.runs if run.number in wanted and run.status == "pending"]:
-            self.run(np.array([self._key(run.point) for run in pending], dtype=float), pending[0].stage)
+            self._made(pending, pending[0].stage)
 
     def table(self, runs: Sequence[Run]) -> RunTable:
         def known(run: Run) -> dict[str, float]:
             only_a_formula_failed = run.status == "failed" and not self._broke(run)
             return self.outputs.defined(run.actual or run.point, run.readings) if only_a_formula_failed else run.outputs
 
-        X = np.array([self._key(run.actual or run.point) for run in runs], dtype=float).reshape(-1, len(self.inputs))
+        X = np.array([self._key(run.actual or run.point)[:-1] for run in runs], dtype=float).reshape(
+            -1, len(self.inputs)
+        )
         values = list(map(known, runs))
         outputs = {
             name: np.array([row.get(name, np.nan) for row in values], dtype=float) for name in self.outputs.names
@@ -195,7 +213,7 @@ class Campaign:
         return "\n".join([f"Run {run.number}: {run.reason}.", *details])
 
     def is_finished(self, x: Array) -> bool:
-        run = self._by_point.get(tuple(x.tolist()))
+        run = self._by_point.get(self._key(self._point(x.tolist())))
         return run is not None and run.status != "pending"
 
     def doubtful_patterns(self) -> list[Note]:
@@ -273,6 +291,10 @@ class Campaign:
     def _look_for_outage(self, batch: list[Run]) -> None:
         """Repeat the quickest good run, as run 0. If it fails, the streak's runs are pending again and we stop."""
         failed = [run for run in self.runs if run.number in self.streak.runs]
+        onset = range(
+            failed[0].number - 2 * self.policy.workers, failed[-1].number
+        )  # runs side by side end in any order
+        beside = [run for run in batch if run.number in onset and run not in failed and self.policy.workers > 1]
         good = min((run for run in self.runs if run.status == "ok"), key=lambda run: run.seconds)
         control, waited = Run(0, self.version, good.point, "control"), time.monotonic() - self._failed_at
         outcomes: list[tuple[Run, Outcome]] = []
@@ -281,7 +303,7 @@ class Campaign:
         self._place(control).receipt.unlink(missing_ok=True)
         self.streak.close(harmless=control.status == "ok")
         if control.status != "ok":
-            self.retry(failed)
+            self.retry([*beside, *failed])
             raise StudyError(
                 f"the solver has stopped working: {len(failed)} runs in a row failed, and so did a repeat of run "
                 f"{good.number}, which had succeeded. {self.explain(control)}\nMend the cause (a licence, a disk, a "

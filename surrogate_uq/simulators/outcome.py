@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-Point = dict[str, float]
+Point = dict[str, Any]  # numbers, a category's label, and the seed of a stochastic solver
+SEED = "seed"
 Readings = dict[str, float | str]  # an output's signature -> its value, or why it could not be read
 
 
@@ -66,6 +67,10 @@ class Code(Protocol):
     @property
     def fingerprint(self) -> str:
         """Changes whenever the results might."""
+
+    @property
+    def seeded(self) -> bool:
+        """Whether it is stochastic, and wants a seed with each point."""
 
     def execute(self, point: Point, place: Place) -> Outcome: ...
 

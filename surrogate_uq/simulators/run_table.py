@@ -13,7 +13,7 @@ class RunTable:
 
     X: Array
     outputs: dict[str, Array]
-    numbers: Array  # in the store; 0 for a row of the user's own table
+    numbers: Array  # in the store; for a run in the user's own table, minus its row there
 
     def __len__(self) -> int:
         return len(self.X)
@@ -24,6 +24,11 @@ class RunTable:
     def __add__(self, other: "RunTable") -> "RunTable":
         outputs = {name: np.concatenate([y, other.outputs[name]]) for name, y in self.outputs.items()}
         return RunTable(np.vstack([self.X, other.X]), outputs, np.concatenate([self.numbers, other.numbers]))
+
+    def label(self, row: int) -> str:
+        """Where a user finds a run."""
+        number = self.numbers[row]
+        return f"run {number} (folder runs/{number:06d})" if number > 0 else f"row {-number} of the table"
 
     @property
     def ok(self) -> Array:

@@ -17,7 +17,7 @@ from .coupling.command import Command, ExternalCode
 from .coupling.live import LiveFunction
 from .coupling.outputs import Outputs
 from .execution.dispatch import Policy
-from .outcome import Code
+from .outcome import SEED, Code
 from .store.database import Store
 from .store.versions import current_version
 
@@ -31,6 +31,8 @@ class Simulator:
     ----------
     code : str, function or Command
         A formula; a function that takes the inputs as keywords and returns a number or a dict; or an external solver.
+        With a ``seed`` keyword or a ``{{ seed }}`` field it is stochastic: each run gets a reproducible seed, and the
+        rows that repeat a point in one call are replicates.
     inputs : Inputs
     output : str or list of str, optional
         Which outputs to return. By default all of a Command's; a function that returns a dict needs it.
@@ -62,17 +64,19 @@ class Simulator:
         wanted = [output] if isinstance(output, str) else list(output or [])
         self._code: Code | None = None
         if isinstance(code, Command):
-            self._outputs = Outputs(code.outputs, inputs.names, Path(code.base))
+            self._outputs = Outputs(code.outputs, inputs.names, Path(code.base), inputs.columns.levels)
             require(
                 not self._outputs.direct,
                 f"outputs {self._outputs.direct} need a regex, json, column, python or formula.",
             )
-            self._code = ExternalCode(code, inputs.names)
+            self._code = ExternalCode(code, inputs.names, None, inputs.columns.levels)
             self._code.require_program()
         else:
             spec = {"formula": code} if isinstance(code, str) else {}
             default = "output" if "y" in inputs.names else "y"
-            self._outputs = Outputs(dict.fromkeys(wanted or [default], spec), inputs.names, Path())
+            self._outputs = Outputs(
+                dict.fromkeys(wanted or [default], spec), inputs.names, Path(), inputs.columns.levels
+            )
             self._code = None if isinstance(code, str) else LiveFunction(code)
         for name in wanted:
             require_choice("output", name, self._outputs.names)
@@ -91,7 +95,7 @@ class Simulator:
                 table.ok[:, None], np.column_stack([table.outputs[name] for name in self._outputs.names]), np.nan
             )
         else:
-            columns = self._outputs.computed(dict(zip(self.inputs.names, X.T)))
+            columns = self._outputs.computed(self.inputs.columns.labelled(X))
             Y = np.column_stack([columns[name] for name in self._outputs.names])
         return Y[:, self._columns[0]] if len(self._columns) == 1 else Y[:, self._columns]
 
@@ -105,5 +109,6 @@ class Simulator:
         rows = [
             {"status": run.status, "reason": run.reason, **(run.actual or run.point), **run.outputs} for run in runs
         ]
-        columns = [*self.inputs.names, *self._outputs.names, "status", "reason"]
+        seeds = [SEED] * any(SEED in row and SEED not in self.inputs.names for row in rows)
+        columns = [*self.inputs.names, *seeds, *self._outputs.names, "status", "reason"]
         return pd.DataFrame(rows, index=[run.number for run in runs], columns=columns)

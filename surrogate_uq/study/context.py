@@ -10,7 +10,7 @@ from ..analyses.model import ModelLike
 from ..core.codec import decode, encode
 from ..core.notes import Note
 from ..core.numeric import Array
-from ..design.plans import extend_design
+from ..design.plans import extend_design, fitting_rows
 from ..inputs.joint import Inputs
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import digest
@@ -18,6 +18,9 @@ from ..simulators.run_table import RunTable
 from ..surrogates.selection.auto import AutoSurrogate
 from .file.identity import laws_number
 from .file.study import Study
+
+_MOST_EXTRA_RUNS = 1000  # beyond the design; an even share of a large Monte Carlo sample says as much as all of it
+_LEAST_SCORED = 8
 
 
 @dataclass(frozen=True)
@@ -69,15 +72,49 @@ class Context:
         study, design = self.study, self.study.design
 
         def following(X: Array) -> Array:
-            if not len(X) and any(run.stage == "design" and run.status == "ok" for run in self.campaign.runs):
+            reused = self._still_fitting() if not len(X) else X[:0]
+            if len(reused):
+                self.notify(
+                    f"The laws have changed. {len(reused)} earlier runs suit the new ones, and the rest of the design "
+                    "fills their gaps."
+                )
+            elif not len(X) and any(run.stage == "design" and run.status == "ok" for run in self.campaign.runs):
                 self.notify("The laws, the seed or the design's method have changed, so a new design is run.")
+            if (X := np.vstack([X, reused])).shape[0] >= study.design_runs:
+                return reused
             options: dict[str, Any] = {"method": study.design_method, "space": design.space, "rng": study.rng("design")}
-            return extend_design(self.inputs, np.vstack([study.table.X, X]), study.design_runs - len(X), **options)
+            new = extend_design(self.inputs, np.vstack([study.table.X, X]), study.design_runs - len(X), **options)
+            return np.vstack([reused, new])
 
         key = "design " + self.key(design.method or "maximin", design.space)
         X = self._kept_points(key, study.design_runs, following)
         # After `runs` is lowered, the points beyond it are used only if they are already paid for.
         return X[[k < study.design_runs or self.campaign.is_finished(x) for k, x in enumerate(X)]] if len(X) else X
+
+    def _still_fitting(self) -> Array:
+        """The finished points of designs under earlier laws, as far as they could be a design under these."""
+        study, store = self.study, self.campaign.store
+        settings = study.seed, study.design.method or "maximin", study.design.space
+        earlier = (store.note("design " + digest(k, *settings)) for k in range(len(store.note("laws"))))
+        runs = (
+            [run for run in self.campaign.runs if run.stage == "design" and run.status != "pending"]
+            if any(earlier)
+            else []
+        )
+        X = np.array([self.inputs.columns.row(run.point) for run in runs], float).reshape(-1, len(self.inputs))
+        return X[fitting_rows(self.inputs, X, study.design_runs, study.design.space)]
+
+    def training_runs(self) -> tuple[RunTable, Array | None]:
+        """The design's good runs, then all the others, which are marked as not following the laws."""
+        design, others = self.design[self.design.ok], self.runs()
+        low, high = np.array([law.support() for law in self.inputs.laws.values()]).T
+        inside = (np.minimum(low, design.X.min(axis=0)) <= others.X) & (
+            np.maximum(high, design.X.max(axis=0)) >= others.X
+        )
+        rows = np.flatnonzero(others.ok & inside.all(axis=1) & ~np.isin(others.numbers, design.numbers))
+        rows = rows[:: len(rows) // _MOST_EXTRA_RUNS + 1]
+        aimed = np.arange(len(design) + len(rows)) >= len(design)
+        return design + others[rows], aimed if len(rows) and len(design) >= _LEAST_SCORED else None
 
     def independent_points(self, n: int, *, paid: bool) -> Array:
         """The first ``n`` of one stream of independent draws, which all the sample-based analyses share."""
@@ -94,7 +131,7 @@ class Context:
         def evaluate(X: Array) -> Array:
             if direct:
                 unknown = dict.fromkeys(names, np.full(len(X), np.nan))
-                columns = self.study.outputs.computed(dict(zip(self.inputs.names, X.T)) | unknown)
+                columns = self.study.outputs.computed(self.inputs.columns.labelled(X) | unknown)
             else:
                 columns = self.campaign.table(self.campaign.run(X, stage)).outputs
             return columns[output] if output else np.column_stack([columns[name] for name in names])

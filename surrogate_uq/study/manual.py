@@ -11,6 +11,7 @@ from ..core.files import write_atomically
 from ..core.notes import Note
 from ..core.numeric import Array
 from ..core.results import percent
+from ..inputs.columns import Columns
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import file_digest
 from ..simulators.store.database import Run, Store
@@ -33,7 +34,16 @@ def ask(study: Study, campaign: Campaign) -> str:
     store, inputs, outputs = campaign.store, study.inputs.names, study.outputs.direct
     spreads = [float(law.isf(0.01) - law.ppf(0.01)) or 1.0 for law in study.inputs.laws.values()]
     units = study.inputs.units | {name: study.units[name] for name in outputs}
-    store.set_note("manual", {"inputs": inputs, "outputs": outputs, "spreads": spreads, "units": units})
+    store.set_note(
+        "manual",
+        {
+            "inputs": inputs,
+            "outputs": outputs,
+            "spreads": spreads,
+            "units": units,
+            "levels": study.inputs.columns.levels,
+        },
+    )
     wanted, path, kept = set(store.note("wanted")), store.folder / WANTED, ""
     runs = [run for run in campaign.runs if run.number in wanted]
     if path.exists() and file_digest(path) != store.note("wanted file"):  # it may hold results not yet told
@@ -128,7 +138,9 @@ class _Matcher:
         names = [*self.inputs, *layout["outputs"]]
         self.number = table.find(free_name("run", names), names)
         self.spreads, self.taken = np.array(layout["spreads"]), np.zeros(len(runs), bool)
-        self.points = np.array([[run.point[name] for name in self.inputs] for run in runs], dtype=float)
+        self.encoding = Columns(self.inputs, layout.get("levels", {}))
+        table.expect_levels(self.encoding.levels, names)
+        self.points = np.nan_to_num([self.encoding.row(run.point) for run in runs], nan=-1)
         self.far: list[int] = []
         self.places = {run.number: k for k, run in enumerate(runs)}
         bare = self.number is not None and all(table.find(name, names) is None for name in self.inputs)
@@ -160,7 +172,8 @@ class _Matcher:
         if self.columns and np.any(np.abs(given - self.points[found]) > _LEEWAY * self.spreads):
             self.far.append(row[0])
         moved = self.columns and np.any(given != self.points[found])
-        return self.runs[found], dict(zip(self.inputs, given.tolist())) if moved else {}
+        told = self.encoding.labelled(given[None]) if moved else {}
+        return self.runs[found], {name: column.item() for name, column in told.items()}
 
     def _nearest(self, given: Array, slack: Array, readings: dict[str, float], place: str) -> int:
         gaps = np.abs(self.points - given)

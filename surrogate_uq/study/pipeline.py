@@ -15,12 +15,12 @@ from ..core.notes import Note
 from ..core.numeric import Progress
 from ..core.results import Result
 from ..simulators.campaign import Campaign
-from ..surrogates.common.runs import Runs
 from ..surrogates.selection.auto import AutoSurrogate
 from . import manual
 from .context import Context
 from .file.run_tables import runs_csv
 from .file.study import Study
+from .fitting import fitted_to
 from .opening import load_for_folder, opened, set_aside_notes
 from .report import page
 from .results.diagnostics import DesignSummary, side_by_side, summarise_design
@@ -93,7 +93,7 @@ def conduct(
         finally:
             with suppress(OSError):  # the store has the runs; a full disk is reported by the next write
                 write_atomically(
-                    campaign.store.folder / "runs.csv", runs_csv(study.inputs.names, study.table, campaign.runs)
+                    campaign.store.folder / "runs.csv", runs_csv(study.inputs.columns, study.table, campaign.runs)
                 )
         context = replace(context, surrogates=_fitted(context, progress))
         for k, (stage, name) in enumerate(work):
@@ -145,12 +145,12 @@ def _gathered(
 
 
 def _fitted(context: Context, progress: Progress) -> dict[str, AutoSurrogate]:
-    study, runs, surrogates = context.study, context.design[context.design.ok], {}
+    study, (runs, aimed), surrogates = context.study, context.training_runs(), {}
     for k, name in enumerate(study.outputs.names):
         progress("surrogates", k, len(runs.outputs))
         try:
-            model = AutoSurrogate(study.inputs, candidates=study.candidates, random_state=study.seed)
-            surrogates[name] = model.fit_runs(Runs(runs.X, runs.outputs[name]))
+            model = AutoSurrogate(study.inputs, **study.surrogates.model_dump(), random_state=study.seed)
+            surrogates[name] = fitted_to(model, runs, name, study.inputs.columns, aimed, context.campaign.seeded)
         except InputError as error:
             raise StudyError(f"output {name}: {error} The runs are kept.") from None
     progress("surrogates", len(surrogates), len(surrogates))

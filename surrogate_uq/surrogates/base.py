@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,10 +10,11 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from ..core.errors import SurrogateWarning, require
-from ..core.numeric import Array, as_floats, column_names, columns_by_name, require_fraction, varies
+from ..core.numeric import Array, as_floats, require_fraction, varies
 from ..core.threads import one_blas_thread
+from ..inputs.columns import Columns
 from ..inputs.joint import Inputs, require_inputs
-from .common.fits import Constant, Fit
+from .common.fits import Constant, Fit, Member
 from .common.learning import TARGET_Q2, LearningCurve
 from .common.runs import Runs
 from .common.trained import Trained
@@ -27,6 +29,10 @@ class Surrogate(RegressorMixin, BaseEstimator):
     ----------
     q2_ : float
         1 − mean squared error / variance, on folds that repeat the choices made by ``fit``. Computed on first use.
+    q2_interval_ : (float, float)
+        Its 95 % interval, which is wide when a few runs carry most of the error.
+    suspect_runs_ : array of int
+        The rows that were left out because the others contradict them.
     description_ : str
         The fitted model in words.
     estimators_ : list
@@ -45,6 +51,17 @@ class Surrogate(RegressorMixin, BaseEstimator):
     def _build(self, X: Array, y: Array, rng: np.random.Generator) -> Fit:
         """The form of ``build`` that subclasses written for release 1.0.0 supply."""
         raise NotImplementedError
+
+    def members(self, runs: Runs, rng: np.random.Generator) -> list[Member]:
+        """What the family offers to ``AutoSurrogate``."""
+        return [Member(self.fitted(runs), self.fitted)]
+
+    def suspects(self, runs: Runs) -> Array:
+        """The rows to leave out as wild."""
+        return np.empty(0, int)
+
+    def check(self, runs: Runs) -> None:
+        self._check(runs.X, runs.y)
 
     def _check(self, X: Array, y: Array) -> None:
         """Refuse bad parameters, or data that the family cannot take."""
@@ -66,20 +83,19 @@ class Surrogate(RegressorMixin, BaseEstimator):
             self.__dict__.pop(name, None)
         if self.inputs is not None:
             require_inputs(self.inputs)
-        named = self.inputs is not None and column_names(X) is not None
+        columns = self.inputs.columns if self.inputs else Columns.of(X)
         several = self.__sklearn_tags__().target_tags.multi_output
-        X = self.inputs.points(X, "X") if self.inputs and named else X
+        X = columns.indexed(X, "X") if self.inputs or columns.levels else X
         X, y = validate_data(self, X, y, dtype=np.float64, order="C", copy=True, multi_output=several, y_numeric=True)
         y = check_array(y, dtype=np.float64, ensure_2d=False, copy=True, input_name="y")
         if self.inputs is not None:
             self.inputs.points(X, "X")
-            if named:
-                self.feature_names_in_ = np.array(self.inputs.names, dtype=object)
         noise = self._noise(noise, y)
         if y.ndim == 1:
-            return self.fit_runs(Runs(X, y, noise), self.names)
+            return self.fit_runs(Runs(X, y, noise), columns)
         each = (Runs(X, y[:, k].copy(), None if noise is None else noise[:, k]) for k in range(y.shape[1]))
-        self.estimators_ = [clone(self).fit_runs(runs, self.names) for runs in each]
+        self.estimators_ = [clone(self).fit_runs(runs, columns) for runs in each]
+        self.columns_ = columns
         return self
 
     def _noise(self, noise: Any, y: Array) -> Array | None:
@@ -94,14 +110,21 @@ class Surrogate(RegressorMixin, BaseEstimator):
         require(np.all(noise >= 0), "noise is a standard deviation, and cannot be negative.")
         return np.broadcast_to(noise.T, y.T.shape).T.copy() if noise.any() else None
 
-    def fit_runs(self, runs: Runs, names: list[str] | None = None) -> Self:
-        """``fit``, for one output whose runs are already checked."""
-        self._check(runs.X, runs.y)
+    def fit_runs(self, runs: Runs, columns: Columns | None = None) -> Self:
+        """``fit``, for one output whose runs are already checked. Their categories are still indices."""
         self.n_features_in_, self.seed_ = runs.X.shape[1], seed_from(self.random_state)
-        if names and self.inputs is None:
-            self.feature_names_in_ = np.array(names, dtype=object)
+        self.columns_ = columns = self.inputs.columns if self.inputs else columns or Columns()
+        if columns.names and self.inputs is None:
+            self.feature_names_in_ = np.array(columns.names, dtype=object)
+        runs = replace(runs, X=columns.one_hot(runs.X), inputs=self.inputs, blocks=columns.blocks)
+        self.check(runs)
         with one_blas_thread():
-            self.trained_ = self.trained_with(runs, self.fitted(runs))
+            suspects = self.suspects(runs) if varies(runs.X).any() else np.empty(0, int)
+            kept = runs[np.delete(np.arange(len(runs)), suspects)]
+            self.trained_ = self.trained_with(kept, self.fitted(kept))
+        kept.memo.clear()
+        if len(suspects):
+            self.trained_.suspects, self.trained_.discounted = suspects, runs[suspects]
         return self
 
     def fitted(self, runs: Runs) -> Fit:
@@ -159,24 +182,32 @@ class Surrogate(RegressorMixin, BaseEstimator):
         return self._joined([part.validation.q2 for part in self.parts])
 
     @property
+    def q2_interval_(self) -> Any:
+        return self._joined([part.validation.q2_interval for part in self.parts])
+
+    @property
+    def suspect_runs_(self) -> Array:
+        return np.unique(np.concatenate([part.suspects for part in self.parts]))
+
+    @property
     def description_(self) -> str:
         return "; ".join(part.fit.describe() for part in self.parts)
 
     @property
     def names(self) -> list[str] | None:
         """The inputs' names, if they are known."""
-        return self.inputs.names if self.inputs else list(vars(self).get("feature_names_in_", ())) or None
+        return list(self.columns_.names) or None
 
     def _points(self, X: Any) -> Array:
-        first = self.parts[0]
-        if column_names(X) is not None and self.names is not None:
-            X = self.inputs.points(X, "X") if self.inputs else columns_by_name(X, self.names)
+        """Checked, and encoded as the fits take them."""
+        first, X = self.parts[0], self.columns_.indexed(X, "X")
         X = check_array(X, dtype=np.float64, order="C", input_name="X")
         require(
             X.shape[1] == self.n_features_in_,
             f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
             "features as input.",
         )
+        X = self.columns_.one_hot(self.columns_.array(X, "X")) if self.columns_.levels else X
         far = first.far_outside(X)
         if far.any():
             message = f"{far.sum()} of {len(X)} points lie far outside the design, where predictions cannot be trusted."

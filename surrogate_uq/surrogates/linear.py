@@ -98,10 +98,10 @@ class Linear(Surrogate):
             return np.array([model.coef_ for model in self.estimators_])
         fit = self.trained_.fit
         if not isinstance(fit, Expansion):
-            return np.zeros(self.n_features_in_)
+            return np.zeros(self.trained_.runs.X.shape[1])
         return fit.coefficients @ fit.basis.terms * fit.basis.scale.factor * fit.output.size
 
     @property
     def intercept_(self) -> Any:
         centre = self.parts[0].runs.X.mean(axis=0)
-        return self.predict(centre[None])[0] - self.coef_ @ centre
+        return self._joined([part.mean(centre[None])[0] for part in self.parts]) - self.coef_ @ centre

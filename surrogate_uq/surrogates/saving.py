@@ -15,6 +15,7 @@ from .. import __version__
 from ..core.codec import decode, encode
 from ..core.errors import InputError, require
 from ..core.files import read_bytes, require_format, write_atomically
+from ..inputs.columns import Columns
 from ..inputs.joint import Inputs
 from .base import Surrogate
 from .chaos.estimator import PolynomialChaos
@@ -24,10 +25,13 @@ from .kriging.estimator import Kriging
 from .linear import Linear
 from .neural import NeuralNet
 from .selection.auto import AutoSurrogate
+from .trees import BoostedTrees
 
 FORMAT = 2
 _LARGEST = 2_000_000_000
-_CLASSES = {c.__name__: c for c in (Linear, Kriging, PolynomialChaos, NeuralNet, Logistic, Poisson, AutoSurrogate)}
+_CLASSES = {
+    c.__name__: c for c in (Linear, Kriging, PolynomialChaos, NeuralNet, BoostedTrees, Logistic, Poisson, AutoSurrogate)
+}
 
 
 def _state(model: Surrogate) -> dict[str, Any]:
@@ -39,26 +43,35 @@ def _state(model: Surrogate) -> dict[str, Any]:
         "class": type(model).__name__,
         "parameters": parameters,
         "inputs": inputs.stored() if inputs else None,
+        "levels": {name: list(levels) for name, levels in model.columns_.levels.items()},
         "names": list(vars(model).get("feature_names_in_", [])),
     }
     if model.several:
         return state | {"estimators": [_state(part) for part in model.estimators_]}
     trained, runs = model.trained_, model.trained_.runs
     state |= {"X": runs.X, "y": runs.y, "noise": runs.noise, "aimed": runs.aimed}
+    if trained.discounted is not None:
+        state["discounted"] = [trained.suspects, trained.discounted.X, trained.discounted.y]
+        state["suspect_labels"] = trained.suspect_labels
     return state | {"seed": trained.seed, "fit": trained.fit, "validation": trained.validation}
 
 
 def _restored(state: dict[str, Any]) -> Surrogate:
     inputs: dict[str, Any] = {"inputs": Inputs.from_dict(**state["inputs"])} if state["inputs"] else {}
     model = _CLASSES[state["class"]](**state["parameters"], **inputs)
+    model.columns_ = model.inputs.columns if model.inputs else Columns(state["names"], state.get("levels", {}))
     if state["names"]:
         model.feature_names_in_ = np.array(state["names"], dtype=object)
     if "estimators" in state:
         model.estimators_ = [_restored(part) for part in state["estimators"]]
     else:
         runs, model.seed_ = Runs(state["X"], state["y"], state.get("noise"), state.get("aimed")), state["seed"]
+        runs = replace(runs, inputs=model.inputs, blocks=model.columns_.blocks)
         model.trained_ = replace(model.trained_with(runs, state["fit"]), validated=state["validation"])
-    model.n_features_in_ = model.parts[0].runs.X.shape[1]
+        if "discounted" in state:
+            model.trained_.suspects, model.trained_.discounted = state["discounted"][0], Runs(*state["discounted"][1:])
+            model.trained_.suspect_labels = state.get("suspect_labels", [])
+    model.n_features_in_ = len(model.columns_.names) or model.parts[0].runs.X.shape[1]
     return model
 
 

@@ -66,6 +66,7 @@ class Table:
     notes: list[Note] = field(default_factory=list)
     units: list[str] = field(default_factory=list)  # from a row under the header
     encoding_note: str = ""
+    levels: dict[int, Sequence[Any]] = field(default_factory=dict)  # of the columns that are read as indices
 
     def find(self, name: str, others: Sequence[str] = ()) -> int | None:
         """By exact name, then ignoring case, then ignoring a unit in brackets, then by position from 1.
@@ -151,6 +152,30 @@ class Table:
         filled = [[cells[k] for _, cells in self.rows[:500] if cells[k] != ""] for k in range(len(self.header))]
         return [t for t, cells in zip(self.header, filled) if t and 2 * sum(map(looks_numeric, cells)) > len(cells)]
 
+    def text_columns(self) -> dict[str, list[str]]:
+        """The named columns that repeat a few labels, with those labels."""
+        numeric = self.numeric_columns()
+        found = {
+            t: sorted({str(cells[k]) for _, cells in self.rows})
+            for k, t in enumerate(self.header)
+            if t and t not in numeric
+        }
+        return {
+            title: labels for title, labels in found.items() if "" not in labels and len(labels) <= len(self.rows) / 2
+        }
+
+    def expect_levels(self, levels: Mapping[str, Sequence[Any]], others: Sequence[str] = ()) -> None:
+        self.levels |= {k: ours for name, ours in levels.items() if (k := self.find(name, others)) is not None}
+
+    def _level(self, row: Row, column: int) -> int:
+        cell, levels = row[1][column], self.levels[column]
+        for k, label in enumerate(levels):
+            if isinstance(label, str) and str(cell) in (label, f"'{label}"):
+                return k
+            if not isinstance(label, str) and parse_number(str(cell).replace(",", ".")) == label:
+                return k
+        raise InputError(f"{self.place(row, column)}: {unknown('level', str(cell), map(str, levels))}")
+
     def numbers(self, names: Sequence[str]) -> Array:
         """Shape (rows, names). An empty or unreadable cell is an error."""
         columns = self.columns(names)
@@ -186,6 +211,8 @@ class Table:
 
     def number(self, row: Row, column: int) -> float:
         cell = row[1][column]
+        if column in self.levels:
+            return self._level(row, column)
         if isinstance(cell, int | float):
             return float(cell)
         if self.separator == "," and not self.decimal and (quick := parse_number(cell)) is not None:
@@ -222,6 +249,8 @@ class Table:
 
     def rounding(self, row: Row, column: int) -> float:
         """Half a unit of the last digit written in a cell."""
+        if column in self.levels:
+            return 0.0
         cell = row[1][column]
         text = self._with_point(plain_number(cell), column) if isinstance(cell, str) else repr(cell).removesuffix(".0")
         mantissa, _, exponent = text.lower().replace("d", "e").partition("e")

@@ -36,10 +36,10 @@ def test_sorting_the_measurements_costs_no_run_and_a_new_one_says_so(tmp_path, c
     study, values = shell_study(tmp_path, ECHO), np.random.default_rng(0).lognormal(0, 0.2, 25)
     edit(study, 'law = "normal", mean = 1, std = 0.2', 'data = "a.txt", law = "lognormal"')
     edit(study, "[inputs]", "data_uncertainty = false\n[inputs]")
-    for sample, total in ((values, 8), (np.sort(values), 8), (values[1:], 16)):
+    for sample, changed in ((values, False), (np.sort(values), False), (1.2 * values, True)):
         np.savetxt(tmp_path / "a.txt", sample, header="a")
         err = cli("run", study)[2]
-        assert len(calls(tmp_path)) == total and ("a new design is run" in err) == (total == 16)
+        assert (len(calls(tmp_path)) > 8) == ("fills their gaps" in err) == changed and len(calls(tmp_path)) < 14
 
 
 def test_a_failure_probability_follows_runs_that_a_corrected_pattern_mends(tmp_path):

@@ -111,15 +111,19 @@ def _sample(
 ) -> tuple[RunningSummary, Array]:
     inputs, summary, trace = model.inputs, None, []
     streams = [normal_stream(len(inputs), child, method) for child in rng.spawn(REPLICATES)]
+
+    def output(X: Array) -> Array:
+        return model(X) + model.noise(X, rng) if model.noisy else model(X)
+
     for sizes in _rounds(n, 4 if model.costly else 64):
         batches: Any = (inputs.at_normal(stream(size)) for stream, size in zip(streams, sizes) if size)
         if summary is None or model.costly:  # one call, so that a simulator's workers stay busy
             batches = list(batches)
-            y = model(np.vstack(batches))
+            y = output(np.vstack(batches))
             summary = summary or RunningSummary(y, REPLICATES, len(inputs))
             evaluated: Any = zip(batches, np.split(y, np.cumsum(sizes)))
         else:
-            evaluated = ((X, model(X)) for X in batches)
+            evaluated = ((X, output(X)) for X in batches)
         for replicate, (X, values) in enumerate(evaluated):
             summary.add(replicate, X, values)
         (mean, *_), (half, *_) = jackknife(summary.sums, summary.moments)
@@ -146,7 +150,11 @@ def _surrogate_half_widths(
 ) -> Array:
     """For the mean, standard deviation, skewness, then each quantile."""
     error = SurrogateError(model, rng)
-    Y = error.truths(model.inputs.at_normal(normal_stream(len(model.inputs), rng)(_ERROR_POINTS)))
+    X = model.inputs.at_normal(normal_stream(len(model.inputs), rng)(_ERROR_POINTS))
+    Y = error.truths(X)
+    if model.surrogate and model.noisy:  # the noise's own size is known only as well as a sample's deviation
+        sizes = np.exp(np.append(0, rng.standard_normal(Y.shape[1] - 1)) / np.sqrt(len(model.surrogate.runs)))
+        Y += np.outer(model.noise(X, rng), sizes)
     T = (Y - summary.centre) / summary.size
     moments = summary.moments(np.array([np.sum(T**power, axis=0) for power in range(4)]))
     widths = half_widths(np.vstack([moments, np.quantile(Y, levels, axis=0)]))

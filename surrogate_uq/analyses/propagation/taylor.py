@@ -66,6 +66,11 @@ def run_count(d: int, order: int, check: int) -> int:
     return 1 + 4 * d + (2 * d * (d - 1) if order == 2 else 0) + check
 
 
+def check_inputs(inputs: Inputs) -> None:
+    names = ", ".join(inputs.columns.levels)
+    require(not names, f"a category has no derivative ({names}), so there is no Taylor expansion. Use propagation.")
+
+
 def taylor(
     model: ModelLike, inputs: Inputs, *, order: int = 1, level: float = 0.95, check: int | None = None
 ) -> Taylor:
@@ -76,6 +81,7 @@ def taylor(
     """
     wrapped = Model(model, inputs)
     inputs = wrapped.inputs
+    check_inputs(inputs)
     require(order in (1, 2), f"order must be 1 or 2; got {order!r}.")
     require_fraction("level", level)
     check = (4096 if wrapped.free else 8) if check is None else check

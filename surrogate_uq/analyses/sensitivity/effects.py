@@ -43,8 +43,11 @@ class MainEffects(Result):
         ax.legend(frameon=False, ncols=2)
 
     def _draw_one(self, name: str, ax: Any) -> None:
-        ax.plot(self.values[name], self.means[name], color=plotting.BLUE)
-        ax.update_datalim([(self.values[name][0], end(y)) for y in self.means.values() for end in (np.min, np.max)])
+        x, level = self.values[name], self.values[name].dtype.kind == "U"
+        ax.plot(
+            list(map(plotting.literal, x)) if level else x, self.means[name], "o" if level else "-", color=plotting.BLUE
+        )
+        ax.update_datalim([(0 if level else x[0], end(y)) for y in self.means.values() for end in (np.min, np.max)])
         ax.autoscale_view()
         ax.set(xlabel=plotting.literal(name), ylabel="mean output")
 
@@ -62,7 +65,7 @@ def main_effects(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng:
         Z = np.tile(base, (len(_LEVELS), 1))
         Z[:, k] = np.repeat(special.ndtri(_LEVELS), n)
         X = inputs.at_normal(Z, [k, *(j for j in range(d) if j != k)])
-        values[name], means[name] = X[::n, k], wrapped(X).reshape(-1, n).mean(axis=1)
+        values[name], means[name] = inputs.columns.labelled(X[::n])[name], wrapped(X).reshape(-1, n).mean(axis=1)
     order = sorted(means, key=lambda name: -np.ptp(means[name]))
     return MainEffects(
         values={k: values[k] for k in order}, means={k: means[k] for k in order}, warnings=wrapped.warnings()

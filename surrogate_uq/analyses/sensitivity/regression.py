@@ -15,6 +15,7 @@ from ...core.notes import Note
 from ...core.numeric import Array, Frame, Seed, as_floats, as_sample, spread, varies
 from ...core.results import Estimate, Result, around
 from ...core.threads import one_blas_thread
+from ...inputs.columns import Columns
 from ...inputs.joint import Inputs
 from ...surrogates.common.scales import InputScale
 from ..model import Model
@@ -104,10 +105,15 @@ def regression_sensitivity(
         model = Model(X, y)
         names, X = model.inputs.names, model.inputs.sample(sample_size(model, n, 1024, "n", least=10), generator)
         y, notes = model(X), model.warnings()
+        X = model.inputs.to_frame(X)
     names = names or ([str(name) for name in X.columns] if isinstance(X, Frame) else None)
-    X, y = as_floats(X, "X"), as_sample(y, 10, "y")
+    columns = Columns.of(X)
+    X, y = as_floats(columns.indexed(X, "X"), "X").copy(), as_sample(y, 10, "y")
     require(X.ndim == 2 and len(X) == len(y), f"X must have shape ({len(y)}, d); got {X.shape}.")
     require(varies(y), "the output does not vary, so there is nothing to explain.")
+    for k in map(columns.names.index, columns.levels):  # a category stands for its levels' mean outputs
+        level = X[:, k].astype(int)
+        X[:, k] = (np.bincount(level, y) / np.maximum(np.bincount(level), 1))[level]
     (count, d), T, t = X.shape, InputScale.standardising(X)(X), (y - y.mean()) / spread(y)
     names = list(names or (f"x{k + 1}" for k in range(d)))
     require(len(names) == d, f"{len(names)} names were given for {d} columns.")

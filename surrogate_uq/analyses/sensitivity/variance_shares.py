@@ -91,6 +91,8 @@ def estimate_shares(
                     _totals(scheme, lambda X: standardised(error.truths(X)), d, size, min(chunk, 256), rng)
                 )
             sampling = np.hypot(sampling, np.nan_to_num(half_widths(figures), nan=1))
+        if model.surrogate and not model.noisy:  # what the fit leaves unexplained may belong to any input
+            sampling = np.hypot(sampling, np.nan_to_num(min(1 - model.surrogate.validation.q2, 1)) / max(d, 4) * 2)
     # A share lies in [0, 1]; an estimate that noise puts outside is brought back, and keeps its full interval.
     return [around(np.clip(value, 0, 1), max(half, _FINEST), 0, 1) for value, half in zip(values, sampling)], notes
 

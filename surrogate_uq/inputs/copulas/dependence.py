@@ -27,6 +27,11 @@ class Dependence:
             for name in members:
                 require_choice("input", name, names)
                 require(name not in taken, f"input '{name}' is listed twice; it can belong to one copula only.")
+                require(
+                    not laws[name].levels,
+                    f"'{name}' is a category, which has no order for a copula to act on. List the other inputs in "
+                    "inputs.",
+                )
                 taken.add(name)
             require(len(members) >= 2, "a copula joins at least two inputs.")
             varying = [name for name in members if not laws[name].constant]

@@ -27,6 +27,11 @@ class Law:
     def constant(self) -> bool:
         return self.spec.get("law") == "constant"
 
+    @property
+    def levels(self) -> list[str | int | float]:
+        """A category's labels; the law is that of their index."""
+        return self.spec.get("levels", [])
+
     def pdf(self, x: Any) -> Any:
         """The density, or the mass for a discrete law."""
         return self.dist.pmf(x) if hasattr(self.dist, "pmf") else self.dist.pdf(x)
@@ -73,6 +78,7 @@ class Law:
 
     def truncate(self, low: float | None = None, high: float | None = None) -> "Law":
         """This law conditioned on ``low <= x <= high``."""
+        require(not self.levels, "a category has no order to truncate. Leave the levels out instead.")
         ends = (-np.inf if low is None else low, np.inf if high is None else high)
         require(all(isinstance(end, Real) for end in ends), f"the bounds of a truncation must be numbers; got {ends}.")
         require(ends[0] < ends[1], f"truncation needs low < high; got {low} and {high}.")
@@ -89,7 +95,11 @@ class Law:
     def __repr__(self) -> str:
         def short(value: Any) -> str:
             if isinstance(value, list):
-                return f"[{', '.join(map(short, value))}]" if len(value) <= 4 else f"<{len(value)} values>"
+                return (
+                    f"[{', '.join(map(short, value))}]"
+                    if len(value) <= (8 if self.levels else 4)
+                    else f"<{len(value)} values>"
+                )
             return f"{value:.6g}" if isinstance(value, float) else str(value)
 
         arguments = ", ".join(f"{key}={short(value)}" for key, value in self.spec.items() if key != "law")

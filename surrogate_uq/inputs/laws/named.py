@@ -12,9 +12,9 @@ from .law import Law
 from .registry import family
 
 __all__ = [
-    "arcsine", "beta", "constant", "empirical", "exponential", "gamma", "gumbel", "integer", "kde", "lognormal",
-    "loguniform", "max_entropy", "measured_mean", "normal", "poisson", "student", "triangular", "truncate", "uniform",
-    "weibull",
+    "arcsine", "beta", "categorical", "constant", "empirical", "exponential", "gamma", "gumbel", "integer", "kde",
+    "lognormal", "loguniform", "max_entropy", "measured_mean", "normal", "poisson", "student", "triangular",
+    "truncate", "uniform", "weibull",
 ]  # fmt: skip
 
 Number = float | None
@@ -169,6 +169,19 @@ def integer(low: float, high: float) -> Any:
     """``low, high``, both included."""
     require(low % 1 == 0 and high % 1 == 0, f"low and high must be whole numbers; got {low:g} and {high:g}.")
     return stats.randint(int(low), int(high) + 1)
+
+
+@family
+def categorical(levels: Any, probabilities: Any = None) -> Any:
+    """``levels``, and optionally their ``probabilities``, which are equal by default.
+
+    Levels are texts or numbers, with no order. An array holds a level's index; everything else holds its label.
+    """
+    masses = np.array(probabilities or [1 / len(levels)] * len(levels))
+    require(len(masses) == len(levels), f"there are {len(levels)} levels but {len(masses)} probabilities.")
+    require(np.all(masses > 0), "each probability must be positive. Leave out a level that cannot occur.")
+    require(abs(masses.sum() - 1) < 1e-6, f"the probabilities add up to {masses.sum():.7g}, not 1.")
+    return nonparametric.Levels(masses / masses.sum())
 
 
 @family

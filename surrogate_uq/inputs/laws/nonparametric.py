@@ -38,6 +38,31 @@ class Empirical:
         return self.ppf(1 - np.asarray(q))
 
 
+class Levels:
+    """The given masses on 0, 1, 2..."""
+
+    def __init__(self, masses: Array) -> None:
+        self.masses, self.cumulative = masses, np.concatenate([[0], np.cumsum(masses)[:-1], [1]])
+
+    def support(self) -> tuple[float, float]:
+        return 0.0, len(self.masses) - 1.0
+
+    def pmf(self, x: Any) -> Any:
+        return self.cdf(x) - self.cdf(np.nextafter(x, -np.inf))
+
+    def cdf(self, x: Any) -> Any:
+        return self.cumulative[np.clip(np.floor(x) + 1, 0, len(self.masses)).astype(int)]
+
+    def sf(self, x: Any) -> Any:
+        return 1 - self.cdf(x)
+
+    def ppf(self, q: Any) -> Any:
+        return np.searchsorted(self.cumulative[1:-1], q).astype(float)
+
+    def isf(self, q: Any) -> Any:
+        return self.ppf(1 - np.asarray(q))
+
+
 class Tabulated:
     """A law through points (x, Φ⁻¹(F(x))), joined linearly."""
 

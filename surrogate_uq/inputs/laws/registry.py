@@ -63,6 +63,20 @@ def family(build: Callable[..., Any]) -> Callable[..., Law]:
 def _checked(key: str, value: Any) -> Any:
     if key in ("sample", "quantiles"):
         return as_sample(value, 2, key).tolist()
+    if key == "probabilities":
+        return as_sample(value, 1, key).tolist()
+    if key == "levels":
+        levels = [
+            item.item() if isinstance(item, np.generic) else item for item in ([] if isinstance(value, str) else value)
+        ]
+        alike = all(isinstance(item, str) and item for item in levels) or all(
+            type(item) in (int, float) for item in levels
+        )
+        require(
+            levels and alike, f'levels must be a list of texts or of numbers, such as ["steel", "alu"]; got {value!r}.'
+        )
+        require(len(set(levels)) == len(levels), "a level is listed twice.")
+        return levels
     if key == "discrete":
         return bool(value)
     number = isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value))

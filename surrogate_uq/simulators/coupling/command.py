@@ -14,7 +14,8 @@ from typing import Any
 
 from ...core.errors import InputError, require
 from ...core.files import decode_text, read_bytes
-from ..outcome import Interrupted, Outcome, Place, Point, RunFailure, digest
+from ...inputs.columns import NO_LEVELS, Levels
+from ..outcome import SEED, Interrupted, Outcome, Place, Point, RunFailure, digest
 from ..store.receipts import POLL, Receipt, claimed, kill_tree
 from .sources import Sources
 from .template import Template, as_given, overlong_fields
@@ -48,12 +49,15 @@ def _name_in_run(name: str) -> str:
 class ExternalCode:
     """A ``Command`` checked against the inputs and the disk."""
 
-    def __init__(self, spec: Command, names: Sequence[str], encoding: str | None = None) -> None:
+    def __init__(
+        self, spec: Command, names: Sequence[str], encoding: str | None = None, levels: Levels = NO_LEVELS
+    ) -> None:
         require(
             not isinstance(spec.command, str) and len(spec.command),
             'command must be a list of words, such as ["ccx", "beam"]. For shell syntax use ["sh", "-c", "..."].',
         )
         base, self.timeout = Path(spec.base).resolve(), spec.timeout
+        own_seed, names, self._levels = SEED in names, [*names, SEED], dict(levels)
         listed = [_name_in_run(name) for name in (*spec.templates, *spec.files, *spec.links)]
         for name, inside in zip((*spec.templates, *spec.files, *spec.links), listed):
             require((base / name).exists(), f"'{name}' was not found in {base}. Paths are relative to the study file.")
@@ -64,7 +68,7 @@ class ExternalCode:
         for name in spec.templates:
             data = read_bytes(base / name, _LARGEST_TEMPLATE)
             text = decode_text(data, name)[0] if b"\0" in data[:400] else data.decode("utf-8", "surrogateescape")
-            self.templates[_name_in_run(name)] = Template(text, names, name, encoding)
+            self.templates[_name_in_run(name)] = Template(text, names, name, encoding, levels)
             self.modes[_name_in_run(name)] = (base / name).stat().st_mode | 0o600
         self.copies = {_name_in_run(name): base / name for name in spec.files}
         self.links = {_name_in_run(name): base / name for name in spec.links}
@@ -95,9 +99,19 @@ class ExternalCode:
         elif os.path.isfile(base / program) and ("/" in program or not shutil.which(program)):
             self.program = self._program_source = os.path.abspath(base / program)
             scripts += [program] if not os.path.isabs(program) or Path(program).is_relative_to(base) else []
-        self.arguments = [Template(word, names, f"word {k + 2} of the command") for k, word in enumerate(words)]
+        self.arguments = [
+            Template(word, names, f"word {k + 2} of the command", None, levels) for k, word in enumerate(words)
+        ]
         self.all_templates = [*self.templates.values(), *self.arguments]
         self.used = {name for template in self.all_templates for name in template.used}
+        self.seeded = SEED in self.used and not own_seed
+        for flag, argument in zip(arguments, self.arguments[1:]):
+            odd = [label for name in argument.labels for label in levels[name] if re.search(r"[^\w.+-]", str(label))]
+            if odd and re.fullmatch("-[a-z]*[ce]", flag):
+                raise InputError(
+                    f"the level '{odd[0]}' would be read as part of the program after {flag}. Pass it as a word of its "
+                    'own, as in ["sh", "-c", \'solve "$1"\', "sh", "{{ metal }}"].'
+                )
         self._sources = Sources(base / name for name in (*spec.files, *spec.links, *scripts))
         decks = Sources(base / name for name in spec.templates)  # held in memory from here on, so not watched
         self.fingerprint = digest("command", list(spec.command), listed, decks.fingerprint, self._sources.fingerprint)
@@ -113,7 +127,7 @@ class ExternalCode:
             raise InputError(f"the program '{self.program}' was not found, or cannot be run. {cure}")
 
     def execute(self, point: Point, place: Place) -> Outcome:
-        given = as_given(point, self.all_templates)
+        given = as_given(point, self.all_templates, self._levels)
         with claimed(place, self.timeout) as receipt:
             entries = receipt.read()
             # A solver killed from outside, as at a shutdown, did not finish.

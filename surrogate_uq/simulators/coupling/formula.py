@@ -12,10 +12,13 @@ import numpy as np
 from scipy import special
 
 from ...core.errors import InputError, require, require_choice
+from ...inputs.columns import NO_LEVELS, Levels
 
 LONGEST, DEEPEST = 10_000, 50
 _CONSTANTS = {"pi": np.pi, "e": np.e}
-_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S")
+_TOKEN = re.compile(
+    r"""(?:"[^"]*"|'[^']*')|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S"""
+)
 _SYMBOLS = {"+", "-", "*", "/", "%", "**", "^", "(", ")", ",", "<", ">", "<=", ">=", "==", "!="}
 
 
@@ -50,23 +53,25 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 class Formula:
     """``names`` are the variables that it may use; ``used`` are those that it does."""
 
-    def __init__(self, text: str, names: Iterable[str]) -> None:
+    def __init__(self, text: str, names: Iterable[str], levels: Levels = NO_LEVELS) -> None:
         require(
             len(text) <= LONGEST,
             f"the formula has {len(text)} characters; the limit is {LONGEST}. Split it into outputs.",
         )
         self.text, self._names = text, list(names)
+        self._levels = {name: ours for name, ours in levels.items() if isinstance(ours[0], str)}
         self._tokens: list[str] = _TOKEN.findall(text)
         depth = max(accumulate((token == "(") - (token == ")") for token in self._tokens), default=0)
         require(depth <= DEEPEST, f"the formula nests {depth} brackets; the limit is {DEEPEST}. Split it into outputs.")
         self._program = self._postfix(self._tree())
         self.used = {value for kind, value, _ in self._program if kind == "variable"}
+        self.used |= {value[0] for kind, value, _ in self._program if kind == "level"}
 
     def _tree(self) -> ast.AST:
         """Python's parser gives the structure. It sees placeholders, so that an input may be called lambda."""
         source = []
         for k, token in enumerate(self._tokens):
-            operand = token[-1].isalnum() or token[-1] == "_" or len(token) > 1 and token[-1] == "."
+            operand = token[-1].isalnum() or token[-1] == "_" or len(token) > 1 and token[-1] in ".\"'"
             require(operand or token in _SYMBOLS, f"'{token}' has no meaning in the formula {self._quoted}.")
             source.append(f"t{k}" if operand else "**" if token == "^" else token)
         try:
@@ -98,7 +103,13 @@ class Formula:
             if token[0] in "0123456789.":
                 require(np.isfinite(float(token)), f"the number {token[:30]} is too large.")
                 return ("number", float(token)), []
+            require(token[0] not in "\"'", f"the text {token} can only be compared with a category, by == or !=.")
             require_choice("name", token, [*self._names, *_CONSTANTS])
+            if token in self._levels:
+                raise InputError(
+                    f"{token} is a category, not a number. Test it, as in where({token} == "
+                    f'"{self._levels[token][0]}", 1, 2).'
+                )
             return (("variable", token) if token in self._names else ("number", _CONSTANTS[token])), []
         if isinstance(node, ast.BinOp):
             return ("operator", type(node.op).__name__), [node.left, node.right]
@@ -106,6 +117,14 @@ class Formula:
             return ("operator", type(node.op).__name__), [node.operand]
         if isinstance(node, ast.Compare):
             require(len(node.ops) == 1, "write a < x < b as (a < x) * (x < b).")
+            name, label = (
+                self._tokens[int(n.id[1:])] if isinstance(n, ast.Name) else "?"
+                for n in (node.left, node.comparators[0])
+            )
+            name, label = (label, name) if label in self._levels else (name, label)
+            if name in self._levels and label[0] in "\"'" and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+                require_choice("level", label[1:-1], list(map(str, self._levels[name])))
+                return ("level", (name, label[1:-1], isinstance(node.ops[0], ast.Eq))), []
             return ("operator", type(node.ops[0]).__name__), [node.left, *node.comparators]
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
             name = self._tokens[int(node.func.id[1:])]
@@ -126,6 +145,8 @@ class Formula:
                 if count:
                     function = _OPERATORS[value] if kind == "operator" else _FUNCTIONS[value][0]
                     stack[-count:] = [function(*stack[-count:])]
+                elif kind == "level":
+                    stack.append(1.0 * ((np.asarray(values[value[0]]) == value[1]) == value[2]))
                 else:
                     stack.append(np.asarray(values[value] if kind == "variable" else value, dtype=float))
         return stack[0]

@@ -1,5 +1,6 @@
 """A Python function named in a file, as a simulator. It runs in worker processes."""
 
+import ast
 import json
 import os
 import select
@@ -13,7 +14,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ...core.errors import InputError, StudyError, require
-from ..outcome import Interrupted, Outcome, Place, Point, digest
+from ..outcome import SEED, Interrupted, Outcome, Place, Point, digest
 from ..store.receipts import POLL, claimed, kill_tree
 from . import worker
 from .sources import Sources
@@ -28,13 +29,26 @@ def locate(reference: str, base: Path) -> tuple[Path, str]:
     return (base / file).resolve(), name
 
 
+def _takes_seed(path: Path, name: str) -> bool:
+    """From the source, since on a cluster the file may load only on the nodes. A default number is left alone."""
+    with suppress(SyntaxError, ValueError):  # loading it will say so
+        for node in ast.parse(path.read_bytes()).body:
+            if isinstance(node, ast.FunctionDef) and node.name == name:
+                spec = node.args
+                defaults = [*[None] * (len(spec.args) - len(spec.defaults)), *spec.defaults, *spec.kw_defaults]
+                given = dict(zip((argument.arg for argument in (*spec.args, *spec.kwonlyargs)), defaults))
+                return SEED in given and ((default := given[SEED]) is None or ast.unparse(default) == "None")
+    return False
+
+
 class FileFunction:
     def __init__(self, reference: str, base: Path, names: Sequence[str], timeout: float | None) -> None:
         path, name = locate(reference, base)
         self.reference, self.base, self.timeout, self.used = reference, base.resolve(), timeout, set(names)
         self._sources = Sources([path])
         self.fingerprint = digest("function", name, self._sources.fingerprint)
-        self._arguments = (str(path), name, *names)
+        self.seeded = SEED not in names and _takes_seed(path, name)
+        self._arguments = (str(path), name, *names, *[SEED] * self.seeded)
 
     def require_program(self) -> None:
         try:

@@ -2,11 +2,12 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ..outcome import Outcome, Place, Point, digest
+from ..outcome import SEED, Outcome, Place, Point, digest
 from . import worker
 
 
@@ -38,6 +39,13 @@ class LiveFunction:
     @property
     def fingerprint(self) -> str:
         return digest("live", _identity(self.function))
+
+    @property
+    def seeded(self) -> bool:
+        with suppress(ValueError, KeyError):
+            default = inspect.signature(self.function).parameters[SEED].default
+            return default is None or default is inspect.Parameter.empty
+        return False
 
     def execute(self, point: Point, place: Place) -> Outcome:
         return Outcome(**worker.call(self.function, point))

@@ -15,6 +15,7 @@ import numpy as np
 from ...core.errors import InputError, located, require, require_choice
 from ...core.files import decode_text, read_bytes
 from ...core.numbers import parse_number
+from ...inputs.columns import NO_LEVELS, Levels
 from ...tables.reading import open_table
 from ...tables.table import Dialect
 from ..outcome import Point, Readings, RunFailure, digest
@@ -157,7 +158,9 @@ def _loaded(path: str, name: str, signature: str) -> Any:
 class Outputs:
     """All the outputs of a simulator, from their entries in the study file's form."""
 
-    def __init__(self, specs: Mapping[str, Mapping[str, Any]], input_names: Sequence[str], base: Path) -> None:
+    def __init__(
+        self, specs: Mapping[str, Mapping[str, Any]], input_names: Sequence[str], base: Path, levels: Levels = NO_LEVELS
+    ) -> None:
         require(specs, "give at least one output.")
         self.names = list(specs)
         self.readers: dict[str, Reader] = {}
@@ -169,7 +172,7 @@ class Outputs:
                 spec = {key: value for key, value in entry.items() if key != "unit"}
                 kind = _kind(spec)
                 if kind == "formula":
-                    formulas[name] = Formula(spec["formula"], [*input_names, *specs])
+                    formulas[name] = Formula(spec["formula"], [*input_names, *specs], levels)
                 elif kind:
                     self.readers[name] = Reader.checked(kind, spec, base)
                 else:
@@ -211,7 +214,7 @@ class Outputs:
     def defined(self, point: Point, readings: Readings) -> dict[str, float]:
         """Every output of a run whose readings are all there; NaN where a formula fails."""
         columns = {name: np.array([value]) for name, value in (point | self._measured(readings)).items()}
-        return {name: float(column[0]) for name, column in self.computed(columns).items()}
+        return {name: float(column[0]) for name, column in self.computed(columns).items() if name in self.names}
 
     def computed(self, columns: dict[str, Any]) -> dict[str, Any]:
         """``columns`` with the formulas added, for many points at once; NaN where one fails."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...core.errors import InputError, located, require
 from ...core.notes import Note
+from ...inputs.columns import NO_LEVELS, Levels
 from ..outcome import Point, RunFailure
 from .fields import LONGEST_NUMBER, is_format, misread_when_cut, written
 from .formula import Formula
@@ -38,10 +39,22 @@ class Field:
             raise RunFailure(f"{self.place} {failure}") from None
 
 
+@dataclass(frozen=True)
+class LabelField:
+    name: str
+    encoding: str
+
+    def filled(self, point: Point) -> tuple[str]:
+        """In the deck's own encoding, whose bytes are held as escapes."""
+        return (point[self.name].encode(self.encoding).decode("utf-8", "surrogateescape"),)
+
+
 class Template:
-    def __init__(self, text: str, names: Iterable[str], source: str, encoding: str | None = None) -> None:
-        names = list(names)
-        self.parts: list[str | Field] = []
+    def __init__(
+        self, text: str, names: Iterable[str], source: str, encoding: str | None = None, levels: Levels = NO_LEVELS
+    ) -> None:
+        names, legacy = list(names), re.search("[\udc80-\udcff]", text)
+        self.parts: list[str | Field | LabelField] = []
         self.fields: dict[str, Field] = {}  # without repeats
         self.keyword_deck = bool(re.search(r"^\*(NODE|STEP|MATERIAL|HEADING|ELASTIC)\b", text, re.MULTILINE | re.I))
         position, line = 0, 1
@@ -52,11 +65,15 @@ class Template:
                 require(
                     match[0] != "{{", 'this {{ is not closed by }}. For the two braces themselves write {{ "{{" }}.'
                 )
+                if isinstance(levels.get(name := (match[1] or "").strip(), [0])[0], str):
+                    self.parts.append(LabelField(name, (encoding or "cp1252") if legacy else "utf-8"))
+                    continue
                 if match[1] is not None and match[1] not in self.fields:
-                    self.fields[match[1]] = _field(match[1], names, source, encoding)
+                    self.fields[match[1]] = _field(match[1], names, source, encoding, levels)
                 self.parts.append("{{" if match[1] is None else self.fields[match[1]])
         self.parts.append(text[position:])
-        self.used = {name for field in self.fields.values() for name in field.formula.used}
+        self.labels = {part.name for part in self.parts if isinstance(part, LabelField)}
+        self.used = self.labels.union(*(field.formula.used for field in self.fields.values()))
 
     def render(self, point: Point) -> str:
         return "".join(part if isinstance(part, str) else part.filled(point)[0] for part in self.parts)
@@ -88,7 +105,7 @@ class Template:
         ]
 
 
-def as_given(point: Point, templates: Iterable[Template]) -> Point:
+def as_given(point: Point, templates: Iterable[Template], levels: Levels = NO_LEVELS) -> Point:
     """Each input as the solver gets it: rounded as in the finest of its fields. Arithmetic takes the default's."""
     specs: dict[str, set[str]] = {}
     for field in (field for template in templates for field in template.fields.values()):
@@ -96,7 +113,7 @@ def as_given(point: Point, templates: Iterable[Template]) -> Point:
             specs.setdefault(name, set()).add(field.spec if field.formula.text == name else "")
     given = dict(point)
     for name, formats in specs.items():
-        if not isinstance(point[name], int):
+        if not isinstance(point[name], int) and name not in levels:
             with suppress(RunFailure):  # it is raised again, with its place, when the deck is written
                 numbers = (written(point[name], spec)[1] for spec in sorted(formats))
                 given[name] = min(numbers, key=lambda number: abs(number - point[name]))
@@ -110,16 +127,16 @@ def overlong_fields(point: Point, templates: Iterable[Template]) -> list[str]:
     return [f"{place} = {text}" for place, text in texts if misread_when_cut(text)]
 
 
-def _field(content: str, names: list[str], source: str, encoding: str | None) -> Field:
+def _field(content: str, names: list[str], source: str, encoding: str | None, levels: Levels) -> Field:
     raw = content.encode("utf-8", "surrogateescape")
     try:
         content = raw.decode()
     except UnicodeDecodeError:
         content = raw.decode(encoding or "cp1252", "replace")
     expression, colon, spec = (part.strip() for part in content.replace("\u00a0", " ").partition(":"))
-    if "|" in expression or '"' in expression or (colon and not is_format(spec)):
+    if "|" in expression or ('"' in expression and not levels) or (colon and not is_format(spec)):
         raise InputError(
             f"cannot read {{{{{content}}}}}. A field is written {{{{ F }}}}, {{{{ F / 2:12.5e }}}}, {{{{ n:5d }}}} "
             "or {{ F:nastran }}."
         )
-    return Field(Formula(expression, names), spec, f"{source}: {{{{ {expression}{colon}{spec} }}}}")
+    return Field(Formula(expression, names, levels), spec, f"{source}: {{{{ {expression}{colon}{spec} }}}}")

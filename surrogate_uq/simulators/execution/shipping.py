@@ -25,6 +25,10 @@ class Shipped:
         write_atomically(path, data)
         return cls(code.fingerprint, path, hashlib.sha256(data).hexdigest())
 
+    @property
+    def seeded(self) -> bool:
+        return False  # its points arrive with their seeds
+
     def execute(self, point: Point, place: Place) -> Outcome:
         return _unpacked(self).execute(point, place)
 

@@ -7,12 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from ...core.errors import StudyError, SurrogateWarning, require
 from ...core.grids import text_table
 from ...core.notes import Note
 from ...core.numeric import require_fraction
+from ...inputs.columns import in_words
 from ...simulators.campaign import MANUAL
 from ...simulators.store.database import Store
 from ...simulators.store.versions import current_version
@@ -20,7 +20,7 @@ from ...surrogates.saving import load
 from ...tables.reading import open_table
 from ...tables.table import Dialect
 from ...tables.writing import csv_text
-from ..file.run_tables import columns_for, free_name
+from ..file.run_tables import columns_for, completed, free_name
 from ..opening import load_for_folder, opened, set_aside_notes
 from ..results.result import load_results, stale_notes
 
@@ -31,7 +31,7 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
     study = plan.study
     levels = {"0.1 %": 0.001, "5 %": 0.05, "median": 0.5, "95 %": 0.95, "99.9 %": 0.999}
     rows = {
-        name: {label: f"{law.ppf(p):.6g}" for label, p in levels.items()}
+        name: {label: "" if law.levels else f"{law.ppf(p):.6g}" for label, p in levels.items()}
         | {
             "unit": study.inputs.units.get(name, ""),
             "law": repr(law) + f", from {law.n_measurements} values" * bool(law.n_measurements),
@@ -62,7 +62,7 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
         campaign.retry([] if run.executed else [run])
         with suppress(StudyError):
             campaign.run(X, "design")
-        point = ", ".join(f"{name} = {value:.6g}" for name, value in (run.actual or run.point).items())
+        point = in_words(run.actual or run.point)
         if run.status != "ok":
             message = f"the trial run at {point} failed. {campaign.explain(run)}"
             campaign.retry([] if run.executed else [run])
@@ -115,17 +115,23 @@ def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple
     names = list(results["inputs"])
     table = open_table(points, names, dialect)
     models = {name: load(folder / output["surrogates"]["file"]) for name, output in results["outputs"].items()}
-    inputs = next(iter(models.values())).inputs
-    present = columns_for(table, inputs, []) if inputs else names
-    X = inputs.points(pd.DataFrame(table.numbers(present), columns=present)) if inputs else table.numbers(names)
+    first = next(iter(models.values()))
+    table.expect_levels(first.columns_.levels, names)
+    present = columns_for(table, first.inputs, []) if first.inputs else names
+    X = completed(table.numbers(present), present, first.inputs) if first.inputs else table.numbers(names)
     table.compare_units({name: results["inputs"][name].get("unit", "") for name in present})
-    header, columns, notes, far = list(names), list(X.T), [*stale_notes(folder), *table.notes], np.zeros(len(X), bool)
+    header, columns, notes, far = (
+        list(names),
+        list(first.columns_.labelled(X).values() if first.names else X.T),
+        [*stale_notes(folder), *table.notes],
+        np.zeros(len(X), bool),
+    )
     for name, model in models.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurrogateWarning)
             columns += [model.predict(X), *model.predict_interval(X, level)]
         header += [name, *(free_name(f"{name}_{end}", [*names, *results["outputs"]]) for end in ("low", "high"))]
-        far |= model.trained_.far_outside(X)
+        far |= model.trained_.far_outside(model.columns_.one_hot(X))
         notes += [note.about(name) for note in model.trained_.warnings]
     if far.any():
         notes.append(

@@ -12,18 +12,20 @@ from ...core.errors import InputError, require
 from ...core.files import write_atomically
 from ...core.notes import Note
 from ...core.numeric import Array, varies
+from ...inputs.columns import Columns
 from ...simulators.store.database import FILE
 from ...surrogates.chaos.estimator import PolynomialChaos
-from ...surrogates.common.runs import Runs
 from ...surrogates.selection.auto import AutoSurrogate
 from ...tables.reading import open_table
 from ...tables.table import Dialect, Table
 from ..file.run_tables import runs_csv, runs_in
+from ..fitting import fitted_to
 from ..opening import require_ours
 from ..report import page
 from ..results.diagnostics import summarise_design
 from ..results.result import StudyResult, write_results
 
+_BOOKKEEPING = {"status", "stage", "reason", "interface"}
 _DETERMINED_Q2 = 0.97  # a design's inputs do not predict each other nearly so well
 
 
@@ -47,6 +49,15 @@ def fit(
     outputs, inputs = ([_title(table, name) for name in names] for names in (outputs, inputs))
     inputs = inputs or _other_columns(table, outputs)
     require(inputs, f"{table.source} has no column of numbers besides the output.")
+    columns = Columns(
+        inputs,
+        {
+            name: labels
+            for name in inputs
+            if (labels := table.text_columns().get(table.header[table.index(name, inputs)]))
+        },
+    )
+    table.expect_levels(columns.levels, inputs)
     runs = runs_in(table, inputs, outputs)
     good = runs[runs.ok]
     require(len(good) >= 3, f"{table.source} has {len(good)} usable row(s); at least 3 are needed.")
@@ -57,7 +68,7 @@ def fit(
         title=table.source,
         folder=folder.resolve(),
         runs={"ok": len(good), "failed": len(runs) - len(good), "by_stage": {"table": len(runs)}},
-        surrogates={name: clone(model).fit_runs(Runs(good.X, y), list(inputs)) for name, y in good.outputs.items()},
+        surrogates={name: fitted_to(clone(model), good, name, columns) for name in outputs},
         outputs={name: {} for name in outputs},
         design=summarise_design(list(inputs), runs.X, ~runs.ok, []),
         input_names=list(inputs),
@@ -66,7 +77,7 @@ def fit(
     )
     try:
         write_results(result, page.render(result))
-        write_atomically(folder / "runs.csv", runs_csv(inputs, runs, []))
+        write_atomically(folder / "runs.csv", runs_csv(columns, runs, []))
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}. Use another --out.") from None
     return result
@@ -82,11 +93,21 @@ def _other_columns(table: Table, outputs: Sequence[str]) -> list[str]:
     numeric = [name for name in table.numeric_columns() if name not in taken]
     inputs = [name for name in numeric if len(numeric) == 1 or not table.is_row_number(name)]
     table.notes += table.uncomputed_notes([*inputs, *taken])
+    categories = [name for name, labels in table.text_columns().items() if len(labels) > 1 and name not in taken]
+    categories = [name for name in categories if name.lower() not in _BOOKKEEPING]
+    inputs = [name for name in table.header if name in (*inputs, *categories)]
+    if categories:
+        table.notes.append(
+            Note(
+                "taken_as_categories",
+                f"These columns of text are taken as categories: {', '.join(categories)}. --input chooses the inputs.",
+            )
+        )
     if left_out := [name or "(unnamed)" for name in table.titles() if name not in (*inputs, *taken)]:
         table.notes.append(
             Note(
                 "columns_left_out",
-                f"These columns are text or row numbers, and are not used: {', '.join(left_out)}. "
+                f"These columns are free text or row numbers, and are not used: {', '.join(left_out)}. "
                 "--input chooses the inputs.",
             )
         )

@@ -15,7 +15,11 @@ def known_laws(store: Store, inputs: Inputs) -> int | None:
     """The same number for the same joint law: ``cv`` for ``std``, or a refit's last digits, must cost no run."""
     ours = _described(inputs)
     for number, other in enumerate(store.note("laws") or []):
-        if _same_margins(ours["margins"], other["margins"]) and _same_copulas(ours["copulas"], other["copulas"]):
+        if (
+            ours["levels"] == other.get("levels", {})
+            and _same_margins(ours["margins"], other["margins"])
+            and _same_copulas(ours["copulas"], other["copulas"])
+        ):
             return number
     return None
 
@@ -31,13 +35,18 @@ def laws_number(store: Store, inputs: Inputs) -> int:
 def _described(inputs: Inputs) -> dict[str, Any]:
     return {
         "margins": {name: _profile(law) for name, law in inputs.laws.items()},
+        "levels": {name: list(levels) for name, levels in inputs.columns.levels.items()},
         "copulas": [_with_members(spec, inputs.names) for spec in inputs.dependence.specs],
     }
 
 
 def _profile(law: Law) -> list[float]:
     """Quantiles; and the mean, since a small change to a discrete law may move none of them."""
-    return [*law.at_normal(_SCORES).tolist(), law.moment(1) if law.discrete else law.median()]
+    return [
+        *law.at_normal(_SCORES).tolist(),
+        law.moment(1) if law.discrete else law.median(),
+        *law.pdf(np.arange(len(law.levels))).tolist(),
+    ]
 
 
 def _with_members(spec: dict[str, Any], names: list[str]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from ...simulators.coupling.command import Command, ExternalCode
 from ...simulators.coupling.function import FileFunction
 from ...simulators.coupling.outputs import Outputs
 from ...simulators.execution import cluster
+from ...simulators.outcome import SEED
 from ...simulators.run_table import RunTable
 from ...surrogates.selection.families import FAMILIES
 from .learnt import read_inputs
@@ -62,18 +63,18 @@ def read_study(
             title=heading.title or file.resolve().stem,
             seed=heading.seed,
             learnt=learnt,
-            outputs=Outputs(specs, learnt.inputs.names, file.parent),
+            outputs=Outputs(specs, learnt.inputs.names, file.parent, learnt.inputs.columns.levels),
             units={name: spec.get("unit", "") for name, spec in specs.items()},
             simulator=parse(SimulatorSection, document.get("simulator", {}), "simulator"),
             cluster=parse(ClusterSection, document["cluster"], "cluster") if "cluster" in document else None,
             design=parse(DesignSection, document.get("design", {}), "design"),
-            candidates=parse(SurrogatesSection, document.get("surrogates", {}), "surrogates").candidates,
+            surrogates=parse(SurrogatesSection, document.get("surrogates", {}), "surrogates"),
             table=RunTable(np.empty((0, len(learnt.inputs))), dict.fromkeys(specs, np.empty(0)), np.empty(0, int)),
             encoding=heading.encoding,
             notes=[*guesses, *learnt.notes],
         )
         with located("surrogates.candidates"):
-            for name in study.candidates or []:
+            for name in study.surrogates.candidates or []:
                 require_choice("surrogate", name, FAMILIES)
                 FAMILIES[name].require_installed()
         with located("simulator"):
@@ -119,9 +120,12 @@ def _code(study: Study, outputs: dict[str, Any]) -> ExternalCode | FileFunction 
     else:
         files = {"templates": spec.templates, "files": spec.files, "links": spec.links}
         code = ExternalCode(
-            Command(spec.command, outputs=outputs, timeout=spec.timeout, base=base, **files), names, study.encoding
+            Command(spec.command, outputs=outputs, timeout=spec.timeout, base=base, **files),
+            names,
+            study.encoding,
+            study.inputs.columns.levels,
         )
-        sample = [study.inputs.point(x) for x in study.inputs.sample(20, 0).tolist()]
+        sample = [{SEED: 1} | study.inputs.point(x) for x in study.inputs.sample(20, 0).tolist()]
         study.notes += [note for template in code.all_templates for note in template.notes(sample)]
     if study.cluster is None:  # on a cluster the program may exist only on the nodes
         code.require_program()

@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ...core.errors import InputError, require
 from ...core.notes import Note
 from ...core.numeric import Array
+from ...inputs.columns import Columns
 from ...inputs.joint import Inputs
 from ...simulators.coupling.outputs import Outputs
+from ...simulators.outcome import SEED
 from ...simulators.run_table import RunTable
 from ...simulators.store.database import Run
 from ...tables.layout import FAILED, looks_numeric
@@ -76,7 +77,9 @@ def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> RunT
         read = columns[: len(inputs)] if failed else columns
         values[k, : len(read)] = [table.number(row, column) for column in read]
     return RunTable(
-        values[:, : len(inputs)], dict(zip(outputs, values[:, len(inputs) :].T)), np.zeros(len(values), int)
+        values[:, : len(inputs)],
+        dict(zip(outputs, values[:, len(inputs) :].T)),
+        -np.array([row[0] for row in table.rows], int),
     )
 
 
@@ -95,7 +98,14 @@ def _overridden(table: Table, name: str, computed: Array, names: Sequence[str]) 
 def columns_for(table: Table, inputs: Inputs, outputs: Sequence[str]) -> list[str]:
     """The inputs to read from a table, which may leave the constants out."""
     names = [*inputs.names, *outputs]
+    table.expect_levels(inputs.columns.levels, names)
     return [name for name, law in inputs.laws.items() if not law.constant or table.find(name, names) is not None]
+
+
+def completed(values: Array, present: Sequence[str], inputs: Inputs) -> Array:
+    """The columns of ``columns_for``, with the missing constants."""
+    columns = dict(zip(present, values.T))
+    return np.column_stack([columns.get(name, np.full(len(values), law.median())) for name, law in inputs.laws.items()])
 
 
 def read_runs(
@@ -105,9 +115,9 @@ def read_runs(
     table = open_table(path, [*inputs.names, *measured], dialect)
     present = columns_for(table, inputs, measured)
     read = runs_in(table, present, measured)
-    X = inputs.points(pd.DataFrame(read.X, columns=present))
+    X = completed(read.X, present, inputs)
     table.compare_units({name: unit for name, unit in (inputs.units | units).items() if name in (*present, *measured)})
-    columns, notes = outputs.computed(dict(zip(inputs.names, X.T)) | read.outputs), list(table.notes)
+    columns, notes = outputs.computed(inputs.columns.labelled(X) | read.outputs), list(table.notes)
     runs = RunTable(X, {name: np.where(read.ok, columns[name], np.nan) for name in outputs.names}, read.numbers)
     for name in outputs.formulas:
         if _overridden(table, name, columns[name], [*inputs.names, *outputs.names]):
@@ -135,14 +145,17 @@ def read_runs(
     return runs, notes
 
 
-def runs_csv(inputs: Sequence[str], table: RunTable, runs: Sequence[Run]) -> str:
-    names = [*inputs, *table.outputs]
+def runs_csv(inputs: Columns, table: RunTable, runs: Sequence[Run]) -> str:
+    names = [*inputs.names, *table.outputs]
+    seeds = [SEED] * (SEED not in names and any(SEED in run.point for run in runs))
     rows: list[list[Any]] = [
-        [*x, *(value if ok else None for value in y), None, "table", "ok" if ok else "failed", ""]
-        for x, ok, *y in zip(table.X, table.ok, *table.outputs.values())
+        [*x, *(value if ok else None for value in y), None, "table", "ok" if ok else "failed", "", *[None] * len(seeds)]
+        for x, ok, *y in zip(zip(*inputs.labelled(table.X).values()), table.ok, *table.outputs.values())
     ]
     for run in runs:
         if run.status != "pending":
             values = (run.actual or run.point) | run.outputs
-            rows.append([*map(values.get, names), run.number, run.stage, run.status, run.reason])
-    return csv_text([*names, *(free_name(name, names) for name in ("run", "stage", "status", "reason"))], rows)
+            rows.append(
+                [*map(values.get, names), run.number, run.stage, run.status, run.reason, *map(run.point.get, seeds)]
+            )
+    return csv_text([*names, *(free_name(name, names) for name in ("run", "stage", "status", "reason")), *seeds], rows)

@@ -98,6 +98,7 @@ class DesignSection(TableSection):
 
 class SurrogatesSection(Section):
     candidates: Annotated[list[str], Field(min_length=1)] | None = None
+    discount_suspects: bool = True
 
 
 class DataInput(TableSection):

@@ -17,7 +17,7 @@ from ...simulators.coupling.outputs import Outputs
 from ...simulators.execution.queues import Queue
 from ...simulators.run_table import RunTable
 from .learnt import LearntInputs
-from .schema import ClusterSection, DesignSection, SimulatorSection
+from .schema import ClusterSection, DesignSection, SimulatorSection, SurrogatesSection
 
 _PLAUSIBLE_LAWS = 200
 
@@ -34,7 +34,7 @@ class Study:
     simulator: SimulatorSection
     cluster: ClusterSection | None
     design: DesignSection
-    candidates: list[str] | None
+    surrogates: SurrogatesSection
     encoding: str | None = None
     code: ExternalCode | FileFunction | Literal["manual"] | None = None  # None when there is no [simulator]
     table: RunTable  # the runs made earlier

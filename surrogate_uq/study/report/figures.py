@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import AutoLocator, MaxNLocator
 
 from ...core import plotting as plotting
 from ...inputs.laws.law import Law
@@ -48,7 +48,7 @@ def image(draw: Callable[[Any], Any], caption: str, output: str = "", size: tupl
             label = axis.get_label_text()
             if output and label in ("output", "mean output"):
                 axis.set_label_text(label.replace("output", plotting.literal(output)))
-        if ax.get_xscale() == "linear":
+        if isinstance(ax.xaxis.get_major_locator(), AutoLocator):
             ax.xaxis.set_major_locator(MaxNLocator(3 if size[0] < 3 else 6))
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         buffer = io.BytesIO()
@@ -59,7 +59,13 @@ def image(draw: Callable[[Any], Any], caption: str, output: str = "", size: tupl
 def law_image(name: str, law: Law, unit: str) -> Image:
     def draw(ax: Any) -> None:
         low, high = law.ppf(0.002), law.isf(0.002)
-        if law.discrete:
+        if law.levels:
+            ax.bar(
+                [plotting.literal(str(label)) for label in law.levels],
+                law.pdf(np.arange(len(law.levels))),
+                color=plotting.SKY,
+            )
+        elif law.discrete:
             atoms = np.unique(law.ppf(np.linspace(0.002, 0.998, 200)))
             ax.vlines(atoms, 0, law.pdf(atoms), color=plotting.BLUE)
         else:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ...core.notes import Note
 from ...core.numeric import Array
 from ...core.results import Result, quantile_label
 from ...inputs.joint import Inputs
+from ...surrogates.common.trained import Trained
 from ...surrogates.selection.auto import AutoSurrogate, Selection
 
 
@@ -30,7 +32,7 @@ class DesignSummary(Result):
 
     def sentence(self, name: str = "", unit: str = "") -> str:
         if not self.failed:
-            return f"The surrogates were fitted to {self.ok} runs; none failed."
+            return f"The design has {self.ok} runs; none failed."
         return f"{self.failed} of the design's {self.ok + self.failed} runs failed{self._where}."
 
     def rows(self) -> dict[str, dict[str, Any]]:
@@ -86,11 +88,15 @@ def summarise_design(names: list[str], X: Array, failed: Any, reasons: list[str]
 
 def side_by_side(model: AutoSurrogate, inputs: Inputs, quantiles: list[float]) -> dict[str, dict[str, float]]:
     """Each candidate's answers, on the same points, without intervals."""
+
+    def predicted(trained: Trained, X: Array) -> Array:
+        return trained.mean(inputs.columns.one_hot(X))
+
     answers = {}
     selection = model.trained_.fit
     assert isinstance(selection, Selection)
     for name in selection.comparison.validations:
-        predict = replace(model.trained_, fit=selection.members[name]).mean
+        predict = partial(predicted, replace(model.trained_, fit=selection.members[name]))
         try:
             spread = propagate(predict, inputs, quantiles=quantiles, n=2**16, rng=0)
             if inputs.independent:

@@ -129,6 +129,8 @@ class StudyResult:
             }
             surrogates = {
                 "chosen": model.chosen_, "weights": model.weights_, "description": model.description_, "q2": model.q2_,
+                "q2_interval": model.q2_interval_, "noise_share": model.noise_share_,
+                "suspect_runs": model.trained_.suspect_labels, "runs": len(model.trained_.runs),
                 "scores": scores, "answers": self.answers.get(name, {}), "file": self.surrogate_file(name),
             }  # fmt: skip
             outputs[name] = {"unit": self.units.get(name, ""), "surrogates": surrogates, "failures": [], **results}

@@ -10,7 +10,7 @@ from scipy import stats
 
 from ...analyses.model import Model
 from ...analyses.propagation.input_moments import standard_uncertainty
-from ...analyses.propagation.taylor import run_count, taylor
+from ...analyses.propagation.taylor import check_inputs, run_count, taylor
 from ...analyses.samples import extremes, quantiles
 from ...analyses.samples.resampling import bootstrap
 from ...core.errors import require, require_choice
@@ -64,6 +64,7 @@ class TaylorStage(Stage):
 
     def check(self, study: Study) -> None:
         require_simulator(study, self._on(study))
+        check_inputs(study.inputs)
         for name, law in study.inputs.laws.items():
             standard_uncertainty(name, law)
 

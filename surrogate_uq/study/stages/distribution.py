@@ -111,7 +111,7 @@ class RegressionStage(Stage):
         if self.on == "surrogate":
             return {"regression": regression_sensitivity(model, context.inputs, rng=rng)}
         runs = context.design[context.design.ok]
-        X = runs.X[:, context.inputs.random]
+        X = context.inputs.varying.to_frame(runs.X[:, context.inputs.random])
         return {
             "regression": regression_sensitivity(X, runs.outputs[output], names=context.inputs.varying.names, rng=rng)
         }

@@ -13,14 +13,15 @@ from ..common.polynomials import MOST_TERMS, Basis, orthonormal_basis
 from ..common.runs import Runs
 from ..common.scales import InputScale, OutputScale, one_signed, worth_a_log
 from .sparse import fit_sparse, hyperbolic_terms, least_squares
+from .taming import tamed
 
 _HIGHEST_DEGREE = 20
 
 
-def loggable(X: Array, inputs: Inputs | None) -> Array:
+def loggable(runs: Runs) -> Array:
     """The inputs that are positive in the runs and, as far as their laws are known, nearly always."""
-    positive = worth_a_log(X)
-    return positive if inputs is None else positive & np.array([law.cdf(0.0) < 1e-3 for law in inputs.laws.values()])
+    positive, laws = worth_a_log(runs.X), runs.laws
+    return positive if laws is None else positive & np.array([law.cdf(0.0) < 1e-3 for law in laws])
 
 
 class PolynomialChaos(TransformParameter, Surrogate):
@@ -71,10 +72,16 @@ class PolynomialChaos(TransformParameter, Surrogate):
             require(np.all(y > 0) or np.all(y < 0), "the output changes sign or reaches zero, so it has no logarithm.")
 
     def build(self, runs: Runs, rng: np.random.Generator) -> Expansion:
+        # A chaos trend under kriging asks for it too.
+        key = "chaos", self.degree, self.sparse, self.q, self._transform
+        if key not in runs.memo:
+            runs.memo[key] = self._expansion(runs, rng)
+        return runs.memo[key]
+
+    def _expansion(self, runs: Runs, rng: np.random.Generator) -> Expansion:
         X, y = runs.X, runs.y
         log, degree = self._transform == "log" and one_signed(y), self.degree or _HIGHEST_DEGREE
-        laws = None if self.inputs is None else list(self.inputs.laws.values())
-        basis = orthonormal_basis(X, laws, degree, loggable(X, self.inputs) if log else None)
+        basis = orthonormal_basis(X, runs.laws, degree, loggable(runs) if log else None)
         output = OutputScale.standardising(y, log)
         t = output(y)
         if self.sparse:
@@ -85,7 +92,8 @@ class PolynomialChaos(TransformParameter, Surrogate):
         basis, n, p = basis.with_terms(terms), len(t), fit.root.shape[1]
         words = f"polynomial chaos with {len(terms)} terms up to degree {basis.terms.sum(axis=1).max()}"
         sigma = np.sqrt(fit.error * max(n - p, 1) / (n + p))
-        return Expansion(basis, fit.coefficients, output, sigma, fit.root, words + ", on logarithms" * log)
+        expansion = Expansion(basis, fit.coefficients, output, sigma, fit.root, words + ", on logarithms" * log)
+        return tamed(expansion, runs, fit.error) if self.sparse else expansion
 
     def _all_terms(self, basis: Basis, X: Array) -> Array:
         assert self.degree is not None
@@ -100,7 +108,7 @@ class PolynomialChaos(TransformParameter, Surrogate):
     @property
     def terms_(self) -> Array:
         fit = self.trained_.fit
-        return fit.basis.terms if isinstance(fit, Expansion) else np.zeros((1, self.n_features_in_), int)
+        return fit.basis.terms if isinstance(fit, Expansion) else np.zeros((1, self.trained_.runs.X.shape[1]), int)
 
     @property
     def coef_(self) -> Array:
@@ -112,6 +120,7 @@ class PolynomialChaos(TransformParameter, Surrogate):
         import chaospy
 
         require(not self.several, "to_chaospy() takes one output; use estimators_[k].")
+        require(not self.columns_.levels, "to_chaospy() takes no categories.")
         fit = self.trained_.fit
         if not isinstance(fit, Expansion):
             return chaospy.polynomial(self.coef_[0])

@@ -1,5 +1,6 @@
 """Fitted functions: plain data that predicts, with no knowledge of how it was chosen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -8,6 +9,7 @@ import numpy as np
 from ...core.codec import stored_as
 from ...core.numeric import Array
 from .polynomials import Basis
+from .runs import Runs
 from .scales import InputScale, OutputScale
 
 
@@ -18,6 +20,14 @@ class Fit(Protocol):
         """The prediction and the fit's own idea of its error, which cross-validation then calibrates."""
 
     def describe(self) -> str: ...
+
+
+@dataclass(frozen=True)
+class Member:
+    """A fit that a family offers for blending, and how to make it again on a fold's runs."""
+
+    fit: Fit
+    refit: Callable[[Runs], Fit]
 
 
 @runtime_checkable

@@ -1,30 +1,66 @@
 """What a surrogate is fitted to."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ...core.numeric import Array
+from ...inputs.joint import Inputs
+from ...inputs.laws.law import Law
+from ...inputs.laws.named import empirical
 
 
 @dataclass(frozen=True)
 class Runs:
-    """One output at the points ``X``, shape (n, d). Each optional field has a row per run."""
+    """One output at the points ``X``, shape (n, d), where each level of a category has a column of 0 or 1."""
 
     X: Array
     y: Array
     noise: Array | None = None  # the standard deviation of each y, where it is known
     aimed: Array | None = None  # runs that do not follow the input law: they are fitted, but never scored
+    inputs: Inputs | None = None
+    blocks: tuple[range, ...] = ()  # the columns of each category
+    stochastic: bool = False  # the simulator is known to be, replicates or not
+    memo: dict[Any, Any] = field(default_factory=dict, init=False)  # work on these very runs, for families to share
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: Array) -> "Runs":
-        columns = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(
-            self, **{name: values[rows] for name, values in columns.items() if isinstance(values, np.ndarray)}
-        )
+        columns: dict[str, Any] = {
+            name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
+        }
+        return replace(self, **columns)
 
     @property
     def scored(self) -> Array:
         return np.ones(len(self), bool) if self.aimed is None else ~self.aimed
+
+    @property
+    def laws(self) -> list[Law] | None:
+        """Of each column."""
+        if self.inputs is None:
+            return None
+        indicator = [empirical([0, 1])] if self.blocks else []
+        return [each for law in self.inputs.laws.values() for each in indicator * len(law.levels) or [law]]
+
+    @property
+    def real(self) -> Array:
+        """Whether each column is an input of its own."""
+        return ~np.isin(np.arange(self.X.shape[1]), [k for block in self.blocks for k in block])
+
+    def replicates(self) -> tuple[Array, Array, Array]:
+        """The first row at each distinct point, each row's point, and the rows at each."""
+        first, group, counts = np.unique(self.X, axis=0, return_index=True, return_inverse=True, return_counts=True)[1:]
+        order = np.argsort(first)
+        return first[order], np.argsort(order)[group.ravel()], counts[order]
+
+    def averaged(self) -> "Runs":
+        """With a known noise, replicates say no more than their weighted mean."""
+        first, group, _ = self.replicates()
+        if self.noise is None or len(first) == len(self):
+            return self
+        precisions = 1 / np.maximum(self.noise, 1e-9 * self.noise.max()) ** 2
+        totals = np.bincount(group, precisions)
+        return replace(self[first], y=np.bincount(group, precisions * self.y) / totals, noise=totals**-0.5)

@@ -25,7 +25,10 @@ class TailPoints:
         d = len(inputs)
         Z = normal_stream(d, 0)(size)
         variance = 1 + min(4 / d, 1.0)
-        return cls(inputs.at_normal(Z * np.sqrt(variance)), special.softmax((1 - variance) * np.sum(Z**2, 1) / 2))
+        return cls(
+            inputs.columns.one_hot(inputs.at_normal(Z * np.sqrt(variance))),
+            special.softmax((1 - variance) * np.sum(Z**2, 1) / 2),
+        )
 
     def penalty(self, fit: Fit, held_out_std: Array, gain: float = 0.0) -> float:
         """At least 1: from the RMS of the fit's deviation over its median, under the law against on held-out runs.

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -16,7 +17,18 @@ from .runs import Runs
 from .validation import POOR_Q2, Validation, assign_folds
 
 _CHUNK = 2048
+_NOTABLE = 0.01  # of the output's variance
 _FAR = 0.25  # of the design's range
+
+
+class NoiseLaw(Protocol):
+    @property
+    def share(self) -> float: ...
+
+    @property
+    def certain(self) -> bool: ...
+
+    def std(self, X: Array) -> Array: ...
 
 
 @dataclass(eq=False)
@@ -28,6 +40,10 @@ class Trained:
     tempering: float = 1.0  # see Validation
     validated: Validation | None = None
     std_factor: float = 1.0  # on the fit's own deviation, where that is shown
+    noise: NoiseLaw | None = None
+    suspects: Array = field(default_factory=lambda: np.empty(0, int))  # the rows that were left out of ``runs``
+    discounted: Runs | None = None  # and their content
+    suspect_labels: list[str] = field(default_factory=list)  # and where the user finds them
 
     def mean(self, X: Array) -> Array:
         return in_chunks(self.fit.mean, X, 8 * _CHUNK)
@@ -83,7 +99,51 @@ class Trained:
     @property
     def warnings(self) -> list[Note]:
         """What every result drawn from this surrogate should say about it."""
-        n, d = int(self.runs.scored.sum()), max(int(varies(self.runs.X).sum()), 1)
+        notes, checked = self._adequacy(), self.validation
+        if self.discounted is not None:
+            labels = self.suspect_labels or [f"index {row}" for row in self.suspects]
+            rows = ", ".join(f"{y:.6g} at {label}" for label, y in zip(labels[:12], self.discounted.y))
+            notes.append(
+                Note(
+                    "suspect_runs",
+                    f"{len(self.suspects)} run(s) contradict all the others, and were left out of the surrogate as "
+                    f"likely failures: {rows}. If such values are real, the output has a tail that these "
+                    "figures miss.",
+                )
+            )
+        if self.noise and self.noise.certain and self.noise.share > _NOTABLE:
+            notes.append(
+                Note(
+                    "noisy_output",
+                    f"About {100 * self.noise.share:.2g} % of the output's variance is noise. The distribution "
+                    "includes it; the inputs' shares are of the rest.",
+                )
+            )
+        elif self.noise and self.noise.share > 5 * _NOTABLE and checked.q2 < POOR_Q2:
+            notes.append(
+                Note(
+                    "noisy_output",
+                    f"About {100 * self.noise.share:.2g} % of the output's variance is noise, or detail that the runs "
+                    "are too few to resolve. Repeat a few points to tell which.",
+                )
+            )
+        if checked.dominant_runs and checked.q2_interval[0] < 1 - _NOTABLE and checked.q2 >= POOR_Q2:
+            low, high = checked.q2_interval
+            notes.append(
+                Note(
+                    "uneven_error",
+                    f"{checked.dominant_runs} run(s) carry most of the validation error, so Q² may be anywhere from "
+                    f"{low:.3f} to {high:.4f}. The surrogate is least sure where the runs are sparse or the output is "
+                    "abrupt.",
+                )
+            )
+        return notes
+
+    def _adequacy(self) -> list[Note]:
+        n, d = (
+            int(self.runs.scored.sum()),
+            max(int((varies(self.runs.X) & self.runs.real).sum()) + len(self.runs.blocks), 1),
+        )
         few = Note(
             "few_runs",
             f"Too few runs ({n}) to validate a surrogate, so do not rely on these figures. Make about {10 * d}.",
@@ -97,7 +157,8 @@ class Trained:
                     f"All {len(self.runs)} runs gave the same output. Check that the inputs reach the simulator.",
                 )
             ]
-        if not (q2 := self.validation.q2) >= POOR_Q2:
+        reachable = 1 - self.noise.share if self.noise and self.noise.certain else 1.0
+        if not (q2 := self.validation.q2) >= POOR_Q2 * max(reachable, 0.1):
             advice = self._usual_curve.advice if n >= 10 and np.isfinite(q2) else f"Make about {10 * d} runs."
             return [
                 Note(

@@ -12,6 +12,7 @@ from .runs import Runs
 
 HOLD_OUT_ABOVE = 3000  # with more runs than this, one held-out fifth says enough
 POOR_Q2 = 0.9
+_MOST_OF_IT = 0.6
 
 
 def assign_folds(runs: Runs, seed: int, count: int | None = None) -> Array:
@@ -52,6 +53,25 @@ class Validation:
         if len(self.rows) < 3 or not varies(self.observed):
             return np.nan
         return float(1 - min(self.rmse / spread(self.observed), 1e100) ** 2)
+
+    @property
+    def q2_interval(self) -> tuple[float, float]:
+        """The squared error is taken as χ², with as many degrees of freedom as its spread over the runs leaves."""
+        if not self.q2 < 1:
+            return self.q2, self.q2
+        squares = (self.residuals / np.abs(self.residuals).max()) ** 2
+        freedom = min(2 * squares.sum() ** 2 / (squares @ squares), len(squares))
+        low, high = 1 - (1 - self.q2) * freedom / stats.chi2.ppf([0.025, 0.975], freedom)
+        return float(low), float(high)
+
+    @property
+    def dominant_runs(self) -> int:
+        """How many runs carry most of the error, if they are only a few; else 0."""
+        if not self.q2 < 1 or len(self.rows) < 20:
+            return 0
+        squares = np.sort((self.residuals / np.abs(self.residuals).max()) ** 2)[::-1]
+        count = int(np.searchsorted(np.cumsum(squares), _MOST_OF_IT * squares.sum())) + 1
+        return count if count <= max(2, 0.04 * len(squares)) else 0
 
     @cached_property
     def scores(self) -> Array:

@@ -1,6 +1,5 @@
 """Kriging estimators."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,25 +8,24 @@ import numpy as np
 import psutil
 
 from ...core.errors import require, require_choice
-from ...core.numeric import Array, require_count, square_root
+from ...core.numeric import Array, require_count, square_root, varies
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs
 from ..base import Surrogate, TransformParameter, seed_from
 from ..chaos.estimator import PolynomialChaos, loggable
-from ..common.fits import Blend, Fit
+from ..common.fits import Constant, Fit, Member
 from ..common.polynomials import Basis
 from ..common.runs import Runs
 from ..common.scales import InputScale, OutputScale, log_floors, one_signed
-from ..common.tails import TailPoints
 from .kernels import KERNELS
+from .noise import Noisy, learn_noise
 from .process import GaussianProcess
-from .search import TREND_DEGREES, Search, Trial, View
+from .schedule import MOST_REFITTED, Schedule, refitted, unlike
+from .search import TREND_DEGREES, Trial, View
+from .suspects import suspect_rows
 
 _MATRICES = 5  # n × n arrays alive at the peak of a fit
 _SEARCH_ROWS = 300  # with more runs, the search looks at this many
-_REFINE_ROWS = 1200  # and the winner's hyperparameters are refined on up to this many
-_ADDITIVE_PENALTY = 1.25  # slower or more flexible forms must earn their place
-_EXACT = 1e-14  # a relative squared error that no further search can improve
 
 
 class Kriging(TransformParameter, Surrogate):
@@ -44,6 +42,8 @@ class Kriging(TransformParameter, Surrogate):
         "auto" tries the first two.
     nugget : "auto" or float
         The noise's variance over the process's. 0 interpolates as closely as rounding allows.
+    discount_suspects : bool
+        Leave out the runs that the others contradict, and list them in ``suspect_runs_``. Only with ``nugget="auto"``.
     inputs : Inputs, optional
         Tells which inputs stay positive, and gives a chaos trend its laws.
 
@@ -67,10 +67,11 @@ class Kriging(TransformParameter, Surrogate):
         trend: str = "auto",
         nugget: float | str = "auto",
         inputs: Inputs | None = None,
+        discount_suspects: bool = True,
         random_state: Any = 0,
     ) -> None:
         self.kernel, self.transform, self.trend, self.nugget = kernel, transform, trend, nugget
-        self.inputs, self.random_state = inputs, random_state
+        self.inputs, self.discount_suspects, self.random_state = inputs, discount_suspects, random_state
 
     def _check(self, X: Array, y: Array) -> None:
         require_choice("kernel", self.kernel, ["auto", *KERNELS])
@@ -93,95 +94,89 @@ class Kriging(TransformParameter, Surrogate):
         X, y = runs.X, runs.y
         input_scales, logs = [InputScale.standardising(X)], [self._transform == "log"]
         if self._transform == "auto":
-            logged = loggable(X, self.inputs)
-            input_scales += [InputScale.standardising(X, logged, self._floors(X))] if logged.any() else []
+            logged = loggable(runs)
+            input_scales += [InputScale.standardising(X, logged, self._floors(runs))] if logged.any() else []
             logs += [True] if one_signed(y) and self.trend != "chaos" else []
         return [View(runs[rows], scale, OutputScale.standardising(y, log)) for scale in input_scales for log in logs]
 
-    def _floors(self, X: Array) -> Array:
+    def _floors(self, runs: Runs) -> Array:
         """Where each logarithm gives way to a straight line: below anything that a positive law will draw."""
-        floors = log_floors(X)
-        for k, law in enumerate(self.inputs.laws.values() if self.inputs else []):
+        floors = log_floors(runs.X)
+        for k, law in enumerate(runs.laws or []):
             if law.scipy_name == "lognorm" and law.support()[0] >= 0:
                 floors[k] = min(floors[k], law.ppf(1e-12))
         return floors
 
     def _chaos_trend(self, runs: Runs) -> Basis:
         X = runs.X
-        chaos = PolynomialChaos(self.inputs, transform="log" if self._transform == "log" else None)
+        chaos = PolynomialChaos(transform="log" if self._transform == "log" else None)
         fit = chaos.build(runs, np.random.default_rng(self.seed_))
         strongest = 1 + np.argsort(-np.abs(fit.coefficients[1:]))[: min(len(X) // 3, 80)]
         # Polynomials explode in a long tail. They are left free only up to a bound that is close to the runs.
         box = np.array([X.min(axis=0), X.max(axis=0)])
-        if self.inputs is not None:
-            support = np.array([law.support() for law in self.inputs.laws.values()]).T
+        if laws := runs.laws:
+            support = np.array([law.support() for law in laws]).T
             gaps = np.array([box[0] - support[0], support[1] - box[1]])
             box = np.where((gaps > 0) & (gaps < 0.15 * np.ptp(X, axis=0)), support, box)
         return replace(fit.basis, terms=fit.basis.terms[[0, *np.sort(strongest)]], box=box)
 
-    def _search(self, views: list[View], trends: Sequence[str | Basis]) -> list[Trial]:
-        """Scales first, then kernels, trends and bends, ranked by leave-one-out error in the output's own units."""
-        (n, d), tails = views[0].runs.X.shape, None if self.inputs is None else TailPoints.of(self.inputs, 512)
+    def suspects(self, runs: Runs) -> Array:
+        return suspect_rows(runs) if self.discount_suspects and self.nugget == "auto" else np.empty(0, int)
 
-        def score(view: View, process: GaussianProcess) -> float:
-            penalty = _ADDITIVE_PENALTY if KERNELS[process.hyper.kernel].has_share else 1.0
-            penalty *= 1.0 if process.hyper.bend is None else 1 + d / n
-            penalty *= tails.penalty(process, process.leave_one_out_std()[view.runs.scored]) if tails else 1.0
-            return penalty * process.leave_one_out_error(view.runs.scored)
-
-        search, screened = Search(score, nugget=None if self.nugget == "auto" else float(self.nugget)), []
-        lead, *others = (
-            [self.kernel] if self.kernel != "auto" else list(KERNELS)[: 2 if self.trend == "chaos" else None]
-        )
-        for view in views:
-            base = search.attempt(view, trends[0], search.guess(view, lead), search.guess(view, lead, 0.4, 1e-2))
-            screened.append((min(base.score, search.with_kernel(base, others[0]).score if others else np.inf), base))
-        screened.sort(key=lambda pair: pair[0])
-        if search.best.score < _EXACT:
-            return search.ranked
-        for error, base in screened[:2]:
-            for kernel in others[1:] if error < 10 * screened[0][0] else ():
-                search.with_kernel(base, kernel)
-        for trend in trends[1:] if n >= 3 * (d + 1) else ():
-            for trial in search.ranked[:2]:
-                search.with_trend(trial, trend)
-        for trial in (
-            search.ranked[:4] if self._transform == "auto" and self.trend != "chaos" and n >= 4 * d + 4 else ()
-        ):
-            search.with_bend(trial)
-        return search.ranked
-
-    def _trials(self, runs: Runs, rng: np.random.Generator, keep: int) -> list[Trial]:
-        """The best ``keep`` processes, best first."""
-        # Copies of one run say nothing new, yet would predict each other in leave-one-out.
-        X, y = runs.X, runs.y
-        rounded = np.round(np.column_stack([InputScale.standardising(X)(X), OutputScale.standardising(y)(y)]), 7)
-        runs = runs[np.sort(np.unique(rounded + 0.0, axis=0, return_index=True)[1])]
+    def trials(self, runs: Runs, rng: np.random.Generator, diverse: bool = False) -> list[Trial]:
+        """The best process or, if ``diverse``, the best of each form."""
+        runs = _distinct(runs)
         named: list[str | Basis] = ["constant", "linear"] if self.trend == "auto" else [self.trend]
-        trends = [self._chaos_trend(runs)] if self.trend == "chaos" else named
-        if len(runs) <= _SEARCH_ROWS:
-            return self._search(self._views(runs, np.arange(len(runs))), trends)[:keep]
-        order, finalists = np.argsort(rng.random(len(runs)) - runs.scored), []
-        for trial in self._search(self._views(runs, order[:_SEARCH_ROWS]), trends)[: min(keep, 2)]:
-            refined = trial.process.conditioned_on(runs[order[:_REFINE_ROWS]])
-            process = refined.refitted(fit_nugget=self.nugget == "auto", tolerance=0.5)[0].conditioned_on(runs)
-            score = process.leave_one_out_error(runs.scored) if keep > 1 else trial.score
-            finalists.append(replace(trial, score=score, process=process))
-        return sorted(finalists, key=lambda trial: trial.score)
+        kernels = [name for name in KERNELS if "gaussian" not in name or not _has_plateau(runs)]
+        schedule = Schedule(
+            kernels=[self.kernel] if self.kernel != "auto" else kernels[: 2 if self.trend == "chaos" else None],
+            trends=[self._chaos_trend(runs)] if self.trend == "chaos" else named,
+            nugget=None if self.nugget == "auto" else float(self.nugget),
+            bend=self._transform == "auto" and self.trend != "chaos",
+            diverse=diverse,
+        )
+        many = len(runs) > _SEARCH_ROWS
+        order = np.argsort(rng.random(len(runs)) - runs.scored) if many else np.arange(len(runs))
+        ranked = schedule.run(self._views(runs, order[:_SEARCH_ROWS]))
+        trials = unlike(ranked)[: 3 if many else None] if diverse else ranked[:1]
+        for k, trial in enumerate(trials if many else ()):
+            process = trial.process.conditioned_on(runs[order[:MOST_REFITTED]])
+            process = process.refitted(fit_nugget=self.nugget == "auto", tolerance=0.5)[0]
+            trials[k] = replace(trial, process=process.conditioned_on(runs))
+        return trials
+
+    def members(self, runs: Runs, rng: np.random.Generator) -> list[Member]:
+        return [self.member(trial) for trial in self.trials(runs, rng, diverse=True)]
+
+    def member(self, trial: Trial) -> Member:
+        def refit(runs: Runs) -> Fit:
+            runs, process = _distinct(runs), trial.process
+            if not varies(runs.y):
+                return Constant(float(runs.y[0]))
+            # A chaos trend's terms were chosen on the runs, and few runs may not determine a linear one.
+            trend = self._chaos_trend(runs) if self.trend == "chaos" else trial.trend
+            process = replace(trial.view, runs=runs).process(process.hyper, trend)
+            return refitted(replace(trial, process=process), runs, self.nugget == "auto", len(trial.process.X))
+
+        return Member(replace(trial.process), refit)  # a copy without the search's cached matrices
 
     def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
-        return replace(self._trials(runs, rng, 1)[0].process)  # a copy without the search's cached matrices
+        noise = learn_noise(runs) if self.nugget == "auto" else None
+        if noise is None or not noise.modelled:
+            return replace(self.trials(runs, rng)[0].process)
+        return Noisy(replace(self.trials(replace(runs, noise=noise.std(runs.X)), rng)[0].process), noise, 0.0)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Joint draws from the posterior, shape (n, n_samples); with several outputs (n, outputs, n_samples)."""
         require_count("n_samples", n_samples)
-        X, rng = self._points(X), np.random.default_rng(seed_from(random_state))
+        given, X, rng = X, self._points(X), np.random.default_rng(seed_from(random_state))
         require(len(X) <= 10_000, f"joint samples are limited to 10000 points; got {len(X)}.")
         if self.several:
-            return np.stack([model.sample_y(X, n_samples, rng) for model in self.estimators_], axis=1)
+            return np.stack([model.sample_y(given, n_samples, rng) for model in self.estimators_], axis=1)
         trained, fit = self.trained_, self.trained_.fit
         if not isinstance(fit, GaussianProcess):
-            return np.tile(trained.mean(X)[:, None], n_samples)
+            (mean, std), root = trained.mean_std(X), square_root(trained.correlation(X))
+            return mean[:, None] + std[:, None] * root @ rng.standard_normal((len(X), n_samples))
         floored = fit.floored(X)
         with one_blas_thread():
             mean, covariance = fit.latent_mean_covariance(floored)
@@ -190,7 +185,8 @@ class Kriging(TransformParameter, Surrogate):
 
     @property
     def _process(self) -> GaussianProcess:
-        if not isinstance(fit := self.trained_.fit, GaussianProcess):
+        fit = self.trained_.fit
+        if not isinstance(fit := fit.fit if isinstance(fit, Noisy) else fit, GaussianProcess):
             raise AttributeError("the output is constant, so no process was fitted")
         return fit
 
@@ -205,19 +201,25 @@ class Kriging(TransformParameter, Surrogate):
 
     @property
     def noise_std_(self) -> float:
-        return self._process.noise * self._process.output.size
+        fit, own = self.trained_.fit, self._process.noise * self._process.output.size
+        if isinstance(fit, Noisy):
+            noise = fit.noise.std(self._process.X) * self._process.output.slope(
+                self._process.output.inverse(self._process.t)
+            )
+            return float(np.hypot(own, np.sqrt(np.mean(noise**2)) * self._process.output.size))
+        return own
 
 
-class KrigingCommittee(Kriging):
-    """The average of the search's best processes. When several validate alike, averaging beats choosing."""
+def _has_plateau(runs: Runs) -> bool:
+    """Unrelated runs that tie at an end show a floor or a cap. A Gaussian kernel mimics its kink, then explodes."""
+    ends = (runs.X[runs.y == end][:, runs.real & varies(runs.X)] for end in (runs.y.min(), runs.y.max()))
+    return any(np.all(X[0] != X, axis=1).any() for X in ends)
 
-    def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
-        trials = self._trials(runs, rng, keep=4)
-        errors = np.array([trial.score for trial in trials]) + 1e-30
-        weights = (errors[0] / errors) ** 3
-        weights = weights[weights > 0.1]
-        parts: list[Fit] = [replace(trial.process) for trial in trials[: len(weights)]]
-        if len(parts) == 1:
-            return parts[0]
-        words = f"{parts[0].describe()}, averaged with {len(parts) - 1} more"
-        return Blend(parts, weights / weights.sum(), np.ones(len(parts)), words)
+
+def _distinct(runs: Runs) -> Runs:
+    """Copies of one run say nothing new, yet would predict each other in leave-one-out."""
+    runs = runs.averaged()
+    X, y = runs.X, runs.y
+    rounded = np.round(np.column_stack([InputScale.standardising(X)(X), OutputScale.standardising(y)(y)]), 7)
+    rows = np.sort(np.unique(rounded + 0.0, axis=0, return_index=True)[1])
+    return runs if len(rows) == len(runs) else runs[rows]

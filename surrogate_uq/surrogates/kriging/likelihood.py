@@ -15,7 +15,9 @@ from .kernels import KERNELS
 
 _BEND_PRIOR = 0.2  # standard deviation of a bend, per standard deviation of the input
 _SHORTNESS = 0.2  # the weight of a prior against very short lengths, which would explain anything as noise
-_NUGGET_STEP, _BEND_STEP = 3.0, 0.3  # the optimiser's units, which even out the curvature
+_DIRECTION_PRIOR = 0.14  # standard deviation of an input's part in a direction
+_IDLE = 30  # times √d: a length beyond which its input hardly matters
+_NUGGET_STEP, _BEND_STEP, _DIRECTION_STEP = 3.0, 0.3, 0.05  # the optimiser's units, which even out the curvature
 
 
 @stored_as("hyperparameters")
@@ -27,10 +29,23 @@ class Hyperparameters:
     share: float = 1.0  # the near-additive kernels' w
     bend: Array | None = None
     variance: float | None = None  # the process's; without known noise it is profiled out
+    directions: Array | None = None  # (d, r): further coordinates, each a mix of inputs. Entries of 0 stay 0
+    pooling: float = 0.0  # the precision of a prior that draws the log lengths towards their mean
+
+    @property
+    def freedom(self) -> float:
+        """Roughly how many of these the runs had to determine. An idle input's length costs little."""
+        d = len(self.lengths)
+        active = np.sum(self.lengths < _IDLE * np.sqrt(d)) / (1 + self.pooling)
+        return float(
+            active * (1 if self.bend is None else 1.5)
+            + (0 if self.directions is None else np.count_nonzero(self.directions))
+        )
 
     def coordinates(self, T: Array) -> Array:
-        scaled = (T if self.bend is None else bent(T, self.bend)[0]) * (KERNELS[self.kernel].rate / self.lengths)
-        return np.ascontiguousarray(scaled)
+        scaled = (T if self.bend is None else bent(T, self.bend)[0]) / self.lengths
+        scaled = scaled if self.directions is None else np.hstack([scaled, T @ self.directions])
+        return np.ascontiguousarray(scaled) * KERNELS[self.kernel].rate
 
 
 @dataclass(frozen=True)
@@ -108,6 +123,8 @@ class Objective:
             free["share"] = special.logit(np.clip(start.share, 1e-4, 0.9)), -12.0, 8.0
         if start.bend is not None:
             free["bend"] = start.bend / _BEND_STEP, -4.0, 4.0
+        if start.directions is not None:
+            free["directions"] = start.directions[start.directions != 0] / _DIRECTION_STEP, -200.0, 200.0
         if data.noise is not None:
             free["variance"] = np.log(start.variance or 1.0), -15.0, 25.0
         sizes = [np.size(values) for values, *_ in free.values()]
@@ -117,8 +134,13 @@ class Objective:
 
     def unpack(self, x: Array) -> Hyperparameters:
         v = {name: x[place] for name, place in self.places.items()}
+        directions = None
+        if self.start.directions is not None:
+            directions = np.zeros_like(self.start.directions)
+            directions[self.start.directions != 0] = _DIRECTION_STEP * v["directions"]
         return replace(
             self.start,
+            directions=directions,
             lengths=np.exp(v["lengths"]),
             nugget=float(np.exp(_NUGGET_STEP * v["nugget"][0])) if "nugget" in v else self.start.nugget,
             share=float(special.expit(v["share"][0])) if "share" in v else 1.0,
@@ -136,9 +158,14 @@ class Objective:
             "variance": (solution.freedom - solution.squares / solution.variance - W.diagonal() @ solution.known) / 2,
         }
         pull, in_share = kernel.pullback(solution.Z, hyper.share, solution.K, W)
-        shortness = _SHORTNESS / hyper.lengths
-        value = solution.cost + shortness.sum()
-        slopes["lengths"] = -np.einsum("nk,nk->k", pull, solution.Z) - shortness
+        d, shortness, logs = len(hyper.lengths), _SHORTNESS / hyper.lengths, x[self.places["lengths"]]
+        pull, along, spread = pull[:, :d], pull[:, d:], logs - logs.mean()
+        value = solution.cost + shortness.sum() + hyper.pooling * spread @ spread / 2
+        slopes["lengths"] = hyper.pooling * spread - np.einsum("nk,nk->k", pull, solution.Z[:, :d]) - shortness
+        if hyper.directions is not None:
+            in_directions = self.data.T.T @ along * kernel.rate + hyper.directions / _DIRECTION_PRIOR**2
+            slopes["directions"] = _DIRECTION_STEP * in_directions[self.start.directions != 0]
+            value += np.sum(hyper.directions**2) / (2 * _DIRECTION_PRIOR**2)
         slopes["share"] = in_share * hyper.share * (1 - hyper.share)
         if hyper.bend is not None:
             in_bend = np.einsum("nk,nk->k", pull, bent(self.data.T, hyper.bend)[1]) * kernel.rate / hyper.lengths

@@ -65,6 +65,15 @@ class GaussianProcess(OnScales):
         sums = KERNELS[self.hyper.kernel].sums(Z, solution.Z, self.hyper.share, solution.weights)
         return sums + self.trend.combine(X, self._trend_coefficients)
 
+    def slopes(self) -> Array:
+        """The gradient of the process's part of the mean at each run, in the scaled inputs."""
+        T, solution, step = self.scale(self.X), self.solution, 1e-3
+        moved = (self.hyper.coordinates(T + move) for move in step * np.eye(T.shape[1] + 1)[:, 1:])
+        values = np.array(
+            [KERNELS[self.hyper.kernel].sums(Z, solution.Z, self.hyper.share, solution.weights) for Z in moved]
+        )
+        return (values[1:] - values[0]).T / step
+
     def _conditioned(self, X: Array) -> tuple[Array, Array, Array, Array]:
         """Coordinates, mean, and V (m, n), U (m, p) such that the covariance is σ² (K − VVᵀ + UUᵀ)."""
         Z, F, solution = self.hyper.coordinates(self.scale(X)), self.trend.matrix(X), self.solution
@@ -93,10 +102,13 @@ class GaussianProcess(OnScales):
     def leave_one_out_std(self) -> Array:
         return self.output.inverse_std(self.t, self.solution.leave_one_out()[1])
 
+    def leave_one_out_residuals(self) -> Array:
+        """In the output's own units."""
+        return self.output.inverse(self.t) - self.output.inverse(self.t - self.solution.leave_one_out()[0])
+
     def leave_one_out_error(self, rows: Array | slice = slice(None)) -> float:
         """Mean squared residual in the output's own units, over its variance."""
-        y = self.output.inverse(self.t)
-        residuals = y - self.output.inverse(self.t - self.solution.leave_one_out()[0])
+        y, residuals = self.output.inverse(self.t), self.leave_one_out_residuals()
         return float(np.mean((residuals[rows] / np.ptp(y)) ** 2) / np.var(y / np.ptp(y)))
 
     @property
@@ -110,6 +122,7 @@ class GaussianProcess(OnScales):
         logged += ["the output"] if self.output.log_sign else []
         words = f"kriging with a {KERNELS[self.hyper.kernel].words} kernel and a {self.trend_words} trend"
         words += f", on the logarithm of {' and of '.join(logged)}" if logged else ""
+        words += "" if self.hyper.directions is None else ", on learnt directions"
         words += "" if self.hyper.bend is None else ", with stretched inputs"
         return words + (
             f", treating {100 * self.noise:.0f} % of the output's spread as noise" if self.noise > 0.02 else ""

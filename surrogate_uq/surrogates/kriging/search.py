@@ -15,6 +15,8 @@ from .process import GaussianProcess
 
 TREND_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
 _WORST_CONDITION = 1e6  # of a trend's terms; beyond it the runs cannot tell them apart
+_POOLING = 1.5  # log lengths then stay within about 0.8 of their mean, unless the runs insist
+_LEVEL_LENGTH = 50.0  # so that levels start out differing only by their coordinates
 _SMOOTH_SHRINK = 0.4  # of the lengths, from a Matérn kernel's optimum to a start for a smoother one
 
 
@@ -43,6 +45,7 @@ class Trial:
     view: View
     trend: str | Basis
     process: GaussianProcess
+    parent: "Trial | None" = None  # where its direction was found
 
 
 class Search:
@@ -65,14 +68,14 @@ class Search:
             kernel, np.full(d, stretch * np.sqrt(d)), nugget if self.nugget is None else self.nugget, 0.5
         )
 
-    def attempt(self, view: View, trend: str | Basis, *starts: Hyperparameters) -> Trial:
+    def attempt(self, view: View, trend: str | Basis, *starts: Hyperparameters, parent: Trial | None = None) -> Trial:
         """From whichever start leads to the likeliest optimum."""
         options = (
             view.process(start, trend).refitted(fit_nugget=self.nugget is None, tolerance=self.tolerance)
             for start in starts
         )
         process = min(options, key=lambda pair: pair[1])[0]
-        trial = Trial(self.score(view, process), view, trend, process)
+        trial = Trial(self.score(view, process), view, trend, process, parent)
         self.ranked = sorted([*self.ranked, trial], key=lambda trial: trial.score)
         return trial
 
@@ -93,3 +96,48 @@ class Search:
     def with_bend(self, trial: Trial) -> Trial:
         hyper = trial.process.hyper
         return self.attempt(trial.view, trial.trend, replace(hyper, bend=np.zeros(len(hyper.lengths))))
+
+    def with_pooling(self, trial: Trial) -> Trial:
+        """With many inputs and few runs, free lengths chase chance."""
+        start = self.guess(trial.view, trial.process.hyper.kernel, nugget=max(trial.process.hyper.nugget, 1e-4))
+        return self.attempt(trial.view, trial.trend, replace(start, pooling=_POOLING))
+
+    def with_direction(self, trial: Trial) -> Trial:
+        return self.attempt(trial.view, trial.trend, along_main_slope(trial.process), parent=trial)
+
+    def with_levels(self, trial: Trial, count: int) -> Trial:
+        """``count`` coordinates for the levels of each category, which start from their effects on the prediction."""
+        process, runs = trial.process, trial.view.runs
+        X, lengths = runs.X[:100], np.minimum(process.hyper.lengths, 100)
+        directions = np.zeros((len(lengths), count * len(runs.blocks)))
+        for k, block in enumerate(runs.blocks):
+            cases = np.repeat(X[None], len(block), axis=0)
+            cases[:, :, block] = np.eye(len(block))[:, None, :]
+            effects = process.latent_mean(cases.reshape(-1, X.shape[1])).reshape(len(block), -1)
+            axes, sizes, _ = np.linalg.svd(effects - effects.mean(axis=0), full_matrices=False)
+            used = min(count, len(block) - 1, len(sizes))
+            directions[block, k * count : k * count + used] = (
+                axes[:, :used] * np.sqrt(sizes[:used] / (sizes[0] or 1)) * 0.1 + 1e-4
+            )
+            lengths[block] = _LEVEL_LENGTH
+        return self.attempt(
+            trial.view, trial.trend, replace(process.hyper, lengths=lengths, directions=directions, pooling=0.0)
+        )
+
+
+def along_main_slope(process: GaussianProcess) -> Hyperparameters:
+    """A start with one more coordinate: the active subspace's first, in which the output varies most."""
+    direction = np.linalg.svd(process.slopes(), full_matrices=False)[2][:1].T
+    return replace(
+        process.hyper, directions=0.3 * direction + 1e-9, lengths=1.5 * np.minimum(process.hyper.lengths, 100)
+    )
+
+
+def plain_process(
+    runs: Runs, log: bool = False, trend: str = "constant", scale: InputScale | None = None
+) -> GaussianProcess:
+    """One Matérn 5/2 fit with no search, for the steps that only need a first look at the runs."""
+    view = View(runs, scale or InputScale.standardising(runs.X), OutputScale.standardising(runs.y, log))
+    d = runs.X.shape[1]
+    start = Hyperparameters("matern52", np.full(d, 1.5 * np.sqrt(d)), 1e-2, pooling=0.1)
+    return view.process(start, trend).refitted(tolerance=0.1)[0]

@@ -6,24 +6,30 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ...core.codec import stored_as
 from ...core.errors import require, require_choice
-from ...core.numeric import Array
+from ...core.numeric import Array, varies
 from ...inputs.joint import Inputs
-from ..base import Surrogate, seed_from
-from ..common.fits import Blend, Fit, error_correlation
+from ..base import Surrogate
+from ..common.fits import Blend, Fit, Member, error_correlation
 from ..common.runs import Runs
 from ..common.tails import TailPoints
 from ..common.trained import Trained
-from ..common.validation import POOR_Q2, Validation, assign_folds
-from .comparison import Comparison, reason, require_finite, summarise
+from ..common.validation import Validation
+from ..kriging.noise import Noise, Noisy, learn_noise
+from ..kriging.partition import partition
+from ..kriging.regimes import Regimes
+from ..kriging.suspects import suspect_rows
+from ..linear import Linear
+from .blending import blend_weights
+from .comparison import Comparison, reason, summarise
 from .families import FAMILIES
+from .race import Entrant, Race
 
-_LEAST_WEIGHT = 0.1
-_BLEND_GAIN = 0.9  # of the best member's squared error, which a blend must get under
 _OUTCLASSED = 3.0  # times the best candidate's error
+_CLEARER = 3.0  # regimes that divide the median error by this stand alone: any blend would blur their boundary
+_TAIL_POINTS = 2048
 
 
 @stored_as("selection")
@@ -36,6 +42,7 @@ class Selection:
     members: dict[str, Fit]
     comparison: Comparison
     validation: Validation
+    noise: Noise | None = None
 
     def mean(self, X: Array) -> Array:
         return self.winner.mean(X)
@@ -50,67 +57,17 @@ class Selection:
         return self.winner.describe()
 
 
-def _stack(residuals: Array) -> Array:
-    """Weights, not negative and summing to 1, for the columns of out-of-fold residuals."""
-    size = np.abs(residuals).max(axis=0, initial=0)
-    if size.min() == 0:
-        return np.eye(len(size))[size.argmin()]
-    norms = size * np.linalg.norm(residuals / size, axis=0)
-    weights = np.eye(len(norms))[norms.argmin()]
-    # A member that is far worse can only fit the others' residuals by chance.
-    members = np.flatnonzero(norms <= 2 * norms.min())
-    while len(members) > 1:
-        R = residuals[:, members] / norms.min()
-        found = nnls(np.vstack([R, np.full(len(members), 1e3)]), np.append(np.zeros(len(R)), 1e3))[0]
-        found /= found.sum()
-        if found.min() >= _LEAST_WEIGHT:
-            if np.sum((R @ found) ** 2) < _BLEND_GAIN:
-                weights[:] = 0
-                weights[members] = found
-            break
-        members = np.delete(members, found.argmin())
-    return weights
-
-
-def _contenders(checks: dict[str, Validation]) -> list[str]:
-    """Between fits that are exact only rounding would choose, so one is taken: chaos, for its exact indices."""
-    exact = [name for name, check in checks.items() if check.q2 == 1]
-    preferred: list[str] = [name for name in ("chaos", "log_chaos") if name in exact]
-    return (preferred or exact)[:1] or list(checks)
-
-
-def _gains(fits: list[Fit], checks: list[Validation], X: Array, seed: int) -> Array:
-    """How much each model's error should shrink from a fold's runs to all of them, going by its own deviation.
-
-    Some families improve by orders of magnitude over that last fifth of the runs, and the folds alone misrank them.
-    """
-    rng = np.random.default_rng(seed)
-    fresh = np.column_stack([np.quantile(np.unique(column), rng.random(300)) for column in X.T])
-    gains = np.ones(len(fits))
-    for k, (fit, check) in enumerate(zip(fits, checks)):
-        if len(check.std) and np.median(check.std) > 0 and check.q2 > POOR_Q2:
-            gains[k] = np.clip(np.median(fit.mean_std(fresh)[1]) / np.median(check.std), 0.03, 3) ** 0.8
-    return gains
-
-
-def _penalties(fits: dict[str, Fit], checks: list[Validation], gains: Array, inputs: Inputs | None) -> Array:
-    """For what the folds cannot see. Selected polynomial terms are the less stable, and must win by a margin."""
-    penalties = np.array([FAMILIES[name].penalty for name in fits])
-    if inputs is not None and len(fits) > 1 and len(checks[0].std):
-        probes = TailPoints.of(inputs, 4096)
-        penalties *= [probes.penalty(f, check.std, gain) for f, check, gain in zip(fits.values(), checks, gains)]
-    return penalties
-
-
 class AutoSurrogate(Surrogate):
-    """The best of several families on the same folds, or a blend where that validates better.
+    """A blend of the families that predict best on the same folds.
 
     Parameters
     ----------
     inputs : Inputs, optional
     candidates : list of str, optional
-        From "linear", "ridge", "lasso", "elasticnet", "kriging", "chaos", "log_chaos", "chaos_kriging", "neural",
-        "logistic" and "poisson". By default those that suit the output and the number of runs.
+        From "linear", "ridge", "lasso", "elasticnet", "kriging", "chaos", "log_chaos", "chaos_kriging", "regimes",
+        "trees", "neural", "logistic" and "poisson". By default those that suit the output and the number of runs.
+    discount_suspects : bool
+        Leave out the runs that the others contradict, and list them in ``suspect_runs_``.
 
     Attributes
     ----------
@@ -118,15 +75,24 @@ class AutoSurrogate(Surrogate):
         The family with the largest weight.
     weights_ : dict
     comparison_ : the result of ``compare``
-        With several outputs, each of the three is a list.
+    noise_share_ : float
+        Of the output's variance. Without replicates it includes detail that the runs are too few to resolve.
+
+    With several outputs, each of these is a list.
     """
 
     extras = ("noise",)
 
     def __init__(
-        self, inputs: Inputs | None = None, *, candidates: Sequence[str] | None = None, random_state: Any = 0
+        self,
+        inputs: Inputs | None = None,
+        *,
+        candidates: Sequence[str] | None = None,
+        discount_suspects: bool = True,
+        random_state: Any = 0,
     ) -> None:
         self.inputs, self.candidates, self.random_state = inputs, candidates, random_state
+        self.discount_suspects = discount_suspects
 
     def _check(self, X: Array, y: Array) -> None:
         if self.candidates is not None:
@@ -137,51 +103,82 @@ class AutoSurrogate(Surrogate):
                 require_choice("surrogate", name, FAMILIES)
                 FAMILIES[name].require_installed()
 
+    def suspects(self, runs: Runs) -> Array:
+        return suspect_rows(runs) if self.discount_suspects else np.empty(0, int)
+
     def _member(self, name: str) -> Surrogate:
-        member = FAMILIES[name].make(self.inputs).set_params(random_state=self.seed_)
-        member.seed_ = seed_from(self.seed_)
+        member = FAMILIES[name].make()
+        member.seed_ = self.seed_
         return member
 
-    def fitted(self, runs: Runs) -> Selection:
-        X, y, folds, fits = runs.X, runs.y, assign_folds(runs, self.seed_), {}
-        outcomes: dict[str, tuple[Validation, float] | str] = {}
-        for name in self.candidates or [name for name, family in FAMILIES.items() if family.by_default(y)]:
+    def _race(self, runs: Runs, noise: Noise | None) -> tuple[Race, dict[str, str]]:
+        """Also why some families could not be fitted. The likeliest winners go first, to set the pace."""
+        modelled = noise if noise and noise.modelled else None
+        runs = replace(runs, noise=modelled.std(runs.X)) if modelled else runs
+        race, refusals = Race(runs, self.seed_), {}
+        names = self.candidates or [name for name, family in FAMILIES.items() if family.by_default(runs.y)]
+        for name in sorted(names, key=lambda name: (FAMILIES[name].useful_above, name != "kriging")):
+            family, model, started = FAMILIES[name], self._member(name), time.perf_counter()
+            if not self.candidates and family.useful_above and race.least_error < family.useful_above:
+                continue
             try:
-                started = time.perf_counter()
-                trained, seconds = self._member(name).fit_runs(runs).trained_, time.perf_counter() - started
-                outcomes[name], fits[name] = (require_finite(trained.cross_validate(folds)), seconds), trained.fit
+                model.check(runs)
+                members = (
+                    model.members(runs, np.random.default_rng(self.seed_))
+                    if varies(runs.y)
+                    else [Member(model.fitted(runs), model.fitted)]
+                )
+                require(members or not self.candidates, "the runs do not show what it looks for.")
+                seconds = time.perf_counter() - started
+                for member in members:
+                    member = _with_noise(member, modelled, model, runs) if modelled else member
+                    race.enter(name, member, seconds, family.penalty, to_the_end=isinstance(model, Linear | Regimes))
             except (ValueError, ArithmeticError, MemoryError) as error:
-                outcomes[name] = reason(error)
-        comparison = summarise(outcomes, y)
-        require(fits, f"no surrogate could be fitted. {' '.join(comparison.warnings)}")
-        names = _contenders(comparison.validations)
-        checks = [comparison.validations[name] for name in names]
-        residuals = np.column_stack([check.residuals for check in checks])
-        gains = _gains([fits[name] for name in names], checks, X[runs.scored], self.seed_)
-        gains *= _penalties({name: fits[name] for name in names}, checks, gains, self.inputs)
-        weights, factors = _stack(residuals * gains), np.array([check.std_factor for check in checks])
-        used = [k for k in np.argsort(-weights) if weights[k] > 0]
-        winner, factors = fits[names[used[0]]], factors / (factors[used[0]] or 1)  # the leader keeps its own deviation
-        if len(used) > 1:
-            words = "a blend of " + "; and ".join(
-                f"{fits[names[k]].describe()} ({100 * weights[k]:.0f} %)" for k in used
-            )
-            winner = Blend([fits[names[k]] for k in used], weights[used], factors[used], words)
-        chosen = {names[k]: float(weights[k]) for k in used}
-        checked = _cross_fitted(checks, gains, factors, blended=len(used) > 1)
-        return Selection(winner, chosen, fits, comparison, replace(checked, tempering=checks[used[0]].tempering))
+                refusals[name] = reason(error)
+        return race, refusals
+
+    def fitted(self, runs: Runs) -> Selection:
+        noise = learn_noise(runs)
+        if noise and not noise.certain and "regimes" in (self.candidates or FAMILIES) and partition(runs):
+            noise = None  # it was the misfit at a jump
+        race, refusals = self._race(runs, noise)
+        require(
+            race.finishers, " ".join(["no surrogate could be fitted.", *(f"{k}: {why}" for k, why in refusals.items())])
+        )
+        tails = TailPoints.of(runs.inputs, _TAIL_POINTS) if runs.inputs and len(race.finishers) > 1 else None
+        blends = {}
+        for name in dict.fromkeys(entrant.family for entrant in race.entrants):
+            own = [entrant for entrant in race.entrants if entrant.family == name]
+            blends[name] = (*_blended(race, [e for e in own if e in race.finishers] or own[:1], None), own[0].seconds)
+        comparison = summarise(
+            refusals | {name: (checked, seconds) for name, (_, _, checked, seconds) in blends.items()}, runs.y
+        )
+        winner, weights, checked = _blended(race, _contenders(race), tails)
+        if runs.noise is not None:
+            checked = replace(checked, std=np.hypot(checked.std, runs.noise[checked.rows]))
+        checked = replace(checked, tempering=FAMILIES[next(iter(weights))].make().tempering)
+        if noise and not noise.certain:  # what a better fit explains was no noise
+            noise = replace(noise, share=float(np.fmin(noise.share, 1 - checked.q2)))
+        return Selection(
+            winner, weights, {name: blend[0] for name, blend in blends.items()}, comparison, checked, noise
+        )
 
     def trained_with(self, runs: Runs, fit: Fit) -> Trained:
         """Learning curves refit the leading family alone."""
         assert isinstance(fit, Selection)
-        leader = self._member(next(iter(fit.weights)))
+        name, checked = next(iter(fit.weights)), fit.validation
+        leader = self._member("kriging" if name == "regimes" else name)
         return Trained(
-            runs, fit, leader.fitted, self.seed_, validated=fit.validation, std_factor=fit.validation.std_factor
+            runs, fit, leader.fitted, self.seed_, validated=checked, std_factor=checked.std_factor, noise=fit.noise
         )
 
     def _selected(self, part: Callable[[Selection], Any]) -> Any:
         values = [part(trained.fit) for trained in self.parts if isinstance(trained.fit, Selection)]
         return values if self.several else values[0]
+
+    @property
+    def noise_share_(self) -> Any:
+        return self._selected(lambda selection: selection.noise.share if selection.noise else 0.0)
 
     @property
     def chosen_(self) -> Any:
@@ -196,6 +193,57 @@ class AutoSurrogate(Surrogate):
         return self._selected(lambda selection: selection.comparison)
 
 
+def _with_noise(member: Member, noise: Noise, model: Surrogate, runs: Runs) -> Member:
+    """A family that was told each run's noise leaves it out of its deviation; the others hold its average."""
+    typical = 0.0 if "noise" in model.extras else float(np.sqrt(np.mean(noise.std(runs.X) ** 2)))
+    return Member(Noisy(member.fit, noise, typical), lambda part: Noisy(member.refit(part), noise, typical))
+
+
+def _contenders(race: Race) -> list[Entrant]:
+    checks = {entrant: race.validation(entrant) for entrant in race.finishers}
+    # Between fits that are exact only rounding would choose, so one is taken: chaos, for its exact indices.
+    exact = sorted(
+        (e for e, check in checks.items() if check.q2 == 1), key=lambda e: e.family not in ("chaos", "log_chaos")
+    )
+    if exact or not (race.folds >= 0).any():
+        return exact[:1] or sorted(checks, key=lambda e: list(FAMILIES).index(e.family))[:1]
+    typical = {entrant: np.quantile(np.abs(check.residuals), 0.7) for entrant, check in checks.items()}
+    others = [entrant for entrant in checks if entrant.family != "regimes"]
+    for entrant in checks.keys() - others if others else ():
+        clearer = _CLEARER * typical[entrant] < min(typical[other] for other in others)
+        if clearer and checks[entrant].rmse < _OUTCLASSED * min(checks[other].rmse for other in others):
+            return [entrant]
+    return list(checks)
+
+
+def _blended(race: Race, entrants: list[Entrant], tails: TailPoints | None) -> tuple[Fit, dict[str, float], Validation]:
+    """The blend, its weights by family from the largest, and its validation."""
+    checks = [race.validation(entrant) for entrant in entrants]
+    gains = np.array([entrant.gain * entrant.penalty for entrant in entrants])
+    for k in np.argsort([check.rmse for check in checks] * gains) if tails and len(entrants) > 1 else ():
+        if tails and checks[k].rmse * gains[k] <= _OUTCLASSED**2 * np.min([check.rmse for check in checks] * gains):
+            gains[k] *= tails.penalty(entrants[k].member.fit, checks[k].std, entrants[k].gain)
+    residuals = np.column_stack([check.residuals for check in checks])
+    weights, factors = blend_weights(residuals * gains), np.array([check.std_factor for check in checks])
+    used = [k for k in np.argsort(-weights) if weights[k] > 0]
+    fits, factors = (
+        [entrants[k].member.fit for k in used],
+        factors / (factors[used[0]] or 1),
+    )  # the leader keeps its own
+    by_family, words = dict[str, float](), dict[str, list[str]]()
+    for k, fit in zip(used, fits):
+        by_family[entrants[k].family] = by_family.get(entrants[k].family, 0.0) + float(weights[k])
+        words.setdefault(entrants[k].family, []).append(fit.describe())
+    by_family = dict(sorted(by_family.items(), key=lambda item: -item[1]))
+    said = {name: first + f", averaged with {len(more)} more" * bool(more) for name, (first, *more) in words.items()}
+    listed = "; and ".join(f"{said[name]} ({100 * share:.0f} %)" for name, share in by_family.items())
+    blend = Blend(
+        fits, weights[used], factors[used], f"a blend of {listed}" if len(said) > 1 else "".join(said.values())
+    )
+    shares = by_family if len(said) > 1 else dict.fromkeys(said, 1.0)
+    return blend if len(used) > 1 else fits[0], shares, _cross_fitted(checks, gains, factors, blended=len(used) > 1)
+
+
 def _cross_fitted(checks: list[Validation], gains: Array, factors: Array, blended: bool) -> Validation:
     """Each fold is predicted with the weights that the other folds choose, so choosing does not flatter the score."""
     first, residuals = checks[0], np.column_stack([check.residuals for check in checks])
@@ -208,7 +256,7 @@ def _cross_fitted(checks: list[Validation], gains: Array, factors: Array, blende
     predicted, std = np.zeros((2, len(folds)))
     for fold in np.unique(folds):
         held = folds == fold
-        weights = _stack(residuals[~held] * gains)
+        weights = blend_weights(residuals[~held] * gains)
         residual = residuals[held] @ weights
         predicted[held] = first.observed[held] - residual
         std[held] = np.hypot(stds[held] @ weights, blended * np.abs(residuals[held] - residual[:, None]) @ weights)

@@ -16,6 +16,7 @@ from ...core.errors import SurrogateWarning, require
 from ...core.notes import Note
 from ...core.numeric import Array, Frame, Seed, as_floats, as_sample, require_count
 from ...core.results import UNLISTED, Result
+from ...inputs.columns import Columns
 from ..base import Surrogate, seed_from
 from ..common.runs import Runs
 from ..common.validation import POOR_Q2, Validation, assign_folds
@@ -80,7 +81,8 @@ def summarise(outcomes: Mapping[str, tuple[Validation, float] | str], y: Array) 
     """From each model's validation and fit time, or the reason why it failed."""
     scores: dict[str, dict[str, Any]] = {}
     validations = {name: outcome[0] for name, outcome in outcomes.items() if not isinstance(outcome, str)}
-    ranked = sorted(validations, key=lambda name: validations[name].rmse)
+    most = max((len(checked.rows) for checked in validations.values()), default=0)
+    ranked = sorted(validations, key=lambda name: (len(validations[name].rows) < most, validations[name].rmse))
     for name in [*ranked, *(name for name in outcomes if name not in validations)]:
         outcome = outcomes[name]
         if isinstance(outcome, str):
@@ -94,6 +96,7 @@ def summarise(outcomes: Mapping[str, tuple[Validation, float] | str], y: Array) 
             "coverage": checked.coverage,
             **likelihood_scores(checked, kind_of_output(y)),
             "fit_seconds": seconds,
+            **({"given_up_after": len(checked.rows)} if len(checked.rows) < most else {}),
         }
     notes = [
         Note("candidate_failed", f"{name} could not be fitted: {why}")
@@ -116,7 +119,8 @@ def _validate(model: Any, X: Any, y: Array, folds: Array) -> tuple[Validation, f
     fitted = clone(model, safe=False).fit(X, y)
     seconds = time.perf_counter() - started
     if isinstance(fitted, Surrogate):
-        checked = replace(fitted.trained_, build=fitted.fitted).cross_validate(folds)
+        kept = np.delete(np.arange(len(y)), fitted.suspect_runs_)
+        checked = replace(fitted.trained_, build=fitted.fitted).cross_validate(folds[kept])
     else:
         predicted, rows = np.zeros(len(y)), np.flatnonzero(folds >= 0)
         for fold in np.unique(folds[rows]):
@@ -143,7 +147,7 @@ def compare(models: Mapping[str, Any], X: Any, y: Any, *, folds: int | None = No
     There are 5 folds by default, 8 below 50 runs, and one held-out fifth above 3000. The models are left unfitted.
     """
     require(isinstance(models, Mapping) and models, "models must be a mapping of names to regressors.")
-    y, points = as_sample(y, 3, "y"), as_floats(X, "X")
+    y, points = as_sample(y, 3, "y"), as_floats(Columns.of(X).indexed(X, "X"), "X")
     require(points.ndim == 2 and len(points) == len(y), f"X must have shape ({len(y)}, d); got {points.shape}.")
     if folds is not None:
         require_count("folds", folds, 2)

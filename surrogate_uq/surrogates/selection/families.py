@@ -4,39 +4,40 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...core.numeric import Array
-from ...inputs.joint import Inputs
 from ..base import Surrogate
 from ..chaos.estimator import PolynomialChaos
 from ..common.scales import one_signed
 from ..glm import Logistic, Poisson, kind_of_output
-from ..kriging.estimator import KrigingCommittee
+from ..kriging.estimator import Kriging
+from ..kriging.regimes import Regimes
 from ..linear import Linear
 from ..neural import NeuralNet, has_torch, require_torch
+from ..trees import BoostedTrees
+
+_UNSTABLE = 1.4  # terms that were selected vary more from sample to sample than five folds show
 
 
 @dataclass(frozen=True)
 class Family:
-    make: Callable[[Inputs | None], Surrogate]
+    make: Callable[[], Surrogate]
     by_default: Callable[[Array], bool] = lambda y: True  # whether it is tried on this output without being asked for
     require_installed: Callable[[], None] = lambda: None
     penalty: float = 1.0  # on its validation error, in choosing
+    useful_above: float = 0.0  # by default it is tried only if the families before it leave 1 − Q² above this
 
 
 FAMILIES = {
-    "linear": Family(lambda inputs: Linear()),
-    "ridge": Family(lambda inputs: Linear("ridge")),
-    "lasso": Family(lambda inputs: Linear("lasso")),
-    "elasticnet": Family(lambda inputs: Linear("elasticnet"), lambda y: False),
-    "kriging": Family(lambda inputs: KrigingCommittee(inputs=inputs), lambda y: len(y) <= 5000),
-    "chaos": Family(PolynomialChaos, penalty=1.4),
-    "log_chaos": Family(lambda inputs: PolynomialChaos(inputs, transform="log"), one_signed, penalty=1.4),
-    "chaos_kriging": Family(
-        lambda inputs: KrigingCommittee(inputs=inputs, trend="chaos"), lambda y: len(y) <= 500, penalty=1.4
-    ),
-    "neural": Family(lambda inputs: NeuralNet(), lambda y: len(y) > 2000 and has_torch(), require_torch),
-    "logistic": Family(
-        lambda inputs: Logistic(),
-        lambda y: kind_of_output(y) == "binary",
-    ),
-    "poisson": Family(lambda inputs: Poisson(), lambda y: kind_of_output(y) == "count" and y.min() < 100),
+    "linear": Family(Linear),
+    "ridge": Family(lambda: Linear("ridge")),
+    "lasso": Family(lambda: Linear("lasso")),
+    "elasticnet": Family(lambda: Linear("elasticnet"), lambda y: False),
+    "kriging": Family(Kriging, lambda y: len(y) <= 5000),
+    "chaos": Family(PolynomialChaos, penalty=_UNSTABLE),
+    "log_chaos": Family(lambda: PolynomialChaos(transform="log"), one_signed, penalty=_UNSTABLE),
+    "chaos_kriging": Family(lambda: Kriging(trend="chaos"), lambda y: len(y) <= 500, penalty=_UNSTABLE),
+    "regimes": Family(Regimes, lambda y: len(y) <= 2000 and kind_of_output(y) != "binary", useful_above=1e-7),
+    "trees": Family(BoostedTrees, lambda y: len(y) >= 20, useful_above=0.02),
+    "neural": Family(NeuralNet, lambda y: len(y) > 2000 and has_torch(), require_torch, useful_above=1e-6),
+    "logistic": Family(Logistic, lambda y: kind_of_output(y) == "binary"),
+    "poisson": Family(Poisson, lambda y: kind_of_output(y) == "count" and y.min() < 100),
 }

@@ -82,7 +82,7 @@ def expectation(
         good = np.flatnonzero(np.isfinite(y))[-1000:]
         if len(good) < 3:
             raise StudyError(f"{len(y) - len(good)} of {len(y)} runs crashed, which leaves too few to learn from.")
-        surrogate = Kriging(inputs=inputs, random_state=generator).fit(X[good], y[good])
+        surrogate = Kriging(inputs=inputs, discount_suspects=False, random_state=generator).fit(X[good], y[good])
     posterior, learnt, d = Model(surrogate, given), model.calls, len(inputs)
     with one_blas_thread():
         pilot = Mixture.broad(d).population(16384, generator)

@@ -10,11 +10,11 @@ from ....core.errors import StudyError
 from ....core.numeric import Array, spread, varies
 from ....surrogates.common.runs import Runs
 from ....surrogates.common.scales import InputScale, OutputScale
+from ....surrogates.kriging.classifier import Classifier
 from ....surrogates.kriging.process import GaussianProcess
 from ....surrogates.kriging.search import Search, View
 from ...model import Model
 from ..problem import Problem
-from .classifier import Classifier
 from .warps import Warp, Warps
 
 _MOST_RUNS = 700
@@ -126,7 +126,8 @@ class LimitState:
         if space == "normal":
             return U
         X = self.problem.inputs.at_normal(U) if X is None else X
-        return np.where(self.positive, np.log(np.maximum(X, 1e-300)), X) if space == "log" else X
+        X = np.where(self.positive, np.log(np.maximum(X, 1e-300)), X) if space == "log" else X
+        return self.problem.inputs.columns.one_hot(X)
 
     def _view(self, space: str, warp: Warp, rows: Array) -> View:
         features = self._features(space, self.problem.U[rows], self.problem.X[rows])

@@ -1,4 +1,4 @@
-"""A latent margin for an output that only says pass or fail: Gaussian-process classification.
+"""Gaussian-process classification: a latent margin whose sign is a run's class.
 
 The runs give the margin's sign alone. Expectation propagation replaces each sign by a Gaussian pseudo-observation.
 The prior is a plane plus a smooth departure from it, whose size and range the evidence chooses.
@@ -8,14 +8,17 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import special
+from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
-from ....core.numeric import Array
+from ...core.codec import stored_as
+from ...core.numeric import Array
 
 _BLUR = 1e-4  # the variance left in a sign, which keeps the pseudo-observations finite
 
 
+@stored_as("classifier-kernel")
 @dataclass(frozen=True)
 class _Kernel:
     bend: float  # the departure's standard deviation, in those of the inputs
@@ -28,6 +31,7 @@ class _Kernel:
         return 9 + np.mean(A**2, axis=1) + self.bend**2
 
 
+@stored_as("classifier")
 @dataclass(frozen=True)
 class Classifier:
     kernel: _Kernel
@@ -48,7 +52,7 @@ class Classifier:
         for _ in range(40):
             scale = np.sqrt(precision)
             lower = np.linalg.cholesky(np.eye(len(U)) + scale[:, None] * K * scale)
-            root = linalg.solve_triangular(lower, np.diag(scale), lower=True).T
+            root = (lapack.dtrtri(lower, lower=1)[0] * scale).T
             V = K @ root
             weights = shift - root @ (V.T @ shift)
             variance = np.maximum(K.diagonal() - np.sum(V**2, axis=1), 1e-12)
@@ -56,7 +60,7 @@ class Classifier:
             others = 1 / np.maximum(1 / variance - precision, 1e-6)
             centre = others * (K @ weights / variance - shift)
             z = signs * centre / np.sqrt(others + _BLUR)
-            hazard = np.exp(stats.norm.logpdf(z) - special.log_ndtr(z))
+            hazard = np.exp(-(z**2) / 2 - special.log_ndtr(z)) / np.sqrt(2 * np.pi)
             narrowing = np.clip(hazard * (z + hazard), 0, 1) / (others + _BLUR)
             wanted = narrowing / (1 - others * narrowing)
             wanted_shift = wanted * centre + (1 + wanted * others) * signs * hazard / np.sqrt(others + _BLUR)

@@ -1,0 +1,130 @@
+"""Outputs with two regimes, such as buckled or not: find the runs of each, and fit a smooth process to each side."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...core.codec import stored_as
+from ...core.errors import require
+from ...core.numeric import Array, varies
+from ...inputs.joint import Inputs
+from ..base import Surrogate
+from ..common.fits import Constant, Fit, Member, as_correlation, error_correlation
+from ..common.runs import Runs
+from ..common.scales import InputScale
+from .classifier import Classifier
+from .estimator import Kriging
+from .partition import partition
+
+_AGREEMENT = 0.93  # of the runs, that must lie on the higher (or the lower) surface for the regimes to meet in a kink
+_MOST_CLASSIFIED = 400
+
+
+@stored_as("boundary")
+@dataclass(frozen=True)
+class Boundary:
+    scale: InputScale
+    classifier: Classifier
+
+
+@stored_as("regimes")
+@dataclass(frozen=True)
+class TwoRegimes:
+    """The prediction is one side's or the other's, never between; the deviation allows for the side being wrong."""
+
+    first: Fit
+    second: Fit
+    rule: int  # 1 for the higher of the two, −1 for the lower, 0 for the side of the boundary
+    boundary: Boundary | None
+
+    def mean(self, X: Array) -> Array:
+        first, second = self.first.mean(X), self.second.mean(X)
+        if self.boundary is None:
+            return np.where(self.rule * (second - first) > 0, second, first)
+        return np.where(self.boundary.classifier.latent_mean(self.boundary.scale(X)) > 0, second, first)
+
+    def _sides(self, X: Array) -> tuple[Array, Array, Array, Array]:
+        """The mean, the chosen side's deviation, the deviation that the choice adds, and whether it is the second."""
+        (first, first_std), (second, second_std) = self.first.mean_std(X), self.second.mean_std(X)
+        if self.boundary is None:
+            margin, std = self.rule * (second - first), np.hypot(first_std, second_std)
+        else:
+            margin, std = self.boundary.classifier.latent_mean_std(self.boundary.scale(X))
+        wrong, chosen = special.ndtr(-np.abs(margin) / (std + 1e-300)), margin > 0
+        gap = std if self.boundary is None else np.abs(second - first)
+        own = np.where(chosen, second_std, first_std) + 1e-9 * np.abs(second - first)
+        return np.where(chosen, second, first), own, np.sqrt(wrong) * gap, chosen
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        mean, own, added, _ = self._sides(X)
+        return mean, np.hypot(own, added)
+
+    def correlation(self, X: Array) -> Array:
+        _, own, added, chosen = self._sides(X)
+        within = np.where(chosen, error_correlation(self.second, X), error_correlation(self.first, X))
+        covariance, signed = within * (chosen == chosen[:, None]) * np.outer(own, own), np.where(chosen, -added, added)
+        if self.boundary is None:
+            return as_correlation(covariance + np.diag(added**2))
+        moves = as_correlation(self.boundary.classifier.latent_mean_covariance(self.boundary.scale(X))[1])
+        return as_correlation(covariance + moves * np.outer(signed, signed))
+
+    def describe(self) -> str:
+        joint = "that meet in a kink" if self.rule else "with a jump between them"
+        return f"two regimes {joint}, one fitted by {self.first.describe()} and the other by {self.second.describe()}"
+
+
+class Regimes(Surrogate):
+    """Two smooth processes and the boundary between them."""
+
+    def __init__(self, inputs: Inputs | None = None, *, random_state: Any = 0) -> None:
+        self.inputs, self.random_state = inputs, random_state
+
+    def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
+        members = self.members(runs, rng)
+        require(members, "the runs show no second regime.")
+        return members[0].fit
+
+    def members(self, runs: Runs, rng: np.random.Generator) -> list[Member]:
+        found = partition(runs)
+        if found is None:
+            return []
+        second, relevance = found
+        kriging = Kriging()
+        sides = [
+            kriging.member(kriging.trials(side, rng)[0])
+            if varies(side.y)
+            else Member(Constant(side.y[0]), lambda part: Constant(part.y[0]))
+            for side in (runs[~second], runs[second])
+        ]
+        gap = sides[1].fit.mean(runs.X) - sides[0].fit.mean(runs.X)
+        decided = np.abs(gap) > 1e-3 * np.std(runs.y)
+        agreement = np.mean((gap > 0)[decided] == second[decided])
+        rule = int(agreement >= _AGREEMENT) - int(agreement <= 1 - _AGREEMENT) if 0 < np.mean(gap > 0) < 1 else 0
+        boundary = None if rule else _boundary(runs.X, second, relevance)
+        side_of = dict(zip(map(bytes, runs.X), second))
+
+        def refit(part: Runs) -> Fit:
+            labels = np.array([side_of[bytes(x)] for x in part.X])
+            if labels.all() or not labels.any():
+                return sides[int(labels[0])].refit(part)
+            moved = boundary and replace(
+                boundary,
+                classifier=Classifier.fitted(boundary.classifier.kernel, *_signed(boundary.scale, part.X, labels)),
+            )
+            return TwoRegimes(sides[0].refit(part[~labels]), sides[1].refit(part[labels]), rule, moved)
+
+        return [Member(TwoRegimes(sides[0].fit, sides[1].fit, rule, boundary), refit)]
+
+
+def _signed(scale: InputScale, X: Array, second: Array) -> tuple[Array, Array]:
+    return scale(X[:_MOST_CLASSIFIED]), np.where(second[:_MOST_CLASSIFIED], 1.0, -1.0)
+
+
+def _boundary(X: Array, second: Array, relevance: Array) -> Boundary:
+    """On the inputs as they are, or weighted by how much each seems to matter."""
+    plain = InputScale.standardising(X)
+    scales = plain, replace(plain, factor=plain.factor * relevance / np.sqrt(np.mean(relevance**2)))
+    options = (Boundary(scale, Classifier.best(*_signed(scale, X, second))) for scale in scales)
+    return min(options, key=lambda boundary: boundary.classifier.loss)

@@ -1,0 +1,116 @@
+"""Which processes ``Kriging`` tries, and which of them it offers for blending."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..common.polynomials import Basis
+from ..common.runs import Runs
+from ..common.tails import TailPoints
+from .kernels import KERNELS, Radial
+from .process import GaussianProcess
+from .search import Search, Trial, View, along_main_slope
+
+_ADDITIVE_PENALTY = 1.25  # a slower form must earn its place
+_OPTIMISM = 4.0  # leave-one-out flatters by about exp(this × hyperparameters / runs), as measured on campaigns
+_EXACT = 1e-14  # a relative squared error that no further search can improve
+_ACCURATE = 1e-4  # below this one the runs determine the lengths well, and priors have nothing to add
+_DOUBTFUL = 0.6  # a score that noise alone can reach
+_HOPELESS = 10  # times the best score
+_RUNS_PER_HYPERPARAMETER = 8  # with as many, a fold that starts from the optimum of all runs learns little from it
+_RUNS_TO_FREEZE = 50  # and with as many, that optimum can be kept as it is
+MOST_REFITTED = 600  # runs on which hyperparameters are optimised
+
+
+@dataclass(frozen=True)
+class Schedule:
+    kernels: Sequence[str]
+    trends: Sequence[str | Basis]
+    nugget: float | None
+    bend: bool
+    diverse: bool  # also the forms that only folds can judge
+
+    def run(self, views: list[View]) -> list[Trial]:
+        """Scales first, then kernels, trends, bends and priors, ranked by leave-one-out error in the output's units."""
+        runs = views[0].runs
+        (n, d), tails = runs.X.shape, runs.inputs and TailPoints.of(runs.inputs, 512)
+
+        def score(view: View, process: GaussianProcess) -> float:
+            penalty = _ADDITIVE_PENALTY if KERNELS[process.hyper.kernel].has_share else 1.0
+            penalty *= np.exp(_OPTIMISM * min(process.hyper.freedom / n, 1))
+            penalty *= tails.penalty(process, process.leave_one_out_std()[runs.scored]) if tails else 1.0
+            return penalty * process.leave_one_out_error(runs.scored)
+
+        search = Search(score, nugget=self.nugget, tolerance=0.02 * max(1, n / 100))
+        bases = self._screened(search, views)
+        if search.best.score < _EXACT:
+            return search.ranked
+        rough = search.best.score > _ACCURATE
+        for kernel in self.kernels[2:]:
+            if kernel != "matern32_additive" or "matern32" in search.best.process.hyper.kernel:
+                search.with_kernel(bases[0], kernel)
+        for base in bases[1:2]:
+            for kernel in {trial.process.hyper.kernel: None for trial in search.ranked[:2]}:
+                if kernel not in self.kernels[:2]:
+                    search.with_kernel(base, kernel)
+        for trend in self.trends[1:] if n >= 3 * (d + 1) else ():
+            for trial in search.ranked[: 1 if rough else 2]:
+                search.with_trend(trial, trend)
+        for trial in search.ranked[:2] if runs.blocks else ():
+            search.with_levels(trial, 1)
+            if max(map(len, runs.blocks)) > 3:
+                search.with_levels(trial, 2)
+        for trial in search.ranked[: 2 if rough else 3] if self.bend and n >= 4 * runs.real.sum() + 4 else ():
+            search.with_bend(trial)
+        if search.best.score > _ACCURATE and d > 2 and len(self.kernels) > 2:
+            pooled = [search.with_pooling(base) for base in bases[: 1 + self.diverse]]
+            search.with_kernel(pooled[0], "matern52_additive")
+            for trial in pooled if self.diverse else ():
+                search.with_direction(trial)
+        return search.ranked
+
+    def _screened(self, search: Search, views: list[View]) -> list[Trial]:
+        """The first kernel's fit on each pair of scales that shows promise, best first."""
+        screened: list[tuple[float, Trial]] = []
+        for view in views:
+            starts = [search.guess(view, self.kernels[0], nugget=1e-3)]
+            starts += (
+                [search.guess(view, self.kernels[0], 0.4, 1e-2)] if not screened or view.runs.X.shape[1] <= 10 else []
+            )
+            base = search.attempt(view, self.trends[0], *starts)
+            second = search.with_kernel(base, self.kernels[1]) if len(self.kernels) > 1 else base
+            screened.append((min(base.score, second.score), base))
+        screened.sort(key=lambda pair: pair[0])
+        return [base for score, base in screened if score <= _HOPELESS * screened[0][0]]
+
+
+def unlike(ranked: list[Trial]) -> list[Trial]:
+    """The best of each form. Averaging pays when the members err differently, not when each is best."""
+    best = next(trial for trial in ranked if trial.parent is None)
+    forms: dict[tuple[object, ...], Trial] = {}
+    for trial in ranked:
+        hyper, same_scales = trial.process.hyper, trial.view is best.view
+        form: tuple[object, ...] = (isinstance(KERNELS[hyper.kernel], Radial), hyper.pooling > 0)
+        if hyper.directions is not None:
+            form = ("directions", hyper.directions.shape[1], same_scales)
+        elif hyper.bend is not None or not same_scales:
+            form = ("bent",) if same_scales else ("other scales",)
+        if trial.score <= _HOPELESS * best.score:
+            forms.setdefault(form, trial)
+    return list(forms.values())
+
+
+def refitted(trial: Trial, runs: Runs, fit_nugget: bool, known: int) -> GaussianProcess:
+    """The trial's form on other runs. It starts from its optimum on ``known`` runs only if that gives little away."""
+    process, d = trial.process, runs.X.shape[1]
+    if len(runs) < _RUNS_TO_FREEZE * process.hyper.freedom or len(runs) < 200:
+        some = runs[np.argsort(~runs.scored, kind="stable")[:MOST_REFITTED]] if len(runs) > MOST_REFITTED else runs
+        if trial.score > _DOUBTFUL and known < _RUNS_PER_HYPERPARAMETER * d:  # its optimum may be chance's work
+            process = replace(process, hyper=replace(process.hyper, lengths=np.full(d, 1.5 * np.sqrt(d))))
+        if trial.parent is not None and known < _RUNS_PER_HYPERPARAMETER * d:
+            process = replace(process, hyper=along_main_slope(refitted(trial.parent, some, fit_nugget, known)))
+        process = process.conditioned_on(some).refitted(fit_nugget=fit_nugget, tolerance=0.1 * max(1, len(some) / 100))[
+            0
+        ]
+    return process.conditioned_on(runs)

@@ -1,0 +1,91 @@
+"""Validating candidates fold by fold, and giving up on those that cannot catch up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.numeric import Array, varies
+from ..common.fits import Constant, Member
+from ..common.runs import Runs
+from ..common.validation import Validation, assign_folds
+from .comparison import require_finite
+
+# Runs scored -> the ratio to the best squared error on them, beyond which a candidate is given up.
+_HOPELESS = {8: 300.0, 15: 30.0, 30: 10.0}
+_FRESH_POINTS = 200
+_LARGEST_GAIN = 0.03
+
+
+@dataclass(eq=False)
+class Entrant:
+    family: str
+    member: Member
+    seconds: float
+    penalty: float
+    predicted: Array
+    std: Array
+    done: Array  # whether each run has been predicted
+    fresh_std: float
+    gain: float = 1.0
+
+
+class Race:
+    def __init__(self, runs: Runs, seed: int) -> None:
+        self.runs, self.entrants = runs, list[Entrant]()
+        self.folds = assign_folds(runs, seed) if len(runs) >= 3 else np.full(len(runs), -1)
+        self._parts = {fold: runs[self.folds != fold] for fold in np.unique(self.folds[self.folds >= 0])}
+        self._size = np.ptp(runs.y) or 1.0
+        rng, X = np.random.default_rng(seed), runs.X[runs.scored]
+        self._fresh = np.column_stack([np.quantile(np.unique(x), rng.random(_FRESH_POINTS)) for x in X.T])
+        for block in runs.blocks:
+            self._fresh[:, block] = rng.choice(X[:, block], _FRESH_POINTS)
+
+    @property
+    def finishers(self) -> list[Entrant]:
+        return [entrant for entrant in self.entrants if entrant.done[self.folds >= 0].all()]
+
+    def enter(self, family: str, member: Member, seconds: float, penalty: float, *, to_the_end: bool) -> None:
+        n, fresh_std = len(self.runs), float(np.median(member.fit.mean_std(self._fresh)[1]))
+        entrant = Entrant(family, member, seconds, penalty, np.zeros(n), np.zeros(n), np.zeros(n, bool), fresh_std)
+        for fold, kept in self._parts.items():
+            held = self.folds == fold
+            fit = member.refit(kept) if varies(kept.X).any() and varies(kept.y) else Constant(float(kept.y.mean()))
+            entrant.predicted[held], entrant.std[held] = fit.mean_std(self.runs.X[held])
+            entrant.done |= held
+            self._credit(entrant)
+            if not to_the_end and self._is_hopeless(entrant):
+                break
+        require_finite(self.validation(entrant))
+        self.entrants.append(entrant)
+
+    def _credit(self, entrant: Entrant) -> None:
+        """How much its error should shrink from a fold's runs to all of them, going by its own deviation.
+
+        Some families improve by orders of magnitude over that last fifth of the runs, and the folds alone misrank them.
+        """
+        held_std = np.median(entrant.std[entrant.done])
+        good = held_std > 0 and self._error(entrant, entrant.done) < 0.01 * np.var(self.runs.y / self._size)
+        entrant.gain = float(np.clip(entrant.fresh_std / held_std, _LARGEST_GAIN, 3) ** 0.8) if good else 1.0
+
+    def _error(self, entrant: Entrant, rows: Array) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.mean(((self.runs.y - entrant.predicted)[rows] / self._size) ** 2))
+
+    def _is_hopeless(self, entrant: Entrant) -> bool:
+        rows = entrant.done
+        limit = min((ratio for count, ratio in _HOPELESS.items() if rows.sum() >= count), default=np.inf)
+        best = min(
+            (self._error(other, rows) * (other.gain * other.penalty) ** 2 for other in self.finishers), default=np.inf
+        )
+        return self._error(entrant, rows) * (entrant.gain * entrant.penalty) ** 2 > limit * max(best, 1e-24)
+
+    def validation(self, entrant: Entrant, tempering: float = 1.0) -> Validation:
+        rows = np.flatnonzero(entrant.done)
+        return Validation(
+            rows, self.folds[rows], self.runs.y[rows], entrant.predicted[rows], entrant.std[rows], tempering
+        )
+
+    @property
+    def least_error(self) -> float:
+        """1 − Q² of the best so far."""
+        return float(np.nanmin([1.0, *(1 - self.validation(entrant).q2 for entrant in self.finishers)]))

@@ -1,0 +1,126 @@
+"""Wild runs, noise, jumps and categories. Each claim is tested on several designs."""
+
+import numpy as np
+import pytest
+from support import holds, normals, uniforms, warns
+
+import surrogate_uq as uq
+
+CUBE = uniforms(3)
+TEST = CUBE.sample(3000, 99)
+MIXED = uq.Inputs({**CUBE.laws, "metal": uq.laws.categorical(list("abcdef"))})
+HIDDEN = np.array([1, 2.4, 1.3, 3, 0.6, 2])
+
+
+def smooth(X):
+    return 3 + np.sin(3 * X[:, 0]) + X[:, 1] ** 2 + 0.5 * X[:, 0] * X[:, 2]
+
+
+def by_metal(X):
+    hidden = HIDDEN[X[:, 3].astype(int)]
+    return (1 + X[:, 0]) * np.sin(hidden * (X[:, 1] + X[:, 2]) + X[:, 0])
+
+
+def error(model, X, y):
+    return np.mean((model.predict(X) - y) ** 2) / y.var()
+
+
+@pytest.mark.parametrize(("seed", "wrong"), list(enumerate([[-9999] * 3, [50, -30, 12], [9, -3, 1e30]])))
+def test_wild_runs_are_named_and_left_out(seed, wrong, tmp_path):
+    X = uq.maximin_lhs(CUBE, 80, rng=seed)
+    y = smooth(X)
+    y[[5, 30, 60]] = wrong
+    uq.save(uq.Kriging().fit(X, y), tmp_path / "model")
+    model = uq.load(tmp_path / "model")
+    assert model.suspect_runs_.tolist() == [5, 30, 60] and error(model, TEST, smooth(TEST)) < 1e-3
+    assert warns(uq.propagate(model, CUBE, n=256), "suspect_runs", "index 30")
+    assert not len(uq.Kriging("matern52", discount_suspects=False).fit(X, y).suspect_runs_)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda X: np.exp(2 * X[:, 0] + X[:, 1]),
+        lambda X: np.maximum(1 + 0.6 * X[:, 0] + 0.1 * X[:, 1], 0),
+        lambda X: X[:, 1] + 4 * (X[:, 0] > 1),
+    ],
+    ids=["heavy tail", "floor", "jump"],
+)
+def test_true_extremes_are_not_suspected(function):
+    for seed in range(6):
+        X = uq.maximin_lhs(normals(3), 50, rng=seed)
+        assert not len(uq.Kriging("matern52", transform=None).fit(X, function(X)).suspect_runs_)
+
+
+@pytest.mark.parametrize(("points", "repeats"), [(250, 1), (40, 5)])
+def test_intervals_follow_a_noise_that_varies(points, repeats):
+    def noisy(X):
+        return smooth(X) + (0.02 + 0.4 * X[:, 0] ** 2) * rng.standard_normal(len(X))
+
+    rng, found = np.random.default_rng(0), []
+    for seed in range(4):
+        X = np.repeat(uq.make_design(CUBE, points, method="lhs", rng=seed), repeats, axis=0)
+        model, y = uq.AutoSurrogate(CUBE, candidates=["kriging"]).fit(X, noisy(X)), noisy(TEST)
+        low, high = model.predict_interval(TEST)
+        held = (low <= y) & (y <= high)
+        found.append([held[TEST[:, 0] < 0.3].mean(), held[TEST[:, 0] > 0.7].mean(), model.noise_share_])
+    quiet, loud, share = np.mean(found, axis=0)
+    assert 0.9 < quiet < 0.99 and 0.9 < loud < 0.99
+    assert share == pytest.approx(1 - smooth(TEST).var() / y.var(), abs=0.04)
+    if repeats > 1:
+        spread = uq.propagate(model, CUBE, n=4096, rng=0)
+        assert warns(spread, "noisy_output") and holds(spread.std, y.std()) and spread.std.estimate > smooth(TEST).std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_side_of_a_jump_is_fitted_as_smooth(seed, tmp_path):
+    def buckled(X):
+        return smooth(X) + 4 * (X[:, 0] ** 2 + X[:, 1] * X[:, 2] > 0.6)
+
+    X = uq.maximin_lhs(CUBE, 100, rng=seed)
+    uq.save(uq.AutoSurrogate(candidates=["kriging", "regimes"]).fit(X, buckled(X)), tmp_path / "model")
+    model = uq.load(tmp_path / "model")
+    low, high = model.predict_interval(TEST)
+    assert np.median(np.abs(model.predict(TEST) - buckled(TEST))) < 1e-3 and not len(model.suspect_runs_)
+    assert np.mean((low <= buckled(TEST)) & (buckled(TEST) <= high)) > 0.88
+
+
+def test_chaos_does_not_explode_beyond_a_kink():
+    inputs = normals(3)
+    test = inputs.sample(20_000, 1)
+    for seed in range(3):
+        X = uq.make_design(inputs, 200, method="lhs", rng=seed)
+        assert error(uq.PolynomialChaos(inputs).fit(X, np.abs(X[:, 0])), test, np.abs(test[:, 0])) < 0.05
+
+
+def test_kriging_learns_which_levels_are_alike():
+    test, ratios = MIXED.sample(2000, 1), []
+    for seed in range(4):
+        X = uq.maximin_lhs(MIXED, 60, rng=seed)
+        assert np.bincount(X[:, 3].astype(int)).tolist() == [10] * 6
+        coded = [np.column_stack([points[:, :3], np.eye(6)[points[:, 3].astype(int)]]) for points in (X, test)]
+        learnt, plain = uq.Kriging(inputs=MIXED).fit(X, by_metal(X)), uq.Kriging().fit(coded[0], by_metal(X))
+        ratios.append(error(learnt, test, by_metal(test)) / error(plain, coded[1], by_metal(test)))
+    assert np.median(ratios) < 0.5
+
+
+@pytest.mark.parametrize("family", [uq.Linear, uq.PolynomialChaos, uq.BoostedTrees, uq.Kriging, uq.AutoSurrogate])
+def test_every_family_takes_text_columns(family, tmp_path):
+    inputs = uq.Inputs({"x": uq.laws.uniform(0, 1), "metal": uq.laws.categorical(["steel", "alu"], [0.7, 0.3])})
+    frame = inputs.to_frame(uq.maximin_lhs(inputs, 60, rng=0)).astype({"metal": str})
+    uq.save(family().fit(frame, frame.x + (frame.metal == "alu")), tmp_path / "model")
+    model = uq.load(tmp_path / "model")  # whose levels are sorted, unlike the law's
+    assert uq.propagate(model, inputs, n=2048, rng=0).mean.estimate == pytest.approx(0.8, abs=0.02)
+    share = 0.21 / (0.21 + 1 / 12)
+    assert uq.sobol(model, inputs, n=2048, rng=0).first_order["metal"].estimate == pytest.approx(share, abs=0.03)
+    assert uq.shapley(model, inputs, n=1024, rng=0).effects["metal"].estimate == pytest.approx(share, abs=0.05)
+    with pytest.raises(uq.InputError, match=r"unknown level 'tin'.*alu, steel"):
+        model.predict(frame.assign(metal="tin"))
+
+
+def test_a_few_runs_that_carry_the_error_widen_q2():
+    X = uq.maximin_lhs(CUBE, 100, rng=0)
+    y = X[:, 0] + 0.001 * np.sin(99 * X[:, 1]) + 0.4 * (np.arange(100) == 7)
+    model = uq.Linear().fit(X, y)
+    low, high = model.q2_interval_
+    assert (1 - low) > 10 * (1 - high) and warns(uq.propagate(model, CUBE, n=256), "uneven_error")
