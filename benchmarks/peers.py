@@ -58,6 +58,20 @@ def egobox(X, y):
     return egobox.Gpx.builder(seed=0).fit(X, y).predict
 
 
+def botorch(X, y, inputs=None):
+    """Its default process, on the unit cube."""
+    import torch
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import SingleTaskGP
+    from botorch.models.transforms import Normalize
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    torch.set_num_threads(1)
+    model = SingleTaskGP(torch.tensor(X), torch.tensor(y[:, None]), input_transform=Normalize(X.shape[1]))
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return lambda points: model.posterior(torch.tensor(points)[:, None]).mean.detach().numpy().ravel()
+
+
 def openturns_law(inputs):
     import openturns as ot
 

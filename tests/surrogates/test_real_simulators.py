@@ -8,7 +8,9 @@ import surrogate_uq as uq
 
 CUBE = uniforms(3)
 TEST = CUBE.sample(3000, 99)
-MIXED = uq.Inputs({**CUBE.laws, "metal": uq.laws.categorical(list("abcdef"))})
+MIXED = uq.Inputs(
+    {**CUBE.laws, "metal": uq.laws.categorical(list("abcdef")), "finish": uq.laws.categorical(list("xyz"))}
+)
 HIDDEN = np.array([1, 2.4, 1.3, 3, 0.6, 2])
 
 
@@ -17,8 +19,8 @@ def smooth(X):
 
 
 def by_metal(X):
-    hidden = HIDDEN[X[:, 3].astype(int)]
-    return (1 + X[:, 0]) * np.sin(hidden * (X[:, 1] + X[:, 2]) + X[:, 0])
+    decay, waves = HIDDEN[X[:, 3].astype(int)], np.array([1, 3, 1.8])[X[:, 4].astype(int)]
+    return (1 + X[:, 0]) * np.exp(-decay * X[:, 1]) * np.cos(waves * X[:, 2])
 
 
 def error(model, X, y):
@@ -85,6 +87,7 @@ def test_each_side_of_a_jump_is_fitted_as_smooth(seed, tmp_path):
     assert np.mean((low <= buckled(TEST)) & (buckled(TEST) <= high)) > 0.88
 
 
+@pytest.mark.filterwarnings("ignore::surrogate_uq.SurrogateWarning")
 def test_chaos_does_not_explode_beyond_a_kink():
     inputs = normals(3)
     test = inputs.sample(20_000, 1)
@@ -98,7 +101,9 @@ def test_kriging_learns_which_levels_are_alike():
     for seed in range(4):
         X = uq.maximin_lhs(MIXED, 60, rng=seed)
         assert np.bincount(X[:, 3].astype(int)).tolist() == [10] * 6
-        coded = [np.column_stack([points[:, :3], np.eye(6)[points[:, 3].astype(int)]]) for points in (X, test)]
+        coded = [
+            np.hstack([points[:, :3], points[:, [3]] == range(6), points[:, [4]] == range(3)]) for points in (X, test)
+        ]
         learnt, plain = uq.Kriging(inputs=MIXED).fit(X, by_metal(X)), uq.Kriging().fit(coded[0], by_metal(X))
         ratios.append(error(learnt, test, by_metal(test)) / error(plain, coded[1], by_metal(test)))
     assert np.median(ratios) < 0.5
