@@ -26,5 +26,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[neural,cluster,dev]'
+	$(INSTALL) '.[neural,cluster,mesh,docs,dev]'
 	touch $@

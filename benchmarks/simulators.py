@@ -1,4 +1,4 @@
-"""Small solvers with the faults of real ones. Each case gives inputs, a number of runs, and the runs' and the true output."""
+"""Small solvers with the faults of real ones. A case is laws, a number of runs, any fault, and the true output."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ def around_one(d, cv):
 
 
 def storey_drift(X):
-    """The largest drift of a shear building under a pulse, by central differences. Each column is a storey's stiffness."""
+    """A shear building's largest drift under a pulse. After its size and pitch come the storeys' stiffnesses."""
     stiffness, step = 400 * X[:, 2:], 0.01
     u, v, peak = np.zeros_like(stiffness), np.zeros_like(stiffness), np.zeros(len(X))
     for t in np.arange(0, 4, step):
@@ -33,14 +33,14 @@ def layered_wall(X):
 
 def epidemic(X, rng=None):
     """The peak of an SEIR model among 2000 people: its binomial chain with ``rng``, or that chain's mean field."""
-    S, E, I = np.full(len(X), 1960.0), np.zeros(len(X)), np.full(len(X), 40.0)
+    S, E, sick = np.full(len(X), 1960.0), np.zeros(len(X)), np.full(len(X), 40.0)
     draw = (lambda n, p: rng.binomial(n.astype(int), p)) if rng else np.multiply
-    peak = I.copy()
+    peak = sick.copy()
     for _ in range(150):
-        exposed = draw(S, 1 - np.exp(-0.5 * X[:, 0] * X[:, 3] * I / 2000))
-        ill, cured = draw(E, 1 - np.exp(-0.3 * X[:, 1])), draw(I, 1 - np.exp(-0.2 * X[:, 2]))
-        S, E, I = S - exposed, E + exposed - ill, I + ill - cured
-        peak = np.maximum(peak, I)
+        exposed = draw(S, 1 - np.exp(-0.5 * X[:, 0] * X[:, 3] * sick / 2000))
+        ill, cured = draw(E, 1 - np.exp(-0.3 * X[:, 1])), draw(sick, 1 - np.exp(-0.2 * X[:, 2]))
+        S, E, sick = S - exposed, E + exposed - ill, sick + ill - cured
+        peak = np.maximum(peak, sick)
     return peak
 
 

@@ -21,6 +21,7 @@ _HOMES = {
     "surrogates.glm": ["Logistic", "Poisson"],
     "surrogates.kriging.estimator": ["Kriging"],
     "surrogates.chaos.estimator": ["PolynomialChaos"],
+    "surrogates.field.estimator": ["FieldSurrogate"],
     "surrogates.trees": ["BoostedTrees"],
     "surrogates.neural": ["NeuralNet"],
     "surrogates.selection.auto": ["AutoSurrogate"],
@@ -81,6 +82,7 @@ if TYPE_CHECKING:
     from .study.results.result import load_results as load_results
     from .surrogates.base import Surrogate as Surrogate, learning_curve as learning_curve
     from .surrogates.chaos.estimator import PolynomialChaos as PolynomialChaos
+    from .surrogates.field.estimator import FieldSurrogate as FieldSurrogate
     from .surrogates.glm import Logistic as Logistic, Poisson as Poisson
     from .surrogates.kriging.estimator import Kriging as Kriging
     from .surrogates.linear import Linear as Linear

@@ -173,7 +173,11 @@ def predict(
 def fit(
     table: TablePath,
     output: Annotated[
-        list[str], typer.Option(metavar="NAME", help="The column to predict, by name or position. May be repeated.")
+        list[str],
+        typer.Option(
+            metavar="NAME",
+            help="The column to predict, by name or position; y also takes y1, y2... as a curve. May be repeated.",
+        ),
     ],
     inputs: Annotated[
         list[str] | None,
@@ -189,10 +193,12 @@ def fit(
 ) -> None:
     """Compare surrogates on a table, with no study file."""
     from .study.commands import table_fit
+    from .surrogates.selection.auto import AutoSurrogate
 
     result = table_fit.fit(table, output, inputs or [], candidates or [], out, _dialect(decimal, encoding, columns))
     for model in result.surrogates.values():
-        print(f"{model.comparison_!r}\n")
+        if isinstance(model, AutoSurrogate):
+            print(f"{model.comparison_!r}\n")
     print(f"Inputs: {', '.join(result.input_names)}.")
     _summarise(result)
 

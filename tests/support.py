@@ -84,6 +84,18 @@ def shell_study(folder, script, *, simulator="", outputs="y = { regex = 'y = (\\
     )
 
 
+def pipeline(name, folder, *edits, until=None):
+    """A copy of a ready-to-run study, made cheaper."""
+    study = (
+        Path(shutil.copytree(ROOT / "pipelines" / name, folder / name, ignore=shutil.ignore_patterns("results")))
+        / "study.toml"
+    )
+    for old, new in edits:
+        edit(study, old, new)
+    study.write_text(study.read_text().partition(until)[0] if until else study.read_text())
+    return study
+
+
 def edit(path, old, new):
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new))

@@ -197,7 +197,11 @@ class Model:
     def attempt(self, X: Array) -> Array:
         """The one output, NaN where a run failed."""
         values = self.table(X) if len(X) else np.empty((0, 1))
-        require(values.shape[1] == 1, f"the model returns {values.shape[1]} outputs; this analysis takes one.")
+        require(
+            values.shape[1] == 1,
+            f"the model returns {values.shape[1]} outputs; this analysis takes one. For a curve, derive a number from "
+            "it, or give a FieldSurrogate to propagate or sobol.",
+        )
         return values[:, 0]
 
     def __call__(self, X: Array) -> Array:

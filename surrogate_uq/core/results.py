@@ -104,6 +104,8 @@ def jsonable(value: Any) -> Any:
         return value.to_dict()
     if isinstance(value, Mapping):
         return {",".join(key) if isinstance(key, tuple) else str(key): jsonable(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
+        return value.tolist()
     if isinstance(value, np.ndarray | np.generic):
         return jsonable(value.tolist())
     if isinstance(value, list | tuple):

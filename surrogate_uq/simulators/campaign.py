@@ -6,17 +6,20 @@ import uuid
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Final, Literal
 
 import numpy as np
 
+from ..core.codec import decode, encode
 from ..core.errors import InputError, StudyError, WaitingForRuns
 from ..core.notes import Note
 from ..core.numeric import Array
 from ..inputs.joint import Inputs
 from .coupling.command import ExternalCode
 from .coupling.outputs import Outputs
+from .curves import Curve, Grid
 from .execution.dispatch import Dispatcher, Policy, perform
 from .execution.outage import FailureStreak
 from .execution.shipping import Shipped
@@ -48,6 +51,11 @@ class Campaign:
         self.seeded = not isinstance(code, str | None) and code.seeded and SEED not in inputs.names
         self.runs = [run for run in everything if run.version == self.version and self._has_known_levels(run)]
         self.set_aside = sum(run.version != self.version and run.status != "pending" for run in everything)
+        for name in outputs.names:
+            if name not in outputs.grids and (grid := store.note(self._grid_key(name))):
+                outputs.grids[name] = decode(grid)
+        self._unseen_curves = True  # runs may hold curves that have no grid yet
+        self._meshes: dict[str, bytes] = {}
         self._reread()
         ranked = sorted(self.runs, key=lambda run: (run.status == "ok", run.status == "failed", -run.number))
         self._by_point = {self._key(run.actual): run for run in ranked if run.actual and code != MANUAL}
@@ -60,6 +68,68 @@ class Campaign:
         if store.note(f"halted {self.version}") and not self._counts["ok"]:
             self.retry([run for run in self.runs if not run.executed])  # the cause may have been mended since
         store.set_note(f"halted {self.version}", None)
+
+    def _grid_key(self, name: str) -> str:
+        reader = self.outputs.readers.get(name)
+        return "grid " + digest(
+            self.version, reader.signature if reader else name, self.outputs.specs[name].get("grid")
+        )
+
+    def fix_grids(self) -> None:
+        """Choose each new curve's grid from the runs so far, and fail the runs that do not fit it."""
+        if not self._unseen_curves:
+            return
+        self._unseen_curves = False
+        read = [run for run in self.runs if run.executed and self.outputs.all_read(run.readings)]
+        values = [self.outputs.raw(run.readings) for run in read]
+        for name in (values[0].keys() - self.outputs.grids.keys()) if values else ():
+            curves = [row[name] for row in values if isinstance(row[name], Curve)]
+            if 2 * len(curves) > len(values):
+                self.outputs.grids[name] = Grid.common(curves, self.outputs.specs[name].get("grid"))
+                for run in read:
+                    self._judge(run)
+                if not any(run.status == "ok" for run in read):
+                    raise InputError(
+                        f"outputs.{name}: no run suits its grid. Correct it; the runs are kept. {self.explain(read[0])}"
+                    )
+                self.store.save(read)
+                self.store.set_note(self._grid_key(name), encode(self.outputs.grids[name]))
+
+    def grid_notes(self) -> list[Note]:
+        notes = []
+        for name, grid in self.outputs.grids.items():
+            curves = {run.number: self.outputs.raw(run.readings)[name] for run in self.runs if run.executed}
+            curves = {number: curve for number, curve in curves.items() if isinstance(curve, Curve)}
+            if odd := [number for number, curve in curves.items() if grid.misfit(curve)]:
+                notes.append(
+                    Note(
+                        "curves_left_out",
+                        f"{len(odd)} run(s) count as failed (run {', '.join(map(str, odd[:8]))}). In the first, for "
+                        f"{name}, {grid.misfit(curves[odd[0]])}. Nothing is extrapolated.",
+                    )
+                )
+            if not grid.fine:
+                notes.append(
+                    Note(
+                        "coarse_grid",
+                        f"Putting {name} on {len(grid.positions)} common positions changes it by "
+                        f"{100 * grid.error:.0f} % of the spread between runs. Give it a finer grid.",
+                    )
+                )
+            ends = [curve.positions[-1] for curve in curves.values()]
+            if (
+                "grid" not in self.outputs.specs[name]
+                and not grid.indexed
+                and max(ends, default=-np.inf) > grid.positions[-1] + 0.02 * np.ptp(grid.positions)
+            ):
+                notes.append(
+                    Note(
+                        "curves_cut",
+                        f"{name} is analysed up to {grid.positions[-1]:.6g}, which the complete runs all reach; some "
+                        f"go on to {max(ends):.6g}. Numbers derived from it use each whole curve.",
+                    )
+                )
+        return notes
 
     def _has_known_levels(self, run: Run) -> bool:
         row = self.inputs.columns.row(run.point)
@@ -182,7 +252,9 @@ class Campaign:
             self._made(pending, pending[0].stage)
 
     def table(self, runs: Sequence[Run]) -> RunTable:
-        def known(run: Run) -> dict[str, float]:
+        self.fix_grids()
+
+        def known(run: Run) -> dict[str, Any]:
             only_a_formula_failed = run.status == "failed" and not self._broke(run)
             return self.outputs.defined(run.actual or run.point, run.readings) if only_a_formula_failed else run.outputs
 
@@ -190,9 +262,13 @@ class Campaign:
             -1, len(self.inputs)
         )
         values = list(map(known, runs))
-        outputs = {
-            name: np.array([row.get(name, np.nan) for row in values], dtype=float) for name in self.outputs.names
-        }
+        outputs = {}
+        for name in self.outputs.names:
+            grid = self.outputs.grids.get(name)
+            outputs[name] = np.full((len(runs), len(grid.positions)) if grid else len(runs), np.nan)
+            for k, value in enumerate(row.get(name) for row in values):
+                if value is not None and (grid or not isinstance(value, Curve)):
+                    outputs[name][k] = grid.sampled(value) if grid else value
         return RunTable(X, outputs, np.array([run.number for run in runs], dtype=int))
 
     @property
@@ -318,6 +394,10 @@ class Campaign:
 
     def _record(self, run: Run, outcome: Outcome) -> None:
         run.executed, run.readings, run.seconds = not outcome.error, outcome.readings, outcome.seconds
+        for name, value in run.readings.items():
+            self._unseen_curves |= isinstance(value, Curve)
+            if isinstance(value, Curve) and value.mesh:  # one copy for all runs
+                run.readings[name] = replace(value, mesh=self._meshes.setdefault(value.key[2], value.mesh))
         run.status, run.reason, run.log, run.actual = "failed", outcome.error, outcome.log, outcome.given
         if run.executed:
             self._judge(run)

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 Point = dict[str, Any]  # numbers, a category's label, and the seed of a stochastic solver
 SEED = "seed"
-Readings = dict[str, float | str]  # an output's signature -> its value, or why it could not be read
+Readings = dict[str, Any]  # an output's signature -> its number or Curve, or the text of why it could not be read
 
 
 class RunFailure(Exception):

@@ -22,6 +22,8 @@ class RunTable:
         return RunTable(self.X[rows], {name: y[rows] for name, y in self.outputs.items()}, self.numbers[rows])
 
     def __add__(self, other: "RunTable") -> "RunTable":
+        if not len(self):
+            return other
         outputs = {name: np.concatenate([y, other.outputs[name]]) for name, y in self.outputs.items()}
         return RunTable(np.vstack([self.X, other.X]), outputs, np.concatenate([self.numbers, other.numbers]))
 
@@ -32,4 +34,7 @@ class RunTable:
 
     @property
     def ok(self) -> Array:
-        return np.all([np.ones(len(self), bool), *map(np.isfinite, self.outputs.values())], axis=0)
+        return np.all(
+            [np.ones(len(self), bool), *(np.isfinite(y if y.ndim == 1 else y[:, 0]) for y in self.outputs.values())],
+            axis=0,
+        )

@@ -26,6 +26,8 @@ class Simulator:
     """A callable (n, d) -> (n,) that makes runs in parallel, stores each at once, and repeats none.
 
     A failed run is NaN; ``runs()`` gives its reason. With several outputs the result has shape (n, outputs).
+    A function may return a curve, as an array or a pair (positions, values): the result then has a column for each
+    position in ``along``.
 
     Parameters
     ----------
@@ -80,7 +82,7 @@ class Simulator:
             self._code = None if isinstance(code, str) else LiveFunction(code)
         for name in wanted:
             require_choice("output", name, self._outputs.names)
-        self._columns = [self._outputs.names.index(name) for name in wanted or self._outputs.names]
+        self.output_names = wanted or self._outputs.names
         self.costly = self._code is not None or folder is not None
         self._scratch = tempfile.TemporaryDirectory() if folder is None else None
         self._folder = Path(self._scratch.name if self._scratch else folder)  # type: ignore[arg-type]
@@ -91,13 +93,19 @@ class Simulator:
             with Store(self._folder) as store:
                 campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
                 table = campaign.table(campaign.run(X, "call"))
-            Y = np.where(
-                table.ok[:, None], np.column_stack([table.outputs[name] for name in self._outputs.names]), np.nan
-            )
+            columns = table.outputs
+            for values in columns.values():
+                values[~table.ok] = np.nan
         else:
             columns = self._outputs.computed(self.inputs.columns.labelled(X))
-            Y = np.column_stack([columns[name] for name in self._outputs.names])
-        return Y[:, self._columns[0]] if len(self._columns) == 1 else Y[:, self._columns]
+        chosen = [np.array(columns[name]) for name in self.output_names]
+        return chosen[0] if len(chosen) == 1 else np.column_stack(chosen)
+
+    @property
+    def along(self) -> Array | None:
+        """The positions of the first output, once a call has shown it to be a curve."""
+        grid = self._outputs.grids.get(self.output_names[0])
+        return grid.positions if grid else None
 
     def runs(self) -> Any:
         """The stored runs of the simulator last used in the folder, as a pandas DataFrame."""

@@ -15,9 +15,9 @@ from ..inputs.joint import Inputs
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import digest
 from ..simulators.run_table import RunTable
-from ..surrogates.selection.auto import AutoSurrogate
 from .file.identity import laws_number
 from .file.study import Study
+from .fitting import Fitted
 
 _MOST_EXTRA_RUNS = 1000  # beyond the design; an even share of a large Monte Carlo sample says as much as all of it
 _LEAST_SCORED = 8
@@ -44,7 +44,7 @@ class Context:
     design: RunTable  # the table's runs, then the design's
     design_notes: Sequence[Note] = ()
     asked: Mapping[str, set[str]] = field(default_factory=dict)  # output -> the labels of its stages
-    surrogates: Mapping[str, AutoSurrogate] = field(default_factory=dict)
+    surrogates: Mapping[str, Fitted] = field(default_factory=dict)
     results: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # output -> key -> a Result, or a list
 
     @property
@@ -122,7 +122,7 @@ class Context:
         return self._kept_points("independent " + self.key(), n, lambda X: drawn[len(X) :])[:n] if paid else drawn
 
     def simulator(self, output: str | None, stage: str, *, stored: bool = True) -> Source:
-        """One output, or all of them. Formulas of the inputs never start a solver, and are runs only if ``stored``."""
+        """One output, or all the numbers. Formulas of the inputs start no solver, and are runs only if ``stored``."""
         names = self.study.outputs.names
         direct = (not stored or self.study.code is not None) and all(
             map(self.study.is_free, [output] if output else names)
@@ -134,7 +134,11 @@ class Context:
                 columns = self.study.outputs.computed(self.inputs.columns.labelled(X) | unknown)
             else:
                 columns = self.campaign.table(self.campaign.run(X, stage)).outputs
-            return columns[output] if output else np.column_stack([columns[name] for name in names])
+            return (
+                columns[output]
+                if output
+                else np.column_stack([columns[n] for n in names if not self.study.outputs.is_curve(n)])
+            )
 
         return Source(evaluate, self.inputs, not direct)
 

@@ -1,20 +1,20 @@
 """Fitting a surrogate to a table of runs, so that its warnings name the runs as the user knows them."""
 
-from ..core.numeric import Array
 from ..inputs.columns import Columns
+from ..simulators.curves import Grid
 from ..simulators.run_table import RunTable
 from ..surrogates.common.runs import Runs
+from ..surrogates.field.estimator import FieldSurrogate
 from ..surrogates.selection.auto import AutoSurrogate
 
+Fitted = AutoSurrogate | FieldSurrogate
 
-def fitted_to(
-    model: AutoSurrogate,
-    table: RunTable,
-    output: str,
-    columns: Columns,
-    aimed: Array | None = None,
-    stochastic: bool = False,
-) -> AutoSurrogate:
-    model.fit_runs(Runs(table.X, table.outputs[output], aimed=aimed, stochastic=stochastic), columns)
+
+def fitted_to(model: AutoSurrogate, runs: Runs, table: RunTable, columns: Columns, grid: Grid | None) -> Fitted:
+    if grid is not None:
+        field = FieldSurrogate(model, along=None if grid.indexed else grid.positions).fit_runs(runs, columns)
+        field.suspect_labels_ = list(map(table.label, field.suspect_runs_))
+        return field
+    model.fit_runs(runs, columns)
     model.trained_.suspect_labels = list(map(table.label, model.suspect_runs_))
     return model

@@ -15,14 +15,16 @@ from ..core.notes import Note
 from ..core.numeric import Progress
 from ..core.results import Result
 from ..simulators.campaign import Campaign
+from ..surrogates.common.runs import Runs
 from ..surrogates.selection.auto import AutoSurrogate
 from . import manual
 from .context import Context
 from .file.run_tables import runs_csv
 from .file.study import Study
-from .fitting import fitted_to
+from .fitting import Fitted, fitted_to
 from .opening import load_for_folder, opened, set_aside_notes
 from .report import page
+from .results.curves import Axis
 from .results.diagnostics import DesignSummary, side_by_side, summarise_design
 from .results.result import UNFINISHED, StudyResult, write_results
 from .stages.base import Stage
@@ -93,7 +95,8 @@ def conduct(
         finally:
             with suppress(OSError):  # the store has the runs; a full disk is reported by the next write
                 write_atomically(
-                    campaign.store.folder / "runs.csv", runs_csv(study.inputs.columns, study.table, campaign.runs)
+                    campaign.store.folder / "runs.csv",
+                    runs_csv(study.inputs.columns, study.table, campaign.runs, study.outputs.grids),
                 )
         context = replace(context, surrogates=_fitted(context, progress))
         for k, (stage, name) in enumerate(work):
@@ -128,7 +131,7 @@ def _designed(context: Context) -> tuple[Context, DesignSummary]:
 def _attempted(stage: Stage, output: str, context: Context) -> dict[str, Result] | Note:
     """The stage's results, or why it has none."""
     try:
-        return stage.run(context, output)
+        return stage.run(context, output) if output in stage.outputs(context.study) else {}
     except InputError as error:
         return Note("analysis_failed", f"The {stage.label} of {output} could not be computed: {error}")
 
@@ -144,13 +147,14 @@ def _gathered(
     return results
 
 
-def _fitted(context: Context, progress: Progress) -> dict[str, AutoSurrogate]:
+def _fitted(context: Context, progress: Progress) -> dict[str, Fitted]:
     study, (runs, aimed), surrogates = context.study, context.training_runs(), {}
     for k, name in enumerate(study.outputs.names):
         progress("surrogates", k, len(runs.outputs))
         try:
             model = AutoSurrogate(study.inputs, **study.surrogates.model_dump(), random_state=study.seed)
-            surrogates[name] = fitted_to(model, runs, name, study.inputs.columns, aimed, context.campaign.seeded)
+            known = Runs(runs.X, runs.outputs[name], aimed=aimed, stochastic=context.campaign.seeded)
+            surrogates[name] = fitted_to(model, known, runs, study.inputs.columns, study.outputs.grids.get(name))
         except InputError as error:
             raise StudyError(f"output {name}: {error} The runs are kept.") from None
     progress("surrogates", len(surrogates), len(surrogates))
@@ -180,11 +184,12 @@ def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> St
     )
     answers = {
         name: side_by_side(
-            context.surrogates[name],
+            model,
             study.inputs,
             list(found["propagation"].quantiles) if "propagation" in found else [],
         )
         for name, found in context.results.items()
+        if isinstance(model := context.surrogates[name], AutoSurrogate)
     }
     return StudyResult(
         title=study.title,
@@ -194,11 +199,17 @@ def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> St
         outputs={name: dict(found) for name, found in context.results.items()},
         design=design,
         input_names=study.inputs.names,
-        notes=[*notes, *campaign.doubtful_patterns(), *_outage_notes(campaign)],
+        notes=[*notes, *campaign.doubtful_patterns(), *campaign.grid_notes(), *_outage_notes(campaign)],
         source=study.text,
         seed=study.seed,
         inputs=study.inputs,
         units=study.units,
         fits=study.learnt.fits,
         answers=answers,
+        axes={
+            name: Axis(
+                str(study.outputs.specs[name].get("along", "position")), grid.positions, campaign.store.blob(grid.mesh)
+            )
+            for name, grid in study.outputs.grids.items()
+        },
     )

@@ -155,7 +155,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
         """The prediction, shape (n,); on request with its standard deviation, or its covariance of shape (n, n)."""
         require(not (return_std and return_cov), "ask for return_std or return_cov, not both.")
-        X = self._points(X)
+        X = self.encoded(X)
         if not (return_std or return_cov):
             return self._joined([part.mean(X) for part in self.parts])
         require(
@@ -173,7 +173,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
         """Bounds that hold a new run's output with probability ``level``, calibrated on out-of-fold residuals."""
         require_fraction("level", level)
-        X = self._points(X)
+        X = self.encoded(X)
         low, high = zip(*(part.interval(X, level) for part in self.parts))
         return self._joined(list(low)), self._joined(list(high))
 
@@ -198,13 +198,13 @@ class Surrogate(RegressorMixin, BaseEstimator):
         """The inputs' names, if they are known."""
         return list(self.columns_.names) or None
 
-    def _points(self, X: Any) -> Array:
+    def encoded(self, X: Any, owner: str = "") -> Array:
         """Checked, and encoded as the fits take them."""
         first, X = self.parts[0], self.columns_.indexed(X, "X")
         X = check_array(X, dtype=np.float64, order="C", input_name="X")
         require(
             X.shape[1] == self.n_features_in_,
-            f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} "
+            f"X has {X.shape[1]} features, but {owner or type(self).__name__} is expecting {self.n_features_in_} "
             "features as input.",
         )
         X = self.columns_.one_hot(self.columns_.array(X, "X")) if self.columns_.levels else X

@@ -20,8 +20,9 @@ from ..inputs.joint import Inputs
 from .base import Surrogate
 from .chaos.estimator import PolynomialChaos
 from .common.runs import Runs
+from .field.estimator import FieldSurrogate
 from .glm import Logistic, Poisson
-from .kriging.estimator import Kriging
+from .kriging.estimator import Kriging, PlainKriging
 from .linear import Linear
 from .neural import NeuralNet
 from .selection.auto import AutoSurrogate
@@ -30,19 +31,47 @@ from .trees import BoostedTrees
 FORMAT = 2
 _LARGEST = 2_000_000_000
 _CLASSES = {
-    c.__name__: c for c in (Linear, Kriging, PolynomialChaos, NeuralNet, BoostedTrees, Logistic, Poisson, AutoSurrogate)
+    c.__name__: c
+    for c in (
+        FieldSurrogate,
+        PlainKriging,
+        Linear,
+        Kriging,
+        PolynomialChaos,
+        NeuralNet,
+        BoostedTrees,
+        Logistic,
+        Poisson,
+        AutoSurrogate,
+    )
 }
 
 
-def _state(model: Surrogate) -> dict[str, Any]:
+_FIELD_STATE = "along_ flat_ modes_ gains_ error_shares_ validation_ suspect_runs_ suspect_labels_ n_features_in_"
+
+
+def _settings(model: Surrogate) -> dict[str, Any]:
     parameters = model.get_params(deep=False)
     inputs = parameters.pop("inputs", None)
     if not isinstance(parameters["random_state"], int | np.integer):
         parameters["random_state"] = None
-    state = {
-        "class": type(model).__name__,
-        "parameters": parameters,
-        "inputs": inputs.stored() if inputs else None,
+    return {"class": type(model).__name__, "parameters": parameters, "inputs": inputs.stored() if inputs else None}
+
+
+def _unfitted(state: dict[str, Any]) -> Any:
+    inputs: dict[str, Any] = {"inputs": Inputs.from_dict(**state["inputs"])} if state["inputs"] else {}
+    return _CLASSES[state["class"]](**state["parameters"], **inputs)
+
+
+def _state(model: Surrogate | FieldSurrogate) -> dict[str, Any]:
+    if isinstance(model, FieldSurrogate):
+        return {
+            "field": {name: getattr(model, name) for name in _FIELD_STATE.split()},
+            "even": model.along is None,
+            "surrogate": model.surrogate and _settings(model.surrogate),
+            "estimators": list(map(_state, model.estimators_)),
+        }
+    state = _settings(model) | {
         "levels": {name: list(levels) for name, levels in model.columns_.levels.items()},
         "names": list(vars(model).get("feature_names_in_", [])),
     }
@@ -56,9 +85,15 @@ def _state(model: Surrogate) -> dict[str, Any]:
     return state | {"seed": trained.seed, "fit": trained.fit, "validation": trained.validation}
 
 
-def _restored(state: dict[str, Any]) -> Surrogate:
-    inputs: dict[str, Any] = {"inputs": Inputs.from_dict(**state["inputs"])} if state["inputs"] else {}
-    model = _CLASSES[state["class"]](**state["parameters"], **inputs)
+def _restored(state: dict[str, Any]) -> Any:
+    if "field" in state:
+        learnt = {name: state["field"][name] for name in _FIELD_STATE.split()}
+        field = FieldSurrogate(
+            state["surrogate"] and _unfitted(state["surrogate"]), along=None if state["even"] else learnt["along_"]
+        )
+        field.__dict__.update(learnt, estimators_=list(map(_restored, state["estimators"])))
+        return field
+    model = _unfitted(state)
     model.columns_ = model.inputs.columns if model.inputs else Columns(state["names"], state.get("levels", {}))
     if state["names"]:
         model.feature_names_in_ = np.array(state["names"], dtype=object)
@@ -75,16 +110,18 @@ def _restored(state: dict[str, Any]) -> Surrogate:
     return model
 
 
-def save(model: Surrogate, path: str | os.PathLike[str]) -> None:
+def save(model: Surrogate | FieldSurrogate, path: str | os.PathLike[str]) -> None:
     """Write a fitted surrogate, with its runs and the calibration of its intervals."""
     require(
         type(model) in _CLASSES.values(),
         f"save takes this package's surrogates ({', '.join(_CLASSES)}); got {type(model).__name__}.",
     )
-    require(model.__sklearn_is_fitted__(), "this surrogate is not fitted; call fit before save.")
+    require(
+        bool({"trained_", "estimators_"} & vars(model).keys()), "this surrogate is not fitted; call fit before save."
+    )
     document = {"format": FORMAT, "written_by": __version__, "model": encode(_state(model))}
     buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("surrogate.json", json.dumps(document, allow_nan=False))
     require(Path(path).parent.is_dir(), f"cannot save to {path}: the folder {Path(path).parent} does not exist.")
     write_atomically(Path(path), buffer.getvalue())

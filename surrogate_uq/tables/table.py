@@ -152,6 +152,19 @@ class Table:
         filled = [[cells[k] for _, cells in self.rows[:500] if cells[k] != ""] for k in range(len(self.header))]
         return [t for t, cells in zip(self.header, filled) if t and 2 * sum(map(looks_numeric, cells)) > len(cells)]
 
+    def curve_columns(self, name: str) -> tuple[list[int], Array]:
+        """The columns of a curve, titled like v@0.5, v_0.5 or v1, and their positions. None if ``name`` is a column."""
+        pattern = re.compile(rf"{re.escape(name)}[@_ \[(]?([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?)[\])]?")
+        matches = (
+            (parse_number(match[1]), k) for k, title in enumerate(self.header) if (match := pattern.fullmatch(title))
+        )
+        found = dict(sorted((position, k) for position, k in matches if position is not None))
+        return (
+            ([], np.empty(0))
+            if len(found) < 2 or name in self.header
+            else (list(found.values()), np.array(list(found)))
+        )
+
     def text_columns(self) -> dict[str, list[str]]:
         """The named columns that repeat a few labels, with those labels."""
         numeric = self.numeric_columns()

@@ -12,6 +12,8 @@ from ...core.notes import Note
 from ...core.numeric import Seed, require_count, require_fraction
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs, require_inputs
+from ...simulators.simulator import Simulator
+from ...surrogates.field.estimator import FieldSurrogate
 from ..model import Model, ModelLike
 from .classical import form, sampling
 from .classical.subset import subset
@@ -90,7 +92,7 @@ def failure_probability(
     ----------
     simulator : a simulator or a function (n, d) -> (n,), NaN for a crash
         With None and ``runs``, a budget of 0, or a fitted surrogate, the default method makes no run and gives the
-        surrogate's estimate, labelled so.
+        surrogate's estimate, labelled so. A curve, shape (n, m), fails if it does at any position.
     method : "defensive", "two_stage", "monte_carlo", "importance", "form", "sorm", "form_importance" or "subset"
     target_cv : float, optional
         Stop once the coefficient of variation is this small.
@@ -122,6 +124,12 @@ def failure_probability(
     }  # fmt: skip
     check_options(method, budget, inputs, options)
     require(simulator is not None or method == "defensive", f"method '{method}' needs a simulator.")
+    if isinstance(simulator, FieldSurrogate):  # its runs' peaks say more of the next peak than its modes do
+        require(method == "defensive" and runs is None, "a FieldSurrogate takes the default method, and no runs.")
+        X = inputs.with_constants(Model(simulator.estimators_[0], inputs).runs[0])
+        simulator, runs = None, (X, simulator.validation_.extremes)
+    named = simulator.output_names if isinstance(simulator, Simulator) else []
+    require(len(named) < 2, f"the simulator returns {len(named)} outputs. Choose one with its argument output.")
     model = None if simulator is None else Model(simulator, inputs)
     problem = Problem(model, inputs.varying, float(threshold), side, budget)  # type: ignore[arg-type]
     on_surrogate = model is not None and model.direct

@@ -42,7 +42,7 @@ class Problem:
         low, high = np.array([law.support() for law in columns.laws.values()]).T
         possible = np.all((low <= X) & (high >= X), axis=1)
         X = X[possible][:, columns.random]
-        self.remember(np.clip(self.inputs.to_normal(X), -9, 9), X, y[possible])
+        self.remember(np.clip(self.inputs.to_normal(X), -9, 9), X, self.worst(y[possible]))
         note = Note(
             "impossible_runs",
             f"{np.sum(~possible)} earlier run(s) lie where the input laws cannot go, and were not used.",
@@ -61,7 +61,12 @@ class Problem:
         """The outputs, counted but not remembered: for methods that make millions of calls."""
         assert self.model is not None and len(X) <= self.left
         self.spent[stage] = self.spent.get(stage, 0) + len(X)
-        return self.model.attempt(X)
+        return self.worst(self.model.table(X)) if len(X) else np.empty(0)
+
+    def worst(self, Y: Array) -> Array:
+        """A curve fails if it does anywhere."""
+        Y = Y.reshape(len(Y), -1 if len(Y) else 1)
+        return Y.max(axis=1) if self.side == "above" else Y.min(axis=1)
 
     def result(
         self, method: str, estimate: float, interval: tuple[float, float], cv: float, stopped: str, **details: Any
@@ -104,5 +109,5 @@ class Problem:
 def checked_runs(runs: Any, inputs: Inputs) -> tuple[Array, Array]:
     require(isinstance(runs, tuple | list) and len(runs) == 2, "runs must be a pair (X, y).")
     X, y = inputs.points(runs[0], "the runs' X"), np.asarray(runs[1], dtype=float)
-    require(y.shape == (len(X),), f"the runs' y must have shape ({len(X)},); got {y.shape}.")
+    require(y.shape[:1] == (len(X),) and y.ndim <= 2, f"the runs' y must have shape ({len(X)},); got {y.shape}.")
     return X, np.where(np.isfinite(y), y, np.nan)

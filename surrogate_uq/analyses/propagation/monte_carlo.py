@@ -8,14 +8,17 @@ import numpy as np
 from scipy import special, stats
 
 from ...core import plotting as plotting
-from ...core.errors import require_choice
+from ...core.errors import require, require_choice
 from ...core.notes import Note
 from ...core.numeric import Array, Seed, require_fraction
 from ...core.results import UNDEFINED, Estimate, Result, around, in_words, justified_digits, percent, quantile_label
 from ...core.streams import normal_stream
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs
+from ...surrogates.field.estimator import FieldSurrogate
 from ..coefficients import chaos_variance
+from ..curves.model import CurveModel
+from ..curves.propagation import propagate_curve
 from ..model import Model, ModelLike
 from ..streams import REPLICATES, jackknife, sample_size
 from ..surrogate_error import SurrogateError, half_widths
@@ -186,7 +189,7 @@ def propagate(
     method: str = "qmc",
     precision: float | None = None,
     rng: Seed = None,
-) -> Propagation:
+) -> Any:
     """The mean, standard deviation, skewness, quantiles and distribution of the output, in ``n`` calls.
 
     The intervals include the sampling error and, for a model that gives a standard deviation, its own.
@@ -199,8 +202,12 @@ def propagate(
     precision : float, optional
         Stop once the sampling half-width of the mean is this share of the mean.
     """
-    wrapped, generator, levels = Model(model, inputs), np.random.default_rng(rng), np.ravel(quantiles).tolist()
+    generator, levels = np.random.default_rng(rng), np.ravel(quantiles).tolist()
     check_options(levels, method, precision)
+    if isinstance(model, FieldSurrogate):
+        require(precision is None, "precision is for an output that is one number. Give n instead.")
+        return propagate_curve(CurveModel(model, inputs), levels, n, method, generator)
+    wrapped = Model(model, inputs)
     needed = max((200 / min(p, 1 - p) for p in levels), default=1)
     n = sample_size(wrapped, n, 2 ** (24 if precision else int(np.clip(np.ceil(np.log2(needed)), 18, 24))), "n")
     with one_blas_thread():

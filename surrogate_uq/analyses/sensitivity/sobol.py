@@ -1,7 +1,7 @@
 """Sobol' indices, from chaos coefficients where they apply and by pick-freeze otherwise."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
 
@@ -11,9 +11,12 @@ from ...core import plotting as plotting
 from ...core.errors import located, require, require_choice
 from ...core.notes import has_code
 from ...core.numeric import Array, Seed
-from ...core.results import Estimate, Result
+from ...core.results import UNLISTED, Estimate, Result, jsonable
 from ...inputs.joint import Inputs
+from ...surrogates.field.estimator import FieldSurrogate
 from ..coefficients import ChaosVariance, chaos_variance
+from ..curves.model import Band, CurveModel
+from ..curves.sensitivity import curve_shares
 from ..model import Model, ModelLike
 from ..streams import sample_size
 from .variance_shares import CONSTANT, estimate_shares, leading_sums, ranking_words
@@ -22,6 +25,18 @@ DEPENDENT = (
     "Sobol' indices split the variance only among independent inputs: with a copula, one input carries part of "
     "another's effect and the shares no longer add up."
 )
+
+
+@dataclass(frozen=True)
+class IndicesAlong:
+    """A curve's indices at each position; NaN where it does not vary."""
+
+    positions: Array
+    first_order: dict[str, Band]
+    total_order: dict[str, Band]
+
+    def to_dict(self) -> dict[str, Any]:
+        return jsonable({"first_order": self.first_order, "total_order": self.total_order})
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -33,6 +48,7 @@ class SobolIndices(Result):
     second_order: dict[tuple[str, str], Estimate]
     groups: dict[str, dict[str, Estimate]]
     method: str
+    along: IndicesAlong | None = field(default=None, metadata=UNLISTED)  # for a curve
     _standing_in: tuple[str, ...] = ()  # the groups that hold dependent inputs
 
     def ranked(self, order: str = "total_order") -> dict[str, Estimate]:
@@ -54,6 +70,28 @@ class SobolIndices(Result):
         strongest = sorted(self.second_order.items(), key=lambda item: -item[1].estimate)[:5]
         rows |= {" × ".join(pair): {"second_order": index} for pair, index in strongest if index.estimate > 0.005}
         return rows | {f"group {name}": dict(indices) for name, indices in self.groups.items()}
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | ({"along": self.along.to_dict()} if self.along else {})
+
+    def plots(self) -> dict[str, Any]:
+        return {"main": self.draw} | ({"along": self._draw_along} if self.along else {})
+
+    def _draw_along(self, ax: Any) -> None:
+        assert self.along is not None
+        ranked = self.ranked("first_order")
+        names = sorted(ranked, key=lambda name: -np.nan_to_num(ranked[name].estimate))[: len(plotting.COLOURS)]
+        layers = [self.along.first_order[f"group {n}" if n in self._standing_in else n].estimate for n in names]
+        ax.stackplot(
+            self.along.positions,
+            np.nan_to_num(layers),
+            labels=list(map(plotting.literal, names)),
+            colors=plotting.COLOURS,
+            edgecolor="white",
+            linewidth=0.3,
+        )
+        ax.set(xlabel="position", ylabel="share of the variance, alone", ylim=(0, 1))
+        ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 
     def draw(self, ax: Any) -> None:
         plotting.bars(
@@ -130,7 +168,8 @@ def sobol(
     A chaos expansion under these laws gives them from its coefficients. Any other model takes
     n · (2 + d + groups) calls, and n · d more for the second order; ``n`` is 2¹⁶ by default, less above 8 inputs.
     """
-    wrapped, groups = Model(model, inputs), dict(groups or {})
+    curve = CurveModel(model, inputs) if isinstance(model, FieldSurrogate) else None
+    wrapped, groups = curve.modes[0] if curve else Model(model, inputs), dict(groups or {})
     require(
         inputs.independent or groups,
         f"{DEPENDENT} Use shapley(model, inputs), whose effects do, or put the inputs of each copula together in "
@@ -142,11 +181,21 @@ def sobol(
     sets = np.array(
         [[name in members for name in names] for members in [*([name] for name in alone), *groups.values()]]
     )
-    scheme, known = _PickFreeze(inputs, sets, len(alone), second_order), chaos_variance(wrapped)
-    n = sample_size(wrapped, n, 2 ** (16 if len(names) <= 8 else 15 if len(names) <= 20 else 14), f"{scheme.blocks} n")
-    shares, notes = estimate_shares(
-        wrapped, scheme, n, np.random.default_rng(rng), scheme.exact(known) if known else None
-    )
+    scheme, known, along = _PickFreeze(inputs, sets, len(alone), second_order and not curve), None, None
+    if curve:
+        found = curve_shares(curve, sets, n, np.random.default_rng(rng))
+        shares, notes, nil = found.overall, curve.warnings(), Band.around(*np.zeros((2, curve.size)))
+        labels = [*alone, *(f"group {group}" for group in groups)]
+        orders = (dict(zip(labels, found.pointwise[start:])) for start in (0, len(sets)))
+        along = IndicesAlong(curve.field.along_, *(wrapped.by_name(order.items(), nil) | order for order in orders))
+    else:
+        known = chaos_variance(wrapped)
+        n = sample_size(
+            wrapped, n, 2 ** (16 if len(names) <= 8 else 15 if len(names) <= 20 else 14), f"{scheme.blocks} n"
+        )
+        shares, notes = estimate_shares(
+            wrapped, scheme, n, np.random.default_rng(rng), scheme.exact(known) if known else None
+        )
     first, total, second = shares[: len(sets)], shares[len(sets) : 2 * len(sets)], shares[2 * len(sets) :]
     return SobolIndices(
         first_order=wrapped.shares_by_name(first, alone),
@@ -154,6 +203,7 @@ def sobol(
         second_order={(alone[i], alone[j]): share for (i, j), share in zip(scheme.pairs, second)},
         groups={g: {"first_order": first[k], "total_order": total[k]} for k, g in enumerate(groups, len(alone))},
         method="chaos coefficients" if known else "pick-freeze",
+        along=along,
         _standing_in=tuple(g for g, members in groups.items() if set(members) & set(names) - set(alone)),
         warnings=notes,
     )

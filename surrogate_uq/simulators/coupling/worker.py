@@ -61,8 +61,14 @@ def load(path: str, name: str) -> Any:
     return function
 
 
-def reading(value: Any) -> float | str:
-    """A finite number, or why ``value`` is not one."""
+def reading(value: Any) -> Any:
+    """A finite number; a curve's values and positions; or why ``value`` is neither."""
+    if isinstance(value, tuple | list) or getattr(value, "size", 1) > 1:
+        with suppress(TypeError, ValueError):
+            pair = isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "__len__")
+            along, values = value if pair else ((), value)
+            if len(values) > 1:
+                return {"values": list(map(float, values)), "along": list(map(float, along)) if pair else None}
     try:
         value = value.item() if getattr(value, "size", None) == 1 else value
         number = float(value) if not isinstance(value, str | bytes) else None

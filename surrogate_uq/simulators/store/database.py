@@ -11,10 +11,12 @@ from typing import Any, Self
 
 from ...core.errors import InputError, StudyError, require
 from ...core.files import require_format
+from ..curves import Curve, blob_key
 from ..outcome import Point, Readings
 
 FORMAT = 2
 FILE = "runs.sqlite"
+_ARRAYS = "CREATE TABLE IF NOT EXISTS arrays (key TEXT PRIMARY KEY, data BLOB NOT NULL);"  # by their content
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE versions (fingerprint TEXT PRIMARY KEY, version INTEGER NOT NULL);
@@ -24,11 +26,11 @@ CREATE TABLE runs (
     status TEXT NOT NULL, executed INTEGER NOT NULL, readings TEXT NOT NULL, outputs TEXT NOT NULL,
     actual TEXT NOT NULL, reason TEXT NOT NULL, log TEXT NOT NULL, seconds REAL NOT NULL
 );
+{_ARRAYS}
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-# From each version to the next. Version 2 may hold records that 1 cannot read.
-_MIGRATIONS = {1: ""}
+_MIGRATIONS = {1: _ARRAYS}  # from each version to the next
 _COLUMNS = "number version point stage status executed readings outputs actual reason log seconds".split()  # noqa: SIM905
 _AS_JSON = ("point", "readings", "outputs", "actual")
 
@@ -42,7 +44,7 @@ class Run:
     status: str = "pending"  # or "ok" or "failed"
     executed: bool = False  # the code ended well, whether or not its outputs could be read
     readings: Readings = field(default_factory=dict)
-    outputs: dict[str, float] = field(default_factory=dict)
+    outputs: dict[str, Any] = field(default_factory=dict)
     actual: Point = field(default_factory=dict)  # the inputs as told, when the run was made elsewhere
     reason: str = ""
     log: str = ""
@@ -51,6 +53,7 @@ class Run:
 
 class Store:
     def __init__(self, folder: Path, *, writing: bool = True, create: bool = True) -> None:
+        self._blobs = {"": b""}  # those read so far, so that a mesh is held once
         self.folder, self.path, self._lock = folder.resolve(), folder / FILE, None
         require(create or self.path.is_file(), f"{folder} holds no run store. Give the results folder of a study.")
         if writing:
@@ -120,18 +123,40 @@ class Store:
             for run in runs:
                 for name in _AS_JSON:
                     setattr(run, name, json.loads(getattr(run, name)))
+                for values in (run.readings, run.outputs):
+                    values |= {
+                        k: Curve.from_blobs(*map(self.blob, v)) for k, v in values.items() if isinstance(v, list)
+                    }
         return runs
+
+    def blob(self, key: str) -> bytes:
+        if key not in self._blobs:
+            found = self._query("SELECT data FROM arrays WHERE key = ?", key)
+            if not found or blob_key(found[0][0]) != key:
+                raise sqlite3.DatabaseError("a stored curve is missing or altered")
+            self._blobs[key] = found[0][0]
+        return self._blobs[key]
 
     def next_number(self) -> int:
         return self._query("SELECT coalesce(max(number), 0) + 1 FROM runs")[0][0]
 
     def save(self, runs: Iterable[Run]) -> None:
         """In one transaction, on disk before this returns."""
-        rows = (
-            [json.dumps(getattr(run, name)) if name in _AS_JSON else getattr(run, name) for name in _COLUMNS]
+        blobs: dict[str, bytes] = {}
+
+        def keys(curve: Curve) -> tuple[str, ...]:
+            blobs.update(zip(curve.key, curve.blobs))
+            return curve.key
+
+        rows = [
+            [
+                json.dumps(getattr(run, name), default=keys) if name in _AS_JSON else getattr(run, name)
+                for name in _COLUMNS
+            ]
             for run in runs
-        )
+        ]
         with self._guarded(), self._database:
+            self._database.executemany("INSERT OR IGNORE INTO arrays VALUES (?, ?)", blobs.items())
             self._database.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
     def remove(self, runs: Iterable[Run]) -> None:

@@ -16,11 +16,12 @@ from ...inputs.columns import in_words
 from ...simulators.campaign import MANUAL
 from ...simulators.store.database import Store
 from ...simulators.store.versions import current_version
+from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.saving import load
 from ...tables.reading import open_table
 from ...tables.table import Dialect
 from ...tables.writing import csv_text
-from ..file.run_tables import columns_for, completed, free_name
+from ..file.run_tables import columns_for, completed, curve_titles, free_name
 from ..opening import load_for_folder, opened, set_aside_notes
 from ..results.result import load_results, stale_notes
 
@@ -67,10 +68,7 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
             message = f"the trial run at {point} failed. {campaign.explain(run)}"
             campaign.retry([] if run.executed else [run])
             raise StudyError(message)
-        yield (
-            f"Trial run at {point}: "
-            f"{', '.join(f'{name} = {value:.6g}' for name, value in run.outputs.items())}, in {run.seconds:.3g} s."
-        )
+        yield (f"Trial run at {point}: {in_words(run.outputs)}, in {run.seconds:.3g} s.")
         yield from (f"Warning: {note}" for note in campaign.doubtful_patterns())
 
 
@@ -115,7 +113,10 @@ def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple
     names = list(results["inputs"])
     table = open_table(points, names, dialect)
     models = {name: load(folder / output["surrogates"]["file"]) for name, output in results["outputs"].items()}
-    first = next(iter(models.values()))
+    scalar = {
+        name: model.estimators_[0] if isinstance(model, FieldSurrogate) else model for name, model in models.items()
+    }
+    first = next(iter(scalar.values()))
     table.expect_levels(first.columns_.levels, names)
     present = columns_for(table, first.inputs, []) if first.inputs else names
     X = completed(table.numbers(present), present, first.inputs) if first.inputs else table.numbers(names)
@@ -129,10 +130,15 @@ def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple
     for name, model in models.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurrogateWarning)
-            columns += [model.predict(X), *model.predict_interval(X, level)]
-        header += [name, *(free_name(f"{name}_{end}", [*names, *results["outputs"]]) for end in ("low", "high"))]
-        far |= model.trained_.far_outside(model.columns_.one_hot(X))
-        notes += [note.about(name) for note in model.trained_.warnings]
+            parts = [model.predict(X), *model.predict_interval(X, level)]
+        curve = isinstance(model, FieldSurrogate)
+        for label, values in zip(
+            [name, *(free_name(f"{name}_{end}", [*names, *results["outputs"]]) for end in ("low", "high"))], parts
+        ):
+            header += curve_titles(label, model.along_) if curve else [label]
+            columns += list(values.T) if curve else [values]
+        far |= scalar[name].trained_.far_outside(first.columns_.one_hot(X))
+        notes += [note.about(name) for note in (model if curve else model.trained_).warnings]
     if far.any():
         notes.append(
             Note(

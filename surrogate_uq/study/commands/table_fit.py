@@ -13,8 +13,10 @@ from ...core.files import write_atomically
 from ...core.notes import Note
 from ...core.numeric import Array, varies
 from ...inputs.columns import Columns
+from ...simulators.curves import Grid
 from ...simulators.store.database import FILE
 from ...surrogates.chaos.estimator import PolynomialChaos
+from ...surrogates.common.runs import Runs
 from ...surrogates.selection.auto import AutoSurrogate
 from ...tables.reading import open_table
 from ...tables.table import Dialect, Table
@@ -22,6 +24,7 @@ from ..file.run_tables import runs_csv, runs_in
 from ..fitting import fitted_to
 from ..opening import require_ours
 from ..report import page
+from ..results.curves import Axis
 from ..results.diagnostics import summarise_design
 from ..results.result import StudyResult, write_results
 
@@ -59,7 +62,10 @@ def fit(
     )
     table.expect_levels(columns.levels, inputs)
     runs = runs_in(table, inputs, outputs)
-    good = runs[runs.ok]
+    good, grids = (
+        runs[runs.ok],
+        {name: Grid(table.curve_columns(name)[1]) for name in outputs if runs.outputs[name].ndim == 2},
+    )
     require(len(good) >= 3, f"{table.source} has {len(good)} usable row(s); at least 3 are needed.")
     notes = [*table.notes, *unvaried_notes(inputs, good.X)]
     notes += [] if chosen else _output_like_notes(inputs, good.X, np.column_stack(list(good.outputs.values())))
@@ -68,16 +74,20 @@ def fit(
         title=table.source,
         folder=folder.resolve(),
         runs={"ok": len(good), "failed": len(runs) - len(good), "by_stage": {"table": len(runs)}},
-        surrogates={name: fitted_to(clone(model), good, name, columns) for name in outputs},
+        surrogates={
+            name: fitted_to(clone(model), Runs(good.X, y), good, columns, grids.get(name))
+            for name, y in good.outputs.items()
+        },
         outputs={name: {} for name in outputs},
         design=summarise_design(list(inputs), runs.X, ~runs.ok, []),
         input_names=list(inputs),
         notes=notes,
-        units={name: table.unit(name, [*inputs, *outputs]) for name in [*inputs, *outputs]},
+        units={name: table.unit(name, [*inputs, *outputs]) for name in [*inputs, *outputs] if name not in grids},
+        axes={name: Axis("position", grid.positions) for name, grid in grids.items()},
     )
     try:
         write_results(result, page.render(result))
-        write_atomically(folder / "runs.csv", runs_csv(columns, runs, []))
+        write_atomically(folder / "runs.csv", runs_csv(columns, runs, [], grids))
     except OSError as error:
         raise InputError(f"cannot write in {folder}: {error.strerror}. Use another --out.") from None
     return result
@@ -89,7 +99,7 @@ def _title(table: Table, name: str) -> str:
 
 def _other_columns(table: Table, outputs: Sequence[str]) -> list[str]:
     """The columns of numbers, less the run counters. A lone column is the input, whatever it looks like."""
-    taken = [table.header[k] for k in table.columns(outputs)]
+    taken = [table.header[k] for name in outputs for k in table.curve_columns(name)[0] or [table.index(name, outputs)]]
     numeric = [name for name in table.numeric_columns() if name not in taken]
     inputs = [name for name in numeric if len(numeric) == 1 or not table.is_row_number(name)]
     table.notes += table.uncomputed_notes([*inputs, *taken])

@@ -1,6 +1,6 @@
 """Tables of runs: reading those made earlier, and writing runs.csv."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from ...core.numeric import Array
 from ...inputs.columns import Columns
 from ...inputs.joint import Inputs
 from ...simulators.coupling.outputs import Outputs
+from ...simulators.curves import Curve, Grid, reduced
 from ...simulators.outcome import SEED
 from ...simulators.run_table import RunTable
 from ...simulators.store.database import Run
@@ -21,6 +22,7 @@ from ...tables.reading import open_table
 from ...tables.table import Dialect, Table
 from ...tables.writing import csv_text
 
+_MOST_COLUMNS = 5000
 _SUCCEEDED = {"", "ok", "done", "success", "succeeded", "completed", "converged", "succès"}
 
 
@@ -32,7 +34,8 @@ def free_name(name: str, taken: Sequence[str]) -> str:
 def failed_rows(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> list[bool]:
     """Whether each row says that its run failed, in a status column or in place of an output."""
     names = [*inputs, *outputs]
-    status, columns = table.find(free_name("status", names), names), [table.index(name, names) for name in outputs]
+    status = table.find(free_name("status", names), names)
+    columns = [k for name in outputs for k in table.curve_columns(name)[0] or [table.index(name, names)]]
     marked = columns if status is None else [*columns, status]
     statuses = set() if status is None else {str(cells[status]).lower() for _, cells in table.rows}
     if others := sorted(statuses - FAILED - _SUCCEEDED):
@@ -57,7 +60,10 @@ def failed_rows(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> 
 
 
 def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> RunTable:
-    columns = table.columns([*inputs, *outputs])
+    curves = {name: table.curve_columns(name)[0] for name in outputs}
+    numbers_only = [*inputs, *(name for name in outputs if not curves[name])]
+    places = {name: [k] for name, k in zip(numbers_only, table.columns(numbers_only))}
+    columns = [k for name in (*inputs, *outputs) for k in places.get(name) or curves[name]]
     values = np.full((len(table.rows), len(columns)), np.nan)
     marked = failed_rows(table, inputs, outputs)
     lacking = [
@@ -76,11 +82,9 @@ def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> RunT
     for k, (row, failed) in enumerate(zip(table.rows, np.logical_or(marked, lacking))):
         read = columns[: len(inputs)] if failed else columns
         values[k, : len(read)] = [table.number(row, column) for column in read]
-    return RunTable(
-        values[:, : len(inputs)],
-        dict(zip(outputs, values[:, len(inputs) :].T)),
-        -np.array([row[0] for row in table.rows], int),
-    )
+    X, *parts = np.split(values, np.cumsum([len(inputs), *(len(curves[name]) or 1 for name in outputs)])[:-1], axis=1)
+    found = {name: part if curves[name] else part[:, 0] for name, part in zip(outputs, parts)}
+    return RunTable(X, found, -np.array([row[0] for row in table.rows], int))
 
 
 def _overridden(table: Table, name: str, computed: Array, names: Sequence[str]) -> bool:
@@ -111,14 +115,30 @@ def completed(values: Array, present: Sequence[str], inputs: Inputs) -> Array:
 def read_runs(
     path: Path, inputs: Inputs, outputs: Outputs, units: dict[str, str], dialect: Dialect
 ) -> tuple[RunTable, list[Note]]:
-    measured = [name for name in outputs.names if name not in outputs.formulas]
+    measured = [name for name in outputs.names if name not in (*outputs.formulas, *outputs.derived)]
     table = open_table(path, [*inputs.names, *measured], dialect)
     present = columns_for(table, inputs, measured)
     read = runs_in(table, present, measured)
     X = completed(read.X, present, inputs)
-    table.compare_units({name: unit for name, unit in (inputs.units | units).items() if name in (*present, *measured)})
+    outputs.grids |= {name: Grid(table.curve_columns(name)[1]) for name, y in read.outputs.items() if y.ndim == 2}
+    for name in filter(outputs.is_curve, measured):
+        require(
+            name in outputs.grids,
+            f"{table.source}: the curve {name} needs a column for each position, such as {name}@0.5.",
+        )
+    for name, (source, how) in outputs.derived.items():
+        found = [reduced(Curve(y, outputs.grids[source].positions), how) for y in read.outputs[source]]
+        require(not isinstance(found[0], str), f"outputs.{name}: {found[0]}.")
+        read.outputs[name] = np.array(found)
+    table.compare_units(
+        {
+            name: unit
+            for name, unit in (inputs.units | units).items()
+            if name in {*present, *measured} - set(outputs.grids)
+        }
+    )
     columns, notes = outputs.computed(inputs.columns.labelled(X) | read.outputs), list(table.notes)
-    runs = RunTable(X, {name: np.where(read.ok, columns[name], np.nan) for name in outputs.names}, read.numbers)
+    runs = RunTable(X, {name: np.where(read.ok, columns[name].T, np.nan).T for name in outputs.names}, read.numbers)
     for name in outputs.formulas:
         if _overridden(table, name, columns[name], [*inputs.names, *outputs.names]):
             notes.append(
@@ -145,17 +165,35 @@ def read_runs(
     return runs, notes
 
 
-def runs_csv(inputs: Columns, table: RunTable, runs: Sequence[Run]) -> str:
-    names = [*inputs.names, *table.outputs]
-    seeds = [SEED] * (SEED not in names and any(SEED in run.point for run in runs))
-    rows: list[list[Any]] = [
-        [*x, *(value if ok else None for value in y), None, "table", "ok" if ok else "failed", "", *[None] * len(seeds)]
-        for x, ok, *y in zip(zip(*inputs.labelled(table.X).values()), table.ok, *table.outputs.values())
+def curve_titles(name: str, positions: Array) -> list[str]:
+    return [f"{name}@{position!r}".removesuffix(".0") for position in positions.tolist()]
+
+
+def runs_csv(inputs: Columns, table: RunTable, runs: Sequence[Run], grids: Mapping[str, Grid]) -> str:
+    """A field, or a very long curve, is left to the store."""
+    shown = [
+        name
+        for name in table.outputs
+        if name not in grids or (len(grids[name].positions) <= _MOST_COLUMNS and not grids[name].mesh)
     ]
+    titles = {name: curve_titles(name, grids[name].positions) if name in grids else [name] for name in shown}
+    names = [*inputs.names, *(title for name in shown for title in titles[name])]
+    seeds = [SEED] * (SEED not in names and any(SEED in run.point for run in runs))
+
+    def cells(values: Mapping[str, Any]) -> Iterator[Any]:
+        for name in shown:
+            value = values.get(name)
+            value = (grids[name].sampled(value) if name in grids else None) if isinstance(value, Curve) else value
+            yield from [None] * len(titles[name]) if value is None else np.ravel(value)
+
+    rows: list[list[Any]] = []
+    for k, (x, ok) in enumerate(zip(zip(*inputs.labelled(table.X).values()), table.ok)):
+        values = {name: y[k] for name, y in table.outputs.items() if ok}
+        rows.append([*x, *cells(values), None, "table", "ok" if ok else "failed", "", *[None] * len(seeds)])
     for run in runs:
         if run.status != "pending":
-            values = (run.actual or run.point) | run.outputs
+            point = map((run.actual or run.point).get, inputs.names)
             rows.append(
-                [*map(values.get, names), run.number, run.stage, run.status, run.reason, *map(run.point.get, seeds)]
+                [*point, *cells(run.outputs), run.number, run.stage, run.status, run.reason, *map(run.point.get, seeds)]
             )
     return csv_text([*names, *(free_name(name, names) for name in ("run", "stage", "status", "reason")), *seeds], rows)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...core.notes import has_code
 from ...surrogates.common.validation import POOR_Q2
+from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.selection.comparison import q2_text
 from ..results.result import StudyResult
 
@@ -43,10 +44,13 @@ def _trust(study: StudyResult, output: str) -> list[str]:
     sentences = []
     if np.isfinite(model.q2_):
         grade = "very well" if model.q2_ >= 0.99 else "fairly well" if model.q2_ >= POOR_Q2 else "poorly"
-        error = f"{model.trained_.validation.rmse:.2g} {study.units.get(output, '')}".strip()
+        error = (
+            ""
+            if isinstance(model, FieldSurrogate)
+            else f", typical error {model.trained_.validation.rmse:.2g} {study.units.get(output, '')}".rstrip()
+        )
         sentences.append(
-            f"On runs that it has not seen, the surrogate predicts {grade} "
-            f"(Q² = {q2_text(model.q2_)}, typical error {error})."
+            f"On runs that it has not seen, the surrogate predicts {grade} (Q² = {q2_text(model.q2_)}{error})."
         )
     if model.q2_ < POOR_Q2 and not _rests_on_poor_surrogate(study, output):
         sentences.append("The figures above do not rest on it.")

@@ -37,8 +37,10 @@ class Image:
     small: bool
 
 
-def image(draw: Callable[[Any], Any], caption: str, output: str = "", size: tuple[float, float] = WIDE) -> Image:
-    """``output`` replaces that word on the axes."""
+def image(
+    draw: Callable[[Any], Any], caption: str, output: str = "", size: tuple[float, float] = WIDE, along: str = ""
+) -> Image:
+    """``output`` replaces that word on the axes, and ``along`` the word "position"."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about missing glyphs, and axes with a single value
         figure = Figure(figsize=size, layout="constrained")
@@ -48,6 +50,8 @@ def image(draw: Callable[[Any], Any], caption: str, output: str = "", size: tupl
             label = axis.get_label_text()
             if output and label in ("output", "mean output"):
                 axis.set_label_text(label.replace("output", plotting.literal(output)))
+        if along and ax.get_xlabel() == "position":
+            ax.set_xlabel(plotting.literal(along))
         if isinstance(ax.xaxis.get_major_locator(), AutoLocator):
             ax.xaxis.set_major_locator(MaxNLocator(3 if size[0] < 3 else 6))
         ax.tick_params(axis="x", which="minor", labelbottom=False)

@@ -17,9 +17,11 @@ from ...core.results import Result
 from ...inputs.joint import Inputs
 from ...surrogates.base import learning_curve
 from ...surrogates.common.validation import POOR_Q2
+from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.selection.comparison import q2_text
 from ..results.result import StudyResult, versions
 from .answers import answers, own_warnings
+from .curves import held_out_images, map_images
 from .figures import SMALL, WIDE, Image, image, law_image
 
 _TITLES = {
@@ -36,6 +38,9 @@ _TITLES = {
 }
 _CAPTIONS = {
     "density": "Probability density",
+    "fan": "Mean and quantiles, over some runs",
+    "deviation": "Standard deviation, with its interval",
+    "along": "First-order indices along the curve",
     "cdf": "Cumulative distribution",
     "convergence": "Convergence",
     "importance": "What drives failure",
@@ -68,14 +73,30 @@ def _table(rows: Any, corner: str = "") -> Markup:
     return Markup(html_table(rows, corner))  # which escapes every cell
 
 
-def _block(title: str, result: Result, name: str = "", unit: str = "") -> Block:
-    label, plots = f"{name} ({unit})" if unit else name, result.plots()
+def _block(study: StudyResult, name: str, key: str, result: Result) -> Block:
+    title, unit, axis = (
+        _TITLES.get(key, key.replace("_", " ").capitalize()),
+        study.units.get(name, ""),
+        study.axes.get(name),
+    )
+    label, plots, text = f"{name} ({unit})" if unit else name, result.plots(), [study.worded(name, result)]
+    if axis and axis.mesh and key in ("propagation", "sobol"):
+        text.append(f"Every figure is in {study.vtu_file(name)}, for ParaView.")
+        return Block(
+            title,
+            text,
+            [_table(result.rows())] * (key == "sobol"),
+            map_images(key, result, axis),
+            list(result.warnings),
+        )
+    if axis and key == "propagation":
+        text.append("The bands hold position by position; a whole curve stays within them less often.")
     curves = [kind for kind in plots if kind.startswith("input:")][:_MOST_CURVES]
     images = [image(plots[kind], f"Main effect of {kind[6:]}", label, SMALL) for kind in curves]
     for kind in () if curves else plots:
-        images.append(image(plots[kind], _CAPTIONS.get(kind, title), label))
+        images.append(image(plots[kind], _CAPTIONS.get(kind, title), label, along=axis.name if axis else ""))
     tables = [] if curves else [_table(result.rows())]
-    return Block(title, [result.sentence(name, unit)], tables, images, list(result.warnings))
+    return Block(title, text, tables, images, list(result.warnings))
 
 
 def _inputs(study: StudyResult, inputs: Inputs) -> list[Block]:
@@ -133,6 +154,14 @@ def dependence(inputs: Inputs) -> Block:
 
 def _comparison(study: StudyResult, output: str) -> list[Block]:
     model = study.surrogates[output]
+    if isinstance(model, FieldSurrogate):
+        return [
+            Block(
+                "Surrogate",
+                [study.surrogate_sentence(output)],
+                images=held_out_images(model, study.axes[output], output),
+            )
+        ]
     comparison, plots = model.comparison_, model.comparison_.plots()
     scores = {
         name: {
@@ -189,9 +218,8 @@ def render(study: StudyResult) -> str:
         Block("", [design.sentence()], tables, [image(design.draw, caption, size=WIDE)], list(design.warnings))
     ]
     for name in study.outputs:
-        titled = ((_TITLES.get(key, key.replace("_", " ").capitalize()), result) for key, result in study.each(name))
         sections[f"Output {name}"] = _comparison(study, name) + [
-            _block(title, r, name, study.units.get(name, "")) for title, r in titled
+            _block(study, name, *found) for found in study.each(name)
         ]
     folder = files(__package__)
     environment = jinja2.Environment(

@@ -5,21 +5,25 @@ import os
 import platform
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from ... import __version__
+from ...analyses.failure.result import FailureResult
 from ...core.errors import InputError
 from ...core.files import read_bytes, require_format, write_atomically
 from ...core.notes import Note
 from ...core.results import Result, jsonable
 from ...inputs.joint import Inputs
+from ...simulators.coupling.meshes import write_vtu
+from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.saving import save
-from ...surrogates.selection.auto import AutoSurrogate
 from ...surrogates.selection.comparison import q2_text
+from ..fitting import Fitted
+from .curves import MOST_LISTED, Axis, maps
 from .diagnostics import DesignSummary
 
 FORMAT = 1
@@ -38,7 +42,7 @@ class StudyResult:
     title: str
     folder: Path
     runs: dict[str, Any]
-    surrogates: dict[str, AutoSurrogate]
+    surrogates: dict[str, Fitted]
     outputs: dict[str, dict[str, Any]]
     design: DesignSummary
     input_names: list[str]
@@ -49,6 +53,7 @@ class StudyResult:
     units: dict[str, str] = field(default_factory=dict)
     fits: dict[str, dict[str, Result]] = field(default_factory=dict)
     answers: dict[str, Any] = field(default_factory=dict)  # output -> surrogate -> its figures
+    axes: dict[str, Axis] = field(default_factory=dict)  # of the curves and fields
 
     def each(self, output: str) -> Iterator[tuple[str, Result]]:
         for key, value in self.outputs[output].items():
@@ -60,11 +65,20 @@ class StudyResult:
         for key, result in self.each(output):
             if key not in ("main_effects", "data_uncertainty"):
                 shown = widening.applied(result) if widening else result
-                yield key, shown.sentence(output, self.units.get(output, ""))
+                yield key, self.worded(output, shown)
+
+    def worded(self, output: str, result: Result) -> str:
+        sentence, axis = result.sentence(output, self.units.get(output, "")), self.axes.get(output)
+        if axis and isinstance(result, FailureResult):
+            return sentence.replace(f"that {output} is", f"that {output} is somewhere", 1)
+        return sentence.replace(" position ", f" {'value number' if axis.mesh else axis.name} ") if axis else sentence
 
     def warnings_of(self, output: str) -> list[Note]:
         notes = [note for _, result in self.each(output) for note in result.warnings]
-        notes += [] if self.outputs[output] else self.surrogates[output].trained_.warnings
+        model = self.surrogates[output]
+        notes += (
+            [] if self.outputs[output] else (model if isinstance(model, FieldSurrogate) else model.trained_).warnings
+        )
         return [note for note in dict.fromkeys(notes) if note not in self.design.warnings]
 
     @property
@@ -119,21 +133,39 @@ class StudyResult:
         )
         return f"surrogates/{output if plain else list(self.outputs).index(output) + 1}.zip"
 
+    def vtu_file(self, output: str) -> str:
+        return f"fields/{Path(self.surrogate_file(output)).stem}.vtu"
+
+    def _about_surrogate(self, name: str) -> dict[str, Any]:
+        model = self.surrogates[name]
+        common = {"description": model.description_, "q2": model.q2_, "file": self.surrogate_file(name)}
+        if isinstance(model, FieldSurrogate):
+            return {"chosen": "field", "modes": model.n_modes_, "suspect_runs": model.suspect_labels_, **common}
+        # Times are left to the report, so that the same study gives the same file.
+        scores = {
+            k: {s: v for s, v in row.items() if s != "fit_seconds"} for k, row in model.comparison_.scores.items()
+        }
+        return {
+            "chosen": model.chosen_, "weights": model.weights_, **common, "q2_interval": model.q2_interval_,
+            "noise_share": model.noise_share_, "suspect_runs": model.trained_.suspect_labels,
+            "runs": len(model.trained_.runs), "scores": scores, "answers": self.answers.get(name, {}),
+        }  # fmt: skip
+
     def to_dict(self) -> dict[str, Any]:
         outputs = {}
         for name, results in self.outputs.items():
-            model = self.surrogates[name]
-            # Times are left to the report, so that the same study gives the same file.
-            scores = {
-                k: {s: v for s, v in row.items() if s != "fit_seconds"} for k, row in model.comparison_.scores.items()
+            entry = {
+                "unit": self.units.get(name, ""),
+                "surrogates": self._about_surrogate(name),
+                "failures": [],
+                **results,
             }
-            surrogates = {
-                "chosen": model.chosen_, "weights": model.weights_, "description": model.description_, "q2": model.q2_,
-                "q2_interval": model.q2_interval_, "noise_share": model.noise_share_,
-                "suspect_runs": model.trained_.suspect_labels, "runs": len(model.trained_.runs),
-                "scores": scores, "answers": self.answers.get(name, {}), "file": self.surrogate_file(name),
-            }  # fmt: skip
-            outputs[name] = {"unit": self.units.get(name, ""), "surrogates": surrogates, "failures": [], **results}
+            if axis := self.axes.get(name):
+                entry |= {"along": axis} | ({"file": self.vtu_file(name)} if axis.mesh else {})
+            if axis and axis.mesh and len(axis.values) > MOST_LISTED:
+                entry = {key: value for key, value in entry.items() if key not in ("along", "propagation")}
+                entry |= {"sobol": replace(results["sobol"], along=None)} if "sobol" in results else {}
+            outputs[name] = entry
         laws = (
             self.inputs.to_dict()
             if self.inputs
@@ -160,6 +192,10 @@ def write_results(result: StudyResult, report: str) -> None:
     (result.folder / "surrogates").mkdir(parents=True, exist_ok=True)
     for name, model in result.surrogates.items():
         save(model, result.folder / result.surrogate_file(name))
+    for name, axis in result.axes.items():
+        if axis.mesh and (figures := maps(result.outputs[name])):
+            (result.folder / "fields").mkdir(exist_ok=True)
+            write_vtu(result.folder / result.vtu_file(name), axis.mesh, figures)
     text = json.dumps(result.to_dict(), indent=1, ensure_ascii=False, allow_nan=False)
     write_atomically(result.folder / "results.json", text + "\n")
     write_atomically(result.folder / "report.html", report)

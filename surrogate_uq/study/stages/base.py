@@ -18,12 +18,18 @@ class Stage(Section):
 
     many: ClassVar[bool] = False  # written [[section]], and its results form a list
     by_default: ClassVar[bool] = False
+    takes_curves: ClassVar[bool] = False
     label: ClassVar[str]
 
     def outputs(self, study: Study) -> list[str]:
         if self.output is not None:
             require_choice("output", self.output, study.outputs.names)
-        return study.outputs.names if self.output is None else [self.output]
+            refused = study.outputs.is_curve(self.output) and not self.takes_curves
+            require(
+                not refused, f'this needs one number. Derive one, as in {{ curve = "{self.output}", reduce = "max" }}.'
+            )
+        every = [name for name in study.outputs.names if self.takes_curves or not study.outputs.is_curve(name)]
+        return every if self.output is None else [self.output]
 
     def check(self, study: Study) -> None:
         """Refuse bad settings before any run is made."""

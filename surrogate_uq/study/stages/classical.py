@@ -81,7 +81,7 @@ class TaylorStage(Stage):
         if isinstance(model, Source) and model.costly:
             model = _recentred(model, context)
         result = taylor(model, study.inputs, order=self.order, level=self.level)
-        return {"taylor": result.outputs[study.outputs.names.index(output)] if result.outputs else result}
+        return {"taylor": result.outputs[self.outputs(study).index(output)] if result.outputs else result}
 
 
 class WilksStage(Stage):

@@ -9,7 +9,7 @@ from ...analyses.propagation.monte_carlo import propagate
 from ...analyses.sensitivity.effects import main_effects
 from ...analyses.sensitivity.regression import regression_sensitivity
 from ...analyses.sensitivity.shapley import shapley
-from ...analyses.sensitivity.sobol import DEPENDENT, check_groups, sobol
+from ...analyses.sensitivity.sobol import DEPENDENT, check_groups, dependent_blocks, sobol
 from ...core.errors import InputError, require
 from ...core.notes import Note, has_code
 from ...core.results import Result
@@ -28,7 +28,7 @@ class PropagationStage(Stage):
     precision: Fraction | None = None
     on: On = "surrogate"
 
-    by_default, label = True, "propagation"
+    by_default, takes_curves, label = True, True, "propagation"
 
     def check(self, study: Study) -> None:
         require_simulator(study, self.on)
@@ -45,7 +45,16 @@ class PropagationStage(Stage):
             model = context.model(output, source, self.label)
             return propagate(model, context.inputs, **options, rng=context.study.rng("propagation"))
 
-        result = None
+        result, curve = None, context.study.outputs.is_curve(output)
+        require(
+            not curve or self.on == "surrogate", "a curve is analysed on its surrogate. Give this section an output."
+        )
+        if curve and context.study.learnt.uncertain:
+            text = (
+                "A curve's intervals take the laws as exact, though they come from few measurements. Numbers derived "
+                "from it allow for that."
+            )
+            return {"propagation": on(self.on).warned(Note("laws_exact_for_curve", text), *context.design_notes)}
         if self.on == "surrogate" and context.study.is_free(output):
             # A surrogate smooths a pole away, and would give moments that do not exist.
             with suppress(InputError):
@@ -66,7 +75,7 @@ class SensitivityStage(Stage):
     n: Points | None = None
     on: On = "surrogate"
 
-    by_default, label = True, "sensitivity"
+    by_default, takes_curves, label = True, True, "sensitivity"
 
     def check(self, study: Study) -> None:
         check_groups(self.groups, study.inputs)
@@ -82,6 +91,10 @@ class SensitivityStage(Stage):
         model, inputs = context.model(output, self.on, self.label), context.inputs
         rng = context.study.rng("sensitivity")
         results: dict[str, Result] = {}
+        if context.study.outputs.is_curve(output):
+            blocks = {" and ".join(sorted(block)): sorted(block) for block in dependent_blocks(inputs)}
+            found = sobol(context.surrogates[output], inputs, groups=self.groups or blocks, n=self.n, rng=rng)
+            return {"sobol": found.warned(*context.design_notes)}
         if (inputs.independent or self.groups) and self.method != "shapley":
             results["sobol"] = sobol(
                 model, inputs, groups=self.groups, second_order=len(inputs) <= 20, n=self.n, rng=rng

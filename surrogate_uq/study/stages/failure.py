@@ -36,7 +36,7 @@ class FailureStage(Stage):
     control_variate: bool | None = None
     proposal: dict[str, Any] | None = None
 
-    many, label = True, "failure"
+    many, takes_curves, label = True, True, "failure"
 
     def _options(self, study: Study) -> dict[str, Any]:
         options = self.model_dump(
@@ -84,7 +84,11 @@ class FailureStage(Stage):
         else:
             settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
             result = resumable(context, output, stage, settings, analysis)
-        widened = study.learnt.uncertain and DataUncertaintyStage.label in context.asked[output]
+        widened = (
+            study.learnt.uncertain
+            and not study.outputs.is_curve(output)
+            and DataUncertaintyStage.label in context.asked[output]
+        )
         return {"failures": result.warned(LAWS_AS_EXACT) if widened else result}
 
 

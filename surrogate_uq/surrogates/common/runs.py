@@ -22,12 +22,13 @@ class Runs:
     inputs: Inputs | None = None
     blocks: tuple[range, ...] = ()  # the columns of each category
     stochastic: bool = False  # the simulator is known to be, replicates or not
+    cheaper: tuple["Runs", ...] = ()  # those of coarser codes, the cheapest last
     memo: dict[Any, Any] = field(default_factory=dict, init=False)  # work on these very runs, for families to share
 
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, rows: Array) -> "Runs":
+    def __getitem__(self, rows: Array | slice) -> "Runs":
         columns: dict[str, Any] = {
             name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
         }

@@ -40,6 +40,7 @@ class Trained:
     tempering: float = 1.0  # see Validation
     validated: Validation | None = None
     std_factor: float = 1.0  # on the fit's own deviation, where that is shown
+    margin: float = 1.0  # on the intervals, for what the folds do not choose again
     noise: NoiseLaw | None = None
     suspects: Array = field(default_factory=lambda: np.empty(0, int))  # the rows that were left out of ``runs``
     discounted: Runs | None = None  # and their content
@@ -58,7 +59,7 @@ class Trained:
             return error_correlation(self.fit, X)
 
     def interval(self, X: Array, level: float) -> tuple[Array, Array]:
-        (mean, std), factor = self.mean_std(X), self.validation.interval_factor(level)
+        (mean, std), factor = self.mean_std(X), self.margin * self.validation.interval_factor(level)
         half = factor * std + 4 * np.spacing(np.abs(mean)) if np.isfinite(factor) else np.inf
         return mean - half, mean + half
 
@@ -102,15 +103,7 @@ class Trained:
         notes, checked = self._adequacy(), self.validation
         if self.discounted is not None:
             labels = self.suspect_labels or [f"index {row}" for row in self.suspects]
-            rows = ", ".join(f"{y:.6g} at {label}" for label, y in zip(labels[:12], self.discounted.y))
-            notes.append(
-                Note(
-                    "suspect_runs",
-                    f"{len(self.suspects)} run(s) contradict all the others, and were left out of the surrogate as "
-                    f"likely failures: {rows}. If such values are real, the output has a tail that these "
-                    "figures miss.",
-                )
-            )
+            notes.append(suspect_note([f"{y:.6g} at {label}" for label, y in zip(labels, self.discounted.y)]))
         if self.noise and self.noise.certain and self.noise.share > _NOTABLE:
             notes.append(
                 Note(
@@ -167,6 +160,14 @@ class Trained:
                 )
             ]
         return [few] if n < min(2 * d + 4, 40) else []
+
+
+def suspect_note(runs: list[str]) -> Note:
+    return Note(
+        "suspect_runs",
+        f"{len(runs)} run(s) contradict all the others, and were left out of the surrogate as likely failures: "
+        f"{', '.join(runs[:12])}. If such values are real, the output has a tail that these figures miss.",
+    )
 
 
 @compiled()

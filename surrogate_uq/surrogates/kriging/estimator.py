@@ -21,7 +21,7 @@ from .kernels import KERNELS
 from .noise import Noisy, learn_noise
 from .process import GaussianProcess
 from .schedule import MOST_REFITTED, Schedule, refitted, unlike
-from .search import TREND_DEGREES, Trial, View
+from .search import TREND_DEGREES, Trial, View, plain_process
 from .suspects import suspect_rows
 
 _MATRICES = 5  # n × n arrays alive at the peak of a fit
@@ -169,7 +169,7 @@ class Kriging(TransformParameter, Surrogate):
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Joint draws from the posterior, shape (n, n_samples); with several outputs (n, outputs, n_samples)."""
         require_count("n_samples", n_samples)
-        given, X, rng = X, self._points(X), np.random.default_rng(seed_from(random_state))
+        given, X, rng = X, self.encoded(X), np.random.default_rng(seed_from(random_state))
         require(len(X) <= 10_000, f"joint samples are limited to 10000 points; got {len(X)}.")
         if self.several:
             return np.stack([model.sample_y(given, n_samples, rng) for model in self.estimators_], axis=1)
@@ -208,6 +208,17 @@ class Kriging(TransformParameter, Surrogate):
             )
             return float(np.hypot(own, np.sqrt(np.mean(noise**2)) * self._process.output.size))
         return own
+
+
+class PlainKriging(Surrogate):
+    """One Matérn 5/2 fit with no search, for a curve's minor modes."""
+
+    def __init__(self, inputs: Inputs | None = None, random_state: Any = 0) -> None:
+        self.inputs, self.random_state = inputs, random_state
+
+    def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
+        runs = _distinct(runs)[:3000]
+        return replace(plain_process(runs[np.arange(min(len(runs), _SEARCH_ROWS))]).conditioned_on(runs))
 
 
 def _has_plateau(runs: Runs) -> bool:

@@ -29,6 +29,7 @@ from .race import Entrant, Race
 
 _OUTCLASSED = 3.0  # times the best candidate's error
 _CLEARER = 3.0  # regimes that divide the median error by this stand alone: any blend would blur their boundary
+_WARM_START = 1.1  # kriging's folds start from the optimum of all runs, which flatters them
 _TAIL_POINTS = 2048
 
 
@@ -169,7 +170,14 @@ class AutoSurrogate(Surrogate):
         name, checked = next(iter(fit.weights)), fit.validation
         leader = self._member("kriging" if name == "regimes" else name)
         return Trained(
-            runs, fit, leader.fitted, self.seed_, validated=checked, std_factor=checked.std_factor, noise=fit.noise
+            runs,
+            fit,
+            leader.fitted,
+            self.seed_,
+            validated=checked,
+            std_factor=checked.std_factor,
+            noise=fit.noise,
+            margin=_WARM_START if name == "kriging" and not isinstance(fit.winner, Noisy) else 1.0,
         )
 
     def _selected(self, part: Callable[[Selection], Any]) -> Any:

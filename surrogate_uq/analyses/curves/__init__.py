@@ -1,0 +1,1 @@
+"""The analyses of a curve or a field, position by position."""

@@ -1,0 +1,33 @@
+"""What a results folder holds of curves and fields beyond their figures: axes, and files for ParaView."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ...core.numeric import Array
+from ...core.results import quantile_label
+
+MOST_LISTED = 10_000  # positions of a field whose figures are in results.json as well as in its VTU file
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    values: Array
+    mesh: bytes = b""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, "values": self.values.tolist()}
+
+
+def maps(results: Mapping[str, Any]) -> dict[str, Array]:
+    """A field's figures, by the names that they have in its VTU file."""
+    found = {}
+    if spread := results.get("propagation"):
+        bands = {"mean": spread.mean, "std": spread.std} | {quantile_label(p): q for p, q in spread.quantiles.items()}
+        found = {name: band.estimate for name, band in bands.items()}
+        found |= {f"{name} half-width": (band.interval[1] - band.interval[0]) / 2 for name, band in bands.items()}
+    if indices := results.get("sobol"):
+        found |= {f"first order {name}": band.estimate for name, band in indices.along.first_order.items()}
+        found |= {f"total order {name}": band.estimate for name, band in indices.along.total_order.items()}
+    return found

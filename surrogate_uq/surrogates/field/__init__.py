@@ -1,0 +1,1 @@
+"""Curves and fields as outputs."""

@@ -1,0 +1,277 @@
+"""A surrogate of a whole curve or field."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ...core.codec import stored_as
+from ...core.errors import require
+from ...core.notes import Note
+from ...core.numeric import Array, as_floats, require_fraction, varies
+from ...core.threads import one_blas_thread
+from ...inputs.columns import Columns
+from ..base import Surrogate
+from ..common.runs import Runs
+from ..common.trained import suspect_note
+from ..common.validation import POOR_Q2
+from ..kriging.estimator import PlainKriging
+from ..kriging.suspects import suspect_rows
+from ..selection.auto import AutoSurrogate
+from .choice import best_modes
+from .modes import Modes, spacing_weights
+
+_NEGLIGIBLE = 0.05  # of the error so far: modes that hold less variance than this are not worth a fit
+_MOST_SEARCHED = 5  # modes that get AutoSurrogate's whole search
+_LEVELS = np.concatenate([np.linspace(0, 0.98, 50), 1 - np.geomspace(0.015, 1e-4, 20)])
+_SHOWN = 12
+
+
+@stored_as("curve-validation")
+@dataclass(frozen=True)
+class CurveValidation:
+    """What held-out curves say, in a size that does not grow with their number."""
+
+    q2: float
+    rest: Array  # the deviation of what the modes leave out, at each position
+    factors: Array  # on the deviation at each position, so that the scores there have an RMS of 1
+    quantiles: Array  # of the absolute scores, at _LEVELS
+    observed: Array  # the best, the median and the worst held-out curve
+    predicted: Array
+    shown: Array  # some of the runs
+    extremes: Array  # (n, 2): each run's lowest and highest value
+
+
+class FieldSurrogate(RegressorMixin, BaseEstimator):
+    """Predicts a curve or a field, through a surrogate of each of its principal modes.
+
+    The number of modes, a square root or a logarithm, and the alignment of features that move are all chosen by
+    validation.
+
+    Parameters
+    ----------
+    surrogate : a surrogate of this package, optional
+        Fitted to each mode. With ``AutoSurrogate``, the default, the modes that add little error get plain kriging.
+    along : array (m,), optional
+        The increasing positions of a curve, which are then weighted by their spacing. By default they are even.
+
+    Attributes
+    ----------
+    q2_ : float
+        On held-out curves, pooled over the positions.
+    n_modes_ : int
+    description_ : str
+    suspect_runs_ : array of int
+
+    Examples
+    --------
+    >>> t, X = np.linspace(0, 2, 50), np.linspace(1, 2, 12)[:, None]
+    >>> field = uq.FieldSurrogate(uq.Kriging("gaussian"), along=t).fit(X, np.exp(-X * t))
+    >>> bool(np.allclose(field.predict([[1.5]]), np.exp(-1.5 * t), atol=1e-3))
+    True
+    """
+
+    def __init__(self, surrogate: Surrogate | None = None, *, along: Any = None) -> None:
+        self.surrogate, self.along = surrogate, along
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def fit(self, X: Any, y: Any, *, cheaper: Any = ()) -> Self:
+        """Fit to ``X``, shape (n, d), and ``y``, shape (n, m). ``cheaper`` is as for ``MultiFidelity``."""
+        template = AutoSurrogate() if self.surrogate is None else self.surrogate
+        require(
+            isinstance(template, Surrogate), f"surrogate must be one of this package's; got {type(template).__name__}."
+        )
+        columns = template.inputs.columns if template.inputs else Columns.of(X)
+        X = columns.indexed(X, "X") if template.inputs or columns.levels else X
+        X, Y = validate_data(self, X, y, dtype=np.float64, order="C", multi_output=True, y_numeric=True)
+        X = columns.array(X, "X") if columns.names else X
+        coarse = [(as_floats(columns.indexed(A, "cheaper"), "cheaper"), as_floats(B, "cheaper")) for A, B in cheaper]
+        return self.fit_runs(Runs(X, as_floats(Y, "y"), cheaper=tuple(Runs(*pair) for pair in coarse)), columns)
+
+    def fit_runs(self, runs: Runs, columns: Columns) -> Self:
+        """``fit``, for runs that are already checked."""
+        self.flat_, self.n_features_in_ = runs.y.ndim == 1, runs.X.shape[1]
+        runs = replace(runs, y=runs.y.reshape(len(runs), -1))
+        template, m = AutoSurrogate() if self.surrogate is None else self.surrogate, runs.y.shape[1]
+        self.along_ = np.arange(m, dtype=float) if self.along is None else as_floats(self.along, "along")
+        require(self.along_.shape == (m,), f"along must hold the {m} positions of y; got shape {self.along_.shape}.")
+        require(np.all(np.diff(self.along_) > 0), "along must increase. Sort the positions, and merge repeated ones.")
+        require(
+            all(level.y.shape[1:] == (m,) for level in runs.cheaper), f"the cheaper curves must have {m} positions too."
+        )
+        require(not runs.cheaper or "cheaper" in template.extras, "cheaper runs need surrogate=MultiFidelity().")
+        with one_blas_thread():
+            self.suspect_runs_, self.suspect_labels_ = self._suspects(runs, columns, template), list[str]()
+            runs = runs[np.delete(np.arange(len(runs)), self.suspect_runs_)] if len(self.suspect_runs_) else runs
+            Y = np.vstack([runs.y, *(level.y for level in runs.cheaper)]) if runs.cheaper else runs.y
+            modes, codes = best_modes(columns.one_hot(runs.X), Y, self.along_, len(runs))
+            self._fit_modes(modes, codes, runs, columns, template)
+            self.validation_ = self._validated(runs.y, codes[: len(runs)])
+        return self
+
+    @property
+    def weights(self) -> Array:
+        return spacing_weights(None if self.along is None else self.along_, len(self.along_))
+
+    def _suspects(self, runs: Runs, columns: Columns, template: Surrogate) -> Array:
+        """A wild run takes the first mode for itself."""
+        if not template.get_params().get("discount_suspects") or not varies(runs.X).any():
+            return np.empty(0, int)
+        first = Modes.of(runs.y[:, :: runs.y.shape[1] // 2000 + 1], None, "plain")[1][:, 0]
+        return suspect_rows(Runs(columns.one_hot(runs.X), first))
+
+    def _fit_modes(self, modes: Modes, codes: Array, runs: Runs, columns: Columns, template: Surrogate) -> None:
+        template = clone(template).set_params(
+            **{key: False for key in template.get_params(False) if key == "discount_suspects"}
+        )
+        quick = (
+            PlainKriging(template.inputs, template.random_state)
+            if type(template) is AutoSurrogate and not template.candidates
+            else template
+        )
+        ends = np.cumsum([len(runs), *map(len, runs.cheaper)])
+        some, size = codes[:8], np.ptp(runs.y) or 1.0
+
+        def fitted(model: Surrogate, k: int) -> Surrogate:
+            own, *others = np.split(codes[:, k].copy(), ends[:-1])
+            levels = tuple(replace(level, y=y) for level, y in zip(runs.cheaper, others))
+            return clone(model).fit_runs(replace(runs, y=own, cheaper=levels), columns)
+
+        def stake(step: Array) -> float:
+            """The curves' variance that one number of the code accounts for."""
+            return (
+                float(np.mean(((modes.decoded(some + step) - modes.decoded(some - step)) / size) ** 2 @ self.weights))
+                * 25
+            )
+
+        def missed(k: int) -> float:
+            return stakes[k] * float(np.fmin(np.nan_to_num(1 - self.estimators_[k].q2_), 1))
+
+        stakes = np.array([stake(step) for step in 0.1 * np.diag(codes.std(axis=0))])
+        self.estimators_, searched = list[Surrogate](), set[int]()
+        while True:
+            count = len(self.estimators_)
+            errors = [missed(k) for k in range(count)]
+            hopeless = count >= modes.offset + 3 and all(errors[k] > 0.9 * stakes[k] for k in range(count - 3, count))
+            open_ = [
+                k for k in range(count) if k not in searched and errors[k] > 0.1 * (sum(errors) + stakes[count:].sum())
+            ]
+            if count <= modes.offset or (
+                not hopeless and stakes[count:].sum() > _NEGLIGIBLE * sum(errors) + 1e-10 * stakes.sum()
+            ):
+                self.estimators_.append(fitted(quick, count))
+            elif open_ and quick is not template and len(searched) < _MOST_SEARCHED:
+                searched.add(worst := max(open_, key=errors.__getitem__))
+                self.estimators_[worst] = fitted(template, worst)
+            else:
+                break
+        self.modes_, self.error_shares_ = modes.truncated(count), np.array(errors) / (sum(errors) or 1)
+        self.gains_ = np.array([1.0 if k < modes.offset else _gain(model) for k, model in enumerate(self.estimators_)])
+
+    def _validated(self, Y: Array, codes: Array) -> CurveValidation:
+        """Each fold's curves are predicted within the modes that the other folds alone would give."""
+        checks = [model.trained_.validation for model in self.estimators_]
+        rows, count, offset = checks[0].rows, len(checks), self.modes_.offset
+        extremes, shown = np.column_stack([Y.min(axis=1), Y.max(axis=1)]), Y[:_SHOWN].copy()
+        if len(rows) < 3:
+            flat = np.zeros(Y.shape[1])
+            return CurveValidation(np.nan, flat, flat + 1, _LEVELS + np.inf, Y[:0], Y[:0], shown, extremes)
+        guessed = np.column_stack([check.predicted for check in checks]) * self.gains_
+        stds = np.column_stack([check.std * check.std_factor for check in checks])
+        sizes, kept = np.linalg.norm(self.modes_.shapes, axis=1) + 1e-300, codes[rows, :count].copy()
+        coordinates = codes[:, offset:count] * sizes
+        for fold in np.unique(checks[0].folds):
+            held = checks[0].folds == fold
+            others = np.delete(coordinates, rows[held], axis=0)
+            axes = np.linalg.svd(others - others.mean(axis=0), full_matrices=False)[2][: max(len(others) - 1, 1)]
+            for values in (guessed, kept):
+                values[held, offset:] = values[held, offset:] * sizes @ axes.T @ axes / sizes
+        observed = Y[rows]
+        rest = np.sqrt(
+            np.mean((observed - self.modes_.decoded(kept)) ** 2, axis=0) * len(Y) / max(len(Y) - count - 1, 1)
+        )
+        residuals = observed - self.modes_.decoded(guessed)
+        scores = np.abs(residuals) / (np.hypot(self.modes_.deviation(guessed, stds), rest) + 1e-300)
+        factors = np.sqrt((np.mean(scores**2, axis=0) + np.mean(scores**2)) / 2) + 1e-300
+        quantiles = np.quantile(
+            (scores / factors)[:, :: len(rest) // 2000 + 1], np.minimum(_LEVELS * (1 + 1 / len(rows)) ** 0.5, 1)
+        )
+        size = np.ptp(observed) or 1.0
+        errors, variance = (residuals / size) ** 2 @ self.weights, np.var(observed / size, axis=0) @ self.weights
+        picks = np.argsort(errors)[[0, len(rows) // 2, -1]]
+        q2 = float(1 - errors.mean() / variance) if variance else np.nan
+        return CurveValidation(
+            q2, rest, factors, quantiles, observed[picks], (observed - residuals)[picks], shown, extremes
+        )
+
+    def _codes(self, X: Any, with_std: bool) -> tuple[Array, Array]:
+        check_is_fitted(self)
+        X, parts = self.estimators_[0].encoded(X, type(self).__name__), [model.trained_ for model in self.estimators_]
+        if not with_std:
+            return np.column_stack([part.mean(X) for part in parts]) * self.gains_, np.empty(0)
+        means, stds = np.transpose([part.mean_std(X) for part in parts], (1, 2, 0))
+        return means * self.gains_, stds * [part.validation.std_factor for part in parts]
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The curves, shape (n, m); on request with their standard deviations."""
+        codes, stds = self._codes(X, return_std)
+        mean, columns = self.modes_.decoded(codes), 0 if self.flat_ else slice(None)
+        if not return_std:
+            return mean[:, columns]
+        std = np.hypot(self.modes_.deviation(codes, stds), self.validation_.rest) * self.validation_.factors
+        return mean[:, columns], std[:, columns]
+
+    def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
+        """Bounds that hold with probability ``level`` at each position. A whole curve stays within them less often."""
+        require_fraction("level", level)
+        (mean, std), quantiles = self.predict(X, return_std=True), self.validation_.quantiles
+        half = (
+            np.interp(level, _LEVELS, quantiles) * std + 4 * np.spacing(np.abs(mean))
+            if np.isfinite(quantiles[0])
+            else np.inf
+        )
+        return mean - half, mean + half
+
+    @property
+    def q2_(self) -> float:
+        return self.validation_.q2
+
+    @property
+    def n_modes_(self) -> int:
+        return len(self.modes_.shapes)
+
+    @property
+    def description_(self) -> str:
+        return f"{self.modes_.describe()}, the first fitted by {self.estimators_[self.modes_.offset].description_}"
+
+    @property
+    def warnings(self) -> list[Note]:
+        """What every result drawn from this surrogate should say about it."""
+        first = self.estimators_[self.modes_.offset].trained_
+        notes = [
+            note for note in first.warnings if note.code in ("few_runs", "constant_output", "misleading_coarse_runs")
+        ]
+        if self.q2_ < POOR_Q2:
+            notes.append(
+                Note(
+                    "poor_surrogate",
+                    f"The surrogate is poor (Q² = {self.q2_:.2f} on unseen curves), so do not rely on these figures. "
+                    "Add runs.",
+                )
+            )
+        labels = self.suspect_labels_ or [f"index {row}" for row in self.suspect_runs_]
+        return notes + [suspect_note(labels)] * bool(labels)
+
+
+def _gain(model: Surrogate) -> float:
+    """Under 1 for a mode that can hardly be predicted."""
+    checked = model.trained_.validation
+    if not checked.q2 < 0.5 or not checked.predicted.any():
+        return 1.0
+    return float(np.clip(checked.observed @ checked.predicted / (checked.predicted @ checked.predicted), 0, 1))

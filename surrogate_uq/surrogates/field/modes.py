@@ -1,0 +1,87 @@
+"""Curves as a few numbers: their principal modes, on a scale and after an alignment."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.codec import stored_as
+from ...core.numeric import Array
+from .alignment import Alignment
+
+MOST_MODES = 40
+_ROUNDING = 1e-13  # a share of the variance
+EVERYWHERE = slice(None)
+
+
+def spacing_weights(along: Array | None, size: int) -> Array:
+    """The length that each position stands for, with a mean of 1."""
+    if along is None or size < 2:
+        return np.ones(size)
+    lengths = np.diff(along, prepend=along[0]) + np.diff(along, append=along[-1])
+    return lengths / lengths.mean()
+
+
+@stored_as("modes")
+@dataclass(frozen=True)
+class Modes:
+    """A curve's code is its coefficients; with an alignment, its shift and its stretch come first."""
+
+    scale: str  # "plain", "root" or "log"
+    mean: Array
+    shapes: Array  # (modes, positions)
+    alignment: Alignment | None
+    highest: float  # on the scale: beyond it the curve grows in a straight line
+
+    @classmethod
+    def of(cls, Y: Array, along: Array | None, scale: str, moves: Array | None = None) -> tuple["Modes", Array]:
+        """The modes, and each curve's code."""
+        alignment = None if moves is None or along is None else Alignment.covering(along, moves)
+        Z = np.log(Y) if scale == "log" else np.sqrt(Y) if scale == "root" else Y
+        Z = alignment.aligned(Z, moves) if alignment and moves is not None else Z
+        mean, highest = Z.mean(axis=0), float(Z.max() + Z.std(axis=0).max())
+        # An error on the scale counts by what it becomes in the output's units.
+        slopes = np.exp(2 * (mean - mean.max())) if scale == "log" else mean**2 if scale == "root" else 1.0
+        weights = spacing_weights(None if alignment else along, len(mean)) * (slopes + 1e-3 * np.max(slopes))
+        Z = Z - mean
+        size = np.abs(Z).max() or 1.0
+        weighted = Z * (np.sqrt(weights) / size)
+        left = np.linalg.svd(weighted, full_matrices=False)[:2] if Z.size < 2e6 else _by_gram(weighted)
+        count = int(np.clip(np.sum(left[1] ** 2 > _ROUNDING * left[1][0] ** 2), 1, MOST_MODES))
+        codes = left[0][:, :count] * np.sqrt(len(Z))
+        modes = cls(scale, mean, codes.T @ Z / len(Z), alignment, highest)
+        return modes, codes if moves is None else np.hstack([moves, codes])
+
+    @property
+    def offset(self) -> int:
+        return 2 if self.alignment else 0
+
+    def truncated(self, length: int) -> "Modes":
+        return replace(self, shapes=self.shapes[: length - self.offset].copy())
+
+    def decoded(self, codes: Array, columns: slice = EVERYWHERE) -> Array:
+        own = EVERYWHERE if self.alignment else columns
+        Z = codes[:, self.offset :] @ self.shapes[: codes.shape[1] - self.offset, own]
+        Z += self.mean[own]
+        Z = self.alignment.restored(Z, codes[:, :2], columns) if self.alignment else Z
+        if self.scale == "log":
+            return np.exp(np.minimum(Z, self.highest)) * (1 + np.maximum(Z - self.highest, 0))
+        return np.maximum(Z, 0) ** 2 if self.scale == "root" else Z
+
+    def deviation(self, codes: Array, stds: Array) -> Array:
+        """Of the curves, when their codes have these independent deviations."""
+        if self.scale == "plain" and not self.alignment:
+            return np.sqrt(stds**2 @ self.shapes**2)
+        variance = np.zeros(1)
+        for step in np.eye(codes.shape[1]):
+            variance = variance + (self.decoded(codes + step * stds) - self.decoded(codes - step * stds)) ** 2 / 4
+        return np.sqrt(variance)
+
+    def describe(self) -> str:
+        scale = {"plain": "", "root": " of its square root", "log": " of its logarithm"}[self.scale]
+        return f"{len(self.shapes)} mode(s){scale}{', after aligning the curves' * bool(self.alignment)}"
+
+
+def _by_gram(Z: Array) -> tuple[Array, Array]:
+    """The left singular vectors and values, without the right ones' memory."""
+    values, vectors = np.linalg.eigh(Z @ Z.T)
+    return vectors[:, ::-1], np.sqrt(np.maximum(values[::-1], 0))
