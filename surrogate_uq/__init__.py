@@ -22,6 +22,7 @@ _HOMES = {
     "surrogates.kriging.estimator": ["Kriging"],
     "surrogates.chaos.estimator": ["PolynomialChaos"],
     "surrogates.field.estimator": ["FieldSurrogate"],
+    "surrogates.multifidelity": ["MultiFidelity"],
     "surrogates.trees": ["BoostedTrees"],
     "surrogates.neural": ["NeuralNet"],
     "surrogates.selection.auto": ["AutoSurrogate"],
@@ -41,12 +42,14 @@ _HOMES = {
     "analyses.samples.small_data": ["data_or_runs"],
     "analyses.failure.api": ["failure_probability"],
     "analyses.failure.defensive.expectation": ["expectation"],
+    "analyses.calibration.api": ["calibrate"],
     "study.pipeline": ["run_study"],
     "study.results.result": ["load_results"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
+    from .analyses.calibration.api import calibrate as calibrate
     from .analyses.failure.api import failure_probability as failure_probability
     from .analyses.failure.defensive.expectation import expectation as expectation
     from .analyses.propagation.monte_carlo import propagate as propagate
@@ -86,6 +89,7 @@ if TYPE_CHECKING:
     from .surrogates.glm import Logistic as Logistic, Poisson as Poisson
     from .surrogates.kriging.estimator import Kriging as Kriging
     from .surrogates.linear import Linear as Linear
+    from .surrogates.multifidelity import MultiFidelity as MultiFidelity
     from .surrogates.neural import NeuralNet as NeuralNet
     from .surrogates.saving import load as load, save as save
     from .surrogates.selection.auto import AutoSurrogate as AutoSurrogate

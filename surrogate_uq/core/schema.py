@@ -21,6 +21,8 @@ SCHEMA: dict[str, dict[int, str]] = {
     "noise": {2: "log_variance size share certain"},
     "noisy": {2: "fit noise typical"},
     "trees": {2: "scale output features thresholds leaves sigma"},
+    "gradient-kriging": {2: "scale output smooth metric noises plane T observed"},
+    "linked": {2: "coarse coarse_factor link words"},
     "grid": {2: "positions indexed mesh error"},
     "alignment": {2: "along grid"},
     "modes": {2: "scale mean shapes alignment highest"},
@@ -30,6 +32,7 @@ SCHEMA: dict[str, dict[int, str]] = {
     "validation": {1: "rows folds observed predicted std tempering"},
     "comparison": {1: "warnings scores best _validations"},
     "selection": {1: "winner weights members comparison validation", 2: "noise"},
+    "calibration": {2: "warnings parameters std emulator_share noise n_runs draws _joint _priors _fits"},
     "expectation": {1: "warnings estimate interval surrogate_estimate n_runs runs_by_stage epsilon _terms"},
     "failure": {
         1: "warnings estimate interval cv method side threshold runs_by_stage stopped importance surrogate_estimate "

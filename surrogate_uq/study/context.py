@@ -1,11 +1,12 @@
 """What a stage is given: the study, its runs and, once they exist, the surrogates and the earlier results."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from ..analyses.calibration.result import Calibration
 from ..analyses.model import ModelLike
 from ..core.codec import decode, encode
 from ..core.notes import Note
@@ -42,6 +43,7 @@ class Context:
     study: Study
     campaign: Campaign
     design: RunTable  # the table's runs, then the design's
+    calibration: Calibration | None = None  # with it, the study's laws are the posterior
     design_notes: Sequence[Note] = ()
     asked: Mapping[str, set[str]] = field(default_factory=dict)  # output -> the labels of its stages
     surrogates: Mapping[str, Fitted] = field(default_factory=dict)
@@ -50,6 +52,10 @@ class Context:
     @property
     def inputs(self) -> Inputs:
         return self.study.inputs
+
+    def calibrated(self, calibration: Calibration) -> "Context":
+        learnt = self.study.learnt.calibrated(calibration.inputs, list(calibration.parameters))
+        return replace(self, study=replace(self.study, learnt=learnt), calibration=calibration)
 
     def notify(self, text: str) -> None:
         """For what is about to cost runs. It is not part of the results."""

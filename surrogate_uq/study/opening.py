@@ -44,7 +44,7 @@ def _terminating_gently() -> Iterator[None]:
 
 def require_ours(folder: Path) -> None:
     """Refuse a folder where files of the user's own have the names that the results take."""
-    names = ("runs.csv", "report.html", "results.json", "wanted.csv", "runs", "surrogates", "fields")
+    names = ("runs.csv", "report.html", "results.json", "wanted.csv", "posterior.csv", "runs", "surrogates", "fields")
     present = [name for name in names if (folder / name).exists()]
     if present and not (folder / FILE).exists() and not (folder / ".lock").exists():
         try:

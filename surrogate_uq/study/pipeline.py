@@ -82,9 +82,12 @@ def conduct(
         work = [(stage, name) for stage in plan.stages for name in stage.outputs(study)]
         done: dict[int, dict[str, Result] | Note] = {}
         try:
-            context, design = _designed(
+            if plan.calibration:
+                plan.calibration.check_first_run(context)
+            prior, design = _designed(
                 replace(context, asked={name: {s.label for s, n in work if n == name} for name in study.outputs.names})
             )
+            context = prior.calibrated(plan.calibration.run(prior)) if plan.calibration else prior
             done |= {
                 k: _attempted(stage, name, context) for k, (stage, name) in enumerate(work) if stage.most_runs(study)
             }
@@ -98,7 +101,7 @@ def conduct(
                     campaign.store.folder / "runs.csv",
                     runs_csv(study.inputs.columns, study.table, campaign.runs, study.outputs.grids),
                 )
-        context = replace(context, surrogates=_fitted(context, progress))
+        context = replace(context, surrogates=_fitted(prior, progress))
         for k, (stage, name) in enumerate(work):
             progress("analyses", k, len(work))
             if k not in done:
@@ -107,6 +110,9 @@ def conduct(
         problems = [found for _, found in sorted(done.items()) if isinstance(found, Note)]
         progress("report", 0, 1)
         result = _assembled(replace(context, results=_gathered(study, work, done)), design, [*problems, *notes])
+        if plan.calibration:
+            before = _before(replace(prior, surrogates=context.surrogates), work)
+            result = replace(result, calibration=context.calibration, priors=study.inputs, before=before)
         try:
             write_results(result, page.render(result))
         except OSError as error:
@@ -145,6 +151,14 @@ def _gathered(
         for key, result in () if isinstance(found, Note) else found.items():
             results[name][key] = [*results[name].get(key, []), result] if stage.many else result
     return results
+
+
+def _before(prior: Context, work: list[tuple[Stage, str]]) -> dict[str, dict[str, Any]]:
+    done: dict[int, dict[str, Result] | Note] = {}
+    for k, (stage, name) in enumerate(work):
+        with suppress(InputError, StudyError):  # the answer after calibration is the one that was asked for
+            done[k] = stage.before_calibration(replace(prior, results=_gathered(prior.study, work, done)), name)
+    return _gathered(prior.study, work, done)
 
 
 def _fitted(context: Context, progress: Progress) -> dict[str, Fitted]:

@@ -8,6 +8,7 @@ from .file.loading import read_study
 from .file.schema import parse
 from .file.study import Study
 from .stages.base import Stage
+from .stages.calibration import CalibrationSection
 from .stages.registry import STAGES
 
 
@@ -15,12 +16,18 @@ from .stages.registry import STAGES
 class Plan:
     study: Study
     stages: list[Stage]
+    calibration: CalibrationSection | None
 
 
 def load_plan(path: str | os.PathLike[str], *, detect_rounding: bool = True) -> Plan:
-    study, document = read_study(path, list(STAGES), detect_rounding)
+    study, document = read_study(path, ["calibration", *STAGES], detect_rounding)
     stages = []
     with located(str(study.path)):
+        calibration = (
+            parse(CalibrationSection, document["calibration"], "calibration") if "calibration" in document else None
+        )
+        if calibration:
+            calibration.unknowns(study)
         for key, kind in STAGES.items():
             given = document.get(key, kind.by_default)
             entries = [] if given is False else [{}] if given is True else given if isinstance(given, list) else [given]
@@ -31,4 +38,4 @@ def load_plan(path: str | os.PathLike[str], *, detect_rounding: bool = True) -> 
                 with located(place):
                     stages[-1].outputs(study)
                     stages[-1].check(study)
-    return Plan(study, stages)
+    return Plan(study, stages, calibration)

@@ -9,8 +9,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from ..core.errors import SurrogateWarning, require
-from ..core.numeric import Array, as_floats, require_fraction, varies
+from ..core.errors import InputError, SurrogateWarning, require, require_choice
+from ..core.notes import Note
+from ..core.numeric import Array, as_floats, column_names, require_fraction, varies
 from ..core.threads import one_blas_thread
 from ..inputs.columns import Columns
 from ..inputs.joint import Inputs, require_inputs
@@ -60,6 +61,10 @@ class Surrogate(RegressorMixin, BaseEstimator):
         """The rows to leave out as wild."""
         return np.empty(0, int)
 
+    def screened(self, runs: Runs) -> tuple[Runs, list[Note]]:
+        """The runs without any gradients that cannot be used, and why."""
+        return runs, []
+
     def check(self, runs: Runs) -> None:
         self._check(runs.X, runs.y)
 
@@ -74,11 +79,15 @@ class Surrogate(RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return "trained_" in vars(self) or "estimators_" in vars(self)
 
-    def fit(self, X: Any, y: Any, *, noise: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *, noise: Any = None, gradients: Any = None) -> Self:
         """Fit to ``X``, shape (n, d), and ``y``, shape (n,) or (n, outputs).
 
         ``noise`` is the standard deviation of each y, where it is known: one number, or one for each.
+        ``gradients`` holds ∂y/∂X, shape (n, d) or (n, d, outputs), with NaN where it is unknown.
         """
+        return self.fit_checked(X, y, noise, gradients, ())
+
+    def fit_checked(self, X: Any, y: Any, noise: Any, gradients: Any, cheaper: Any) -> Self:
         for name in ("trained_", "estimators_"):
             self.__dict__.pop(name, None)
         if self.inputs is not None:
@@ -91,9 +100,19 @@ class Surrogate(RegressorMixin, BaseEstimator):
         if self.inputs is not None:
             self.inputs.points(X, "X")
         noise = self._noise(noise, y)
+        gradients, levels = self._gradients(gradients, columns, X, y), checked_levels(cheaper, columns, X, y)
         if y.ndim == 1:
-            return self.fit_runs(Runs(X, y, noise), columns)
-        each = (Runs(X, y[:, k].copy(), None if noise is None else noise[:, k]) for k in range(y.shape[1]))
+            return self.fit_runs(Runs(X, y, noise, gradients=gradients, cheaper=levels), columns)
+        each = (
+            Runs(
+                X,
+                y[:, k].copy(),
+                None if noise is None else noise[:, k],
+                gradients=None if gradients is None else gradients[..., k],
+                cheaper=tuple(replace(level, y=level.y[:, k].copy()) for level in levels),
+            )
+            for k in range(y.shape[1])
+        )
         self.estimators_ = [clone(self).fit_runs(runs, columns) for runs in each]
         self.columns_ = columns
         return self
@@ -110,18 +129,39 @@ class Surrogate(RegressorMixin, BaseEstimator):
         require(np.all(noise >= 0), "noise is a standard deviation, and cannot be negative.")
         return np.broadcast_to(noise.T, y.T.shape).T.copy() if noise.any() else None
 
+    def _gradients(self, gradients: Any, columns: Columns, X: Array, y: Array) -> Array | None:
+        if gradients is None:
+            return None
+        require(
+            "gradients" in self.extras, f"{type(self).__name__} cannot use gradients=. Use Kriging or AutoSurrogate."
+        )
+        if (given := column_names(gradients)) and columns.names:
+            for name in given:
+                require_choice("input", name, columns.names)
+            gradients = gradients.reindex(columns=columns.names)
+        try:
+            gradients = np.array(gradients, float)
+        except (TypeError, ValueError):
+            raise InputError("gradients must hold numbers, with NaN where one is unknown.") from None
+        shape = X.shape + y.shape[1:]
+        require(gradients.shape == shape, f"gradients must have shape {shape}; got {gradients.shape}.")
+        require(not np.isinf(gradients).any(), "gradients holds an infinite value. Write NaN for one that is unknown.")
+        return gradients
+
     def fit_runs(self, runs: Runs, columns: Columns | None = None) -> Self:
         """``fit``, for one output whose runs are already checked. Their categories are still indices."""
         self.n_features_in_, self.seed_ = runs.X.shape[1], seed_from(self.random_state)
         self.columns_ = columns = self.inputs.columns if self.inputs else columns or Columns()
         if columns.names and self.inputs is None:
             self.feature_names_in_ = np.array(columns.names, dtype=object)
-        runs = replace(runs, X=columns.one_hot(runs.X), inputs=self.inputs, blocks=columns.blocks)
+        runs = runs.encoded(columns, self.inputs)
         self.check(runs)
         with one_blas_thread():
             suspects = self.suspects(runs) if varies(runs.X).any() else np.empty(0, int)
             kept = runs[np.delete(np.arange(len(runs)), suspects)]
+            kept, notes = self.screened(kept)
             self.trained_ = self.trained_with(kept, self.fitted(kept))
+            self.trained_.notes = notes
         kept.memo.clear()
         if len(suspects):
             self.trained_.suspects, self.trained_.discounted = suspects, runs[suspects]
@@ -235,6 +275,27 @@ class TransformParameter:
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {name: vars(self)[name] for name in sorted(inspect.signature(type(self)).parameters)}
+
+
+def checked_levels(cheaper: Any, columns: Columns, X: Array, y: Array) -> tuple[Runs, ...]:
+    levels = []
+    for k, pair in enumerate(cheaper):
+        require(
+            isinstance(pair, tuple | list) and len(pair) == 2,
+            "cheaper must be a list of pairs (X, y), the cheapest last.",
+        )
+        points, values = (
+            as_floats(columns.indexed(pair[0], "cheaper"), f"cheaper[{k}]'s X"),
+            as_floats(pair[1], f"cheaper[{k}]'s y"),
+        )
+        fitting = points.shape[1:] == X.shape[1:] and values.shape == points.shape[:1] + y.shape[1:]
+        require(
+            fitting and len(points) > 2,
+            f"cheaper[{k}] needs 3 or more runs with the columns of X and y; got shapes {points.shape} and "
+            f"{values.shape}.",
+        )
+        levels.append(Runs(points, values))
+    return tuple(levels)
 
 
 def seed_from(random_state: Any) -> int:

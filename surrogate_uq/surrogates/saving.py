@@ -78,7 +78,8 @@ def _state(model: Surrogate | FieldSurrogate) -> dict[str, Any]:
     if model.several:
         return state | {"estimators": [_state(part) for part in model.estimators_]}
     trained, runs = model.trained_, model.trained_.runs
-    state |= {"X": runs.X, "y": runs.y, "noise": runs.noise, "aimed": runs.aimed}
+    state |= {"X": runs.X, "y": runs.y, "noise": runs.noise, "aimed": runs.aimed, "gradients": runs.gradients}
+    state |= {"notes": trained.notes, "cheaper": [(level.X, level.y) for level in runs.cheaper]}
     if trained.discounted is not None:
         state["discounted"] = [trained.suspects, trained.discounted.X, trained.discounted.y]
         state["suspect_labels"] = trained.suspect_labels
@@ -101,8 +102,12 @@ def _restored(state: dict[str, Any]) -> Any:
         model.estimators_ = [_restored(part) for part in state["estimators"]]
     else:
         runs, model.seed_ = Runs(state["X"], state["y"], state.get("noise"), state.get("aimed")), state["seed"]
-        runs = replace(runs, inputs=model.inputs, blocks=model.columns_.blocks)
-        model.trained_ = replace(model.trained_with(runs, state["fit"]), validated=state["validation"])
+        shared: dict[str, Any] = {"inputs": model.inputs, "blocks": model.columns_.blocks}
+        cheaper = tuple(Runs(*pair, **shared) for pair in state.get("cheaper", []))
+        runs = replace(runs, gradients=state.get("gradients"), cheaper=cheaper, **shared)
+        model.trained_ = replace(
+            model.trained_with(runs, state["fit"]), validated=state["validation"], notes=state.get("notes", [])
+        )
         if "discounted" in state:
             model.trained_.suspects, model.trained_.discounted = state["discounted"][0], Runs(*state["discounted"][1:])
             model.trained_.suspect_labels = state.get("suspect_labels", [])

@@ -127,7 +127,8 @@ def failure_probability(
     if isinstance(simulator, FieldSurrogate):  # its runs' peaks say more of the next peak than its modes do
         require(method == "defensive" and runs is None, "a FieldSurrogate takes the default method, and no runs.")
         X = inputs.with_constants(Model(simulator.estimators_[0], inputs).runs[0])
-        simulator, runs = None, (X, simulator.validation_.extremes)
+        runs = X, simulator.validation_.extremes
+        simulator = None
     named = simulator.output_names if isinstance(simulator, Simulator) else []
     require(len(named) < 2, f"the simulator returns {len(named)} outputs. Choose one with its argument output.")
     model = None if simulator is None else Model(simulator, inputs)

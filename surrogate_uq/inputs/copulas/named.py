@@ -12,6 +12,7 @@ from scipy import optimize, special, stats
 from ...core.errors import InputError, require, require_choice
 from ...core.numeric import Array, as_floats, column_names, columns_by_name
 from .copula import ARCHIMEDEAN, Copula, normal_scores
+from .mixture import MixtureCopula
 from .rosenblatt import Elliptical, log_copula_density
 
 __all__ = ["clayton", "empirical", "fit", "frank", "gaussian", "gumbel", "student"]
@@ -125,6 +126,8 @@ _FAMILIES: dict[str, Callable[..., Copula]] = {
 def from_dict(spec: Mapping[str, Any]) -> Copula:
     parameters = dict(spec)
     family = parameters.pop("family", "gaussian")
+    if family == "mixture" and parameters.keys() == {"weights", "means", "covariances", "inputs"}:  # a stored posterior
+        return MixtureCopula(**parameters)
     require_choice("copula family", family, _FAMILIES)
     for key in parameters:
         require_choice(f"key of the {family} copula", key, inspect.signature(_FAMILIES[family]).parameters)

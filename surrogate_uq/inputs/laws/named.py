@@ -243,9 +243,11 @@ def max_entropy(*, low: Number = None, high: Number = None, mean: Number = None,
 
 
 @family
-def _tabulated(quantiles: Any, discrete: bool = False) -> Any:
-    """``quantiles``, at normal scores evenly spaced from -8 to 8."""
-    return nonparametric.Tabulated(np.array(quantiles), np.linspace(-8, 8, len(quantiles)), discrete)
+def _tabulated(quantiles: Any, discrete: bool = False, scores: Any = None) -> Any:
+    """``quantiles``, at normal ``scores`` that are by default evenly spaced from -8 to 8."""
+    return nonparametric.Tabulated(
+        np.array(quantiles), np.array(scores or np.linspace(-8, 8, len(quantiles))), discrete
+    )
 
 
 def truncate(law: Any, low: Number = None, high: Number = None) -> Law:

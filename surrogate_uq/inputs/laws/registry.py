@@ -61,7 +61,7 @@ def family(build: Callable[..., Any]) -> Callable[..., Law]:
 
 
 def _checked(key: str, value: Any) -> Any:
-    if key in ("sample", "quantiles"):
+    if key in ("sample", "quantiles", "scores"):
         return as_sample(value, 2, key).tolist()
     if key == "probabilities":
         return as_sample(value, 1, key).tolist()

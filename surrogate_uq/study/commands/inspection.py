@@ -40,7 +40,11 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
         for name, law in study.inputs.laws.items()
     }
     yield f"{study.title}: the study file is valid.\n\n{text_table(rows)}\n"
-    budget = [("design", study.design_runs), *((stage.label, stage.most_runs(study)) for stage in plan.stages)]
+    budget = [
+        ("design", study.design_runs),
+        ("calibration", plan.calibration.most_runs(study) if plan.calibration else 0),
+        *((stage.label, stage.most_runs(study)) for stage in plan.stages),
+    ]
     total = sum(count for _, count in budget)
     yield f"Budget: at most {total} runs" + (
         f" ({', '.join(f'{label} {n}' for label, n in budget if n)})." if total else "."
@@ -70,6 +74,8 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
             raise StudyError(message)
         yield (f"Trial run at {point}: {in_words(run.outputs)}, in {run.seconds:.3g} s.")
         yield from (f"Warning: {note}" for note in campaign.doubtful_patterns())
+        if plan.calibration:
+            plan.calibration.check_first_run(context)
 
 
 def status(folder: Path) -> str:

@@ -1,7 +1,7 @@
 """The study's inputs, including the laws and copulas that it learns from measurements."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +40,21 @@ class LearntInputs:
     @property
     def uncertain(self) -> bool:
         return bool(self.law_redraws or self.copula_redraws)
+
+    def calibrated(self, posterior: Inputs, parameters: list[str]) -> "LearntInputs":
+        """The parameters' laws, and any copula among them, are no longer those of their own measurements."""
+        kept = [
+            j
+            for j, copula in enumerate(self.inputs.copula or [])
+            if not set(copula.inputs or parameters) & set(parameters)
+        ]
+        after = replace(
+            self,
+            law_redraws={name: redraw for name, redraw in self.law_redraws.items() if name not in parameters},
+            copula_redraws={kept.index(j): redraw for j, redraw in self.copula_redraws.items() if j in kept},
+        )
+        after.inputs = posterior
+        return after
 
     def plausible(self, count: int, rng: np.random.Generator) -> list[Inputs]:
         """Other joint laws that the same measurements could have come from."""

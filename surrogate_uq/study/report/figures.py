@@ -46,6 +46,8 @@ def image(
         figure = Figure(figsize=size, layout="constrained")
         ax = figure.subplots()
         draw(ax)
+        for drawn in (*ax.lines, *ax.collections) if along else ():
+            drawn.set_rasterized(True)  # a long curve would make a heavy page
         for axis in (ax.xaxis, ax.yaxis):
             label = axis.get_label_text()
             if output and label in ("output", "mean output"):

@@ -11,6 +11,7 @@ import numpy as np
 from markupsafe import Markup
 from scipy import stats
 
+from ...analyses.calibration.result import Calibration
 from ...core.grids import html_table
 from ...core.plotting import BLUE, literal
 from ...core.results import Result
@@ -81,7 +82,7 @@ def _block(study: StudyResult, name: str, key: str, result: Result) -> Block:
     )
     label, plots, text = f"{name} ({unit})" if unit else name, result.plots(), [study.worded(name, result)]
     if axis and axis.mesh and key in ("propagation", "sobol"):
-        text.append(f"Every figure is in {study.vtu_file(name)}, for ParaView.")
+        text.append(f"Every figure is in {study.field_file(name)}, for ParaView.")
         return Block(
             title,
             text,
@@ -206,10 +207,48 @@ def _comparison(study: StudyResult, output: str) -> list[Block]:
     return blocks
 
 
+def _calibration(study: StudyResult, calibration: Calibration) -> list[Block]:
+    plots, images = calibration.plots(), {"prior": list[Image](), "fit": list[Image]()}
+    for key, draw in plots.items():
+        kind, _, name = key.partition(":")
+        along = study.axes[name].name if name in study.axes else ""
+        if kind == "prior":
+            images[kind].append(image(draw, f"Prior and posterior of {name}", size=SMALL))
+        elif name:
+            images["fit"].append(
+                image(draw, f"{name}: {'predictions over the measurements' if kind == 'fit' else kind}", along=along)
+            )
+    pairs = [image(calibration.draw, "The posterior, pair by pair", size=(4.6, 4))] * (len(calibration.parameters) > 1)
+    text = [calibration.sentence(), "The draws are in posterior.csv. Every answer below uses this posterior."]
+    blocks = [
+        Block("", text, [_table(calibration.rows())], pairs + images["prior"], list(calibration.warnings)),
+        Block("The fit", images=images["fit"]),
+    ]
+    for name, before in study.before.items():
+        rows = {}
+        for key, old in before.items():
+            pairs_of = (
+                zip(old, study.outputs[name].get(key, []))
+                if isinstance(old, list)
+                else [(old, study.outputs[name].get(key) or study.outputs[name].get("shapley"))]
+            )
+            for k, (was, now) in enumerate(pairs_of if key != "main_effects" else ()):
+                rows[_TITLES[key] + f" {k + 1}" * bool(k)] = {
+                    "before": study.worded(name, was),
+                    "after": study.worded(name, now) if now else "",
+                }
+        blocks.append(
+            Block(f"{name}, before and after", tables=[Markup('<div class="prose">{}</div>').format(_table(rows))])
+        )
+    return blocks
+
+
 def render(study: StudyResult) -> str:
     sections = {}
-    if study.inputs is not None:
-        sections["Inputs"] = _inputs(study, study.inputs)
+    if inputs := study.priors or study.inputs:
+        sections["Inputs"] = _inputs(study, inputs)
+    if study.calibration:
+        sections["Calibration"] = _calibration(study, study.calibration)
     design = study.design
     tables = [_table({stage: {"runs": count} for stage, count in study.runs["by_stage"].items()}, "stage")]
     tables += [_table(design.rows(), "design")] if design.failed else []

@@ -7,7 +7,7 @@ from typing import Any
 from ...core.numeric import Array
 from ...core.results import quantile_label
 
-MOST_LISTED = 10_000  # positions of a field whose figures are in results.json as well as in its VTU file
+_MOST_LISTED = 10_000
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,11 @@ class Axis:
     name: str
     values: Array
     mesh: bytes = b""
+
+    @property
+    def large(self) -> bool:
+        """Whether its figures are too many for results.json, and go in a file of their own."""
+        return len(self.values) > _MOST_LISTED
 
     def to_dict(self) -> dict[str, Any]:
         return {"name": self.name, "values": self.values.tolist()}

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ... import __version__
+from ...analyses.calibration.result import Calibration
 from ...analyses.failure.result import FailureResult
 from ...core.errors import InputError
 from ...core.files import read_bytes, require_format, write_atomically
@@ -22,8 +23,9 @@ from ...simulators.coupling.meshes import write_vtu
 from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.saving import save
 from ...surrogates.selection.comparison import q2_text
+from ...tables.writing import csv_text
 from ..fitting import Fitted
-from .curves import MOST_LISTED, Axis, maps
+from .curves import Axis, maps
 from .diagnostics import DesignSummary
 
 FORMAT = 1
@@ -54,6 +56,9 @@ class StudyResult:
     fits: dict[str, dict[str, Result]] = field(default_factory=dict)
     answers: dict[str, Any] = field(default_factory=dict)  # output -> surrogate -> its figures
     axes: dict[str, Axis] = field(default_factory=dict)  # of the curves and fields
+    calibration: Calibration | None = None
+    priors: Inputs | None = None  # when ``inputs`` is the posterior
+    before: dict[str, dict[str, Any]] = field(default_factory=dict)  # as ``outputs``, under the priors
 
     def each(self, output: str) -> Iterator[tuple[str, Result]]:
         for key, value in self.outputs[output].items():
@@ -95,7 +100,17 @@ class StudyResult:
             for fit in fits.values()
             for note in fit.warnings
         ]
-        return list(dict.fromkeys([*self.notes, *self.design.warnings, *fitted, *self.shared_warnings]))
+        return list(
+            dict.fromkeys(
+                [
+                    *self.notes,
+                    *(self.calibration.warnings if self.calibration else ()),
+                    *self.design.warnings,
+                    *fitted,
+                    *self.shared_warnings,
+                ]
+            )
+        )
 
     @property
     def warnings(self) -> tuple[Note, ...]:
@@ -112,6 +127,7 @@ class StudyResult:
 
     def sentences(self) -> list[str]:
         lines = [f"{self.title}: {self.runs['ok']} runs succeeded, {self.runs['failed']} failed."]
+        lines += [self.calibration.sentence()] if self.calibration else []
         for name in self.outputs:
             lines += [*(sentence for _, sentence in self.said(name)), self.surrogate_sentence(name)]
         return lines
@@ -133,8 +149,8 @@ class StudyResult:
         )
         return f"surrogates/{output if plain else list(self.outputs).index(output) + 1}.zip"
 
-    def vtu_file(self, output: str) -> str:
-        return f"fields/{Path(self.surrogate_file(output)).stem}.vtu"
+    def field_file(self, output: str) -> str:
+        return f"fields/{Path(self.surrogate_file(output)).stem}.{'vtu' if self.axes[output].mesh else 'csv'}"
 
     def _about_surrogate(self, name: str) -> dict[str, Any]:
         model = self.surrogates[name]
@@ -161,9 +177,14 @@ class StudyResult:
                 **results,
             }
             if axis := self.axes.get(name):
-                entry |= {"along": axis} | ({"file": self.vtu_file(name)} if axis.mesh else {})
-            if axis and axis.mesh and len(axis.values) > MOST_LISTED:
-                entry = {key: value for key, value in entry.items() if key not in ("along", "propagation")}
+                entry |= {"along": axis} | ({"file": self.field_file(name)} if axis.mesh or axis.large else {})
+            entry |= {"before_calibration": self.before[name]} if name in self.before else {}
+            if axis and axis.large:
+                entry = {
+                    key: value
+                    for key, value in entry.items()
+                    if key not in ("along", "propagation", "before_calibration")
+                }
                 entry |= {"sobol": replace(results["sobol"], along=None)} if "sobol" in results else {}
             outputs[name] = entry
         laws = (
@@ -185,6 +206,7 @@ class StudyResult:
                 "design": self.design,
                 "outputs": outputs,
             }
+            | ({"calibration": self.calibration, "priors": self.priors} if self.calibration else {})
         )
 
 
@@ -193,9 +215,16 @@ def write_results(result: StudyResult, report: str) -> None:
     for name, model in result.surrogates.items():
         save(model, result.folder / result.surrogate_file(name))
     for name, axis in result.axes.items():
-        if axis.mesh and (figures := maps(result.outputs[name])):
-            (result.folder / "fields").mkdir(exist_ok=True)
-            write_vtu(result.folder / result.vtu_file(name), axis.mesh, figures)
+        if (axis.mesh or axis.large) and (figures := maps(result.outputs[name])):
+            (path := result.folder / result.field_file(name)).parent.mkdir(exist_ok=True)
+            if axis.mesh:
+                write_vtu(path, axis.mesh, figures)
+            else:
+                write_atomically(path, csv_text([axis.name, *figures], zip(axis.values, *figures.values())))
+    if result.calibration:
+        write_atomically(
+            result.folder / "posterior.csv", csv_text(list(result.calibration.parameters), result.calibration.draws)
+        )
     text = json.dumps(result.to_dict(), indent=1, ensure_ascii=False, allow_nan=False)
     write_atomically(result.folder / "results.json", text + "\n")
     write_atomically(result.folder / "report.html", report)

@@ -38,6 +38,10 @@ class Stage(Section):
         """The most simulator runs that it will make. If any, it is made before the surrogates are fitted."""
         return 0
 
+    def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
+        """The same results under the priors, where they cost no run."""
+        return {}
+
     def run(self, context: Context, output: str) -> dict[str, Result]:
         """Results by their key in results.json."""
         raise NotImplementedError

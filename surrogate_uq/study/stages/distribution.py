@@ -39,6 +39,9 @@ class PropagationStage(Stage):
     def most_runs(self, study: Study) -> int:
         return (self.n or 0) * is_paid(self, study, self.on)
 
+    def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
+        return self.model_copy(update={"on": "surrogate"}).run(context, output)
+
     def run(self, context: Context, output: str) -> dict[str, Result]:
         def on(source: str) -> Result:
             options = self.model_dump(include={"quantiles", "n", "method", "precision"})
@@ -83,6 +86,9 @@ class SensitivityStage(Stage):
         require(
             not is_paid(self, study, self.on), 'on = "simulator" takes thousands of runs, so it is for formulas only.'
         )
+
+    def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
+        return self.model_copy(update={"on": "surrogate"}).run(context, output)
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         spread = context.results[output].get("propagation")

@@ -67,19 +67,35 @@ class FailureStage(Stage):
     def most_runs(self, study: Study) -> int:
         return self.budget * study.can_run
 
+    def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
+        """From the runs alone: no budget goes to a law that is superseded."""
+        runs, threshold = context.runs(), self.model_dump(include={"above", "below"})
+        return {
+            "failures": failure_probability(
+                None,
+                context.inputs,
+                runs=_within_laws((runs.X, runs.outputs[output]), context.inputs),
+                rng=context.study.rng("failure"),
+                **threshold,
+            )
+        }
+
     def run(self, context: Context, output: str) -> dict[str, Result]:
         study, adaptive = context.study, "runs" in METHODS[self.method][1]
         side = "above" if self.below is None else "below"
         stage = f"{output} {side} {getattr(self, side):.10g}"
 
         def analysis(simulator: Source | None, runs: tuple[Array, Array], rng: np.random.Generator) -> Result:
+            if context.calibration:  # most of the priors' runs lie where the posterior cannot go
+                runs = _within_laws(runs, study.inputs)
             options = self.model_dump(include={side, "budget", "method"}) | self._options(study)
             return failure_probability(simulator, study.inputs, runs=runs if adaptive else None, rng=rng, **options)
 
         # A million Monte Carlo points of a formula are not worth storing.
         simulator = context.simulator(output, stage, stored=adaptive or self.budget <= 10_000)
         if not self.most_runs(study) or not simulator.costly:
-            runs = context.design.X, context.design.outputs[output]
+            table = context.runs() if context.calibration else context.design
+            runs = table.X, table.outputs[output]
             result = analysis(simulator if study.can_run else None, runs, study.rng("failure"))
         else:
             settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
@@ -90,6 +106,12 @@ class FailureStage(Stage):
             and DataUncertaintyStage.label in context.asked[output]
         )
         return {"failures": result.warned(LAWS_AS_EXACT) if widened else result}
+
+
+def _within_laws(runs: tuple[Array, Array], inputs: Inputs) -> tuple[Array, Array]:
+    low, high = np.array([law.support() for law in inputs.laws.values()]).T
+    possible = np.all((low <= runs[0]) & (high >= runs[0]), axis=1)
+    return runs[0][possible], runs[1][possible]
 
 
 class ExpectationStage(Stage):

@@ -7,8 +7,7 @@ the output is named or defined.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,39 +15,49 @@ from ...core.codec import decode, encode
 from ...core.numeric import Array
 from ...core.results import Result
 from ...simulators.outcome import digest
+from ...simulators.run_table import RunTable
 from ..context import Context, Source
 
-Analysis = Callable[[Source, tuple[Array, Array], np.random.Generator], Result]  # from the simulator and earlier runs
+R = TypeVar("R", bound=Result)
 
 
 class _Unpaid(Exception):
     """A replay wants a run that was never made."""
 
 
-def resumable(context: Context, output: str, stage: str, settings: Any, analysis: Analysis) -> Result:
-    campaign, source = context.campaign, context.simulator(output, stage)
+def resumable(
+    context: Context,
+    output: str,
+    stage: str,
+    settings: Any,
+    analysis: Callable[[Source, tuple[Array, Array], np.random.Generator], R],
+    view: Callable[[RunTable], Array] | None = None,
+) -> R:
+    """``analysis`` takes the simulator and the earlier runs. It sees ``output``, or what ``view`` makes of the runs."""
+    campaign, seen = context.campaign, view or (lambda table: table.outputs[output])
     key = "analysis " + context.key(campaign.version, settings)
     attempts: list[dict[str, Any]] = campaign.store.note(key) or []
 
     def runs(numbers: list[int]) -> tuple[Array, Array]:
         table = context.runs(numbers)
-        return table.X, table.outputs[output]
+        return table.X, seen(table)
 
     def values(numbers: list[int]) -> str:
         X, y = runs(numbers)
+        y = y if y.size <= 100 * len(y) else np.column_stack([y.min(axis=1), y.max(axis=1), y.sum(axis=1)])
         return digest(sorted(map(repr, np.column_stack([X[:, np.argsort(context.inputs.names)], y]).tolist())))
 
-    def carried_out(attempt: dict[str, Any], paying: bool) -> Result:
+    def carried_out(attempt: dict[str, Any], paying: bool) -> R:
         asked: list[int] = []
 
         def simulate(X: Array) -> Array:
             if not paying and not all(map(campaign.is_finished, X)):
                 raise _Unpaid
             asked.extend(run.number for run in campaign.plan(X, stage))
-            return source(X)
+            return seen(campaign.table(campaign.run(X, stage)))
 
         earlier, rng = runs(attempt["start"]), context.study.rng(attempt["output"], settings)
-        result = analysis(replace(source, function=simulate), earlier, rng)
+        result = analysis(Source(simulate, context.inputs, True), earlier, rng)
         campaign.confirm_failures()
         attempt.update(asked=asked, asked_values=values(asked), result=encode(result))
         campaign.store.set_note(key, attempts)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...core.numeric import Array
+from ...inputs.columns import Columns
 from ...inputs.joint import Inputs
 from ...inputs.laws.law import Law
 from ...inputs.laws.named import empirical
@@ -19,6 +20,7 @@ class Runs:
     y: Array
     noise: Array | None = None  # the standard deviation of each y, where it is known
     aimed: Array | None = None  # runs that do not follow the input law: they are fitted, but never scored
+    gradients: Array | None = None  # shape (n, d), NaN where unknown
     inputs: Inputs | None = None
     blocks: tuple[range, ...] = ()  # the columns of each category
     stochastic: bool = False  # the simulator is known to be, replicates or not
@@ -33,6 +35,17 @@ class Runs:
             name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
         }
         return replace(self, **columns)
+
+    def encoded(self, columns: Columns, inputs: Inputs | None) -> "Runs":
+        """From runs whose categories are still indices."""
+        gradients = self.gradients if self.gradients is not None and np.isfinite(self.gradients).any() else None
+        if gradients is not None and columns.levels:
+            gradients = np.repeat(gradients, columns.widths, axis=1)
+            gradients[:, [k for block in columns.blocks for k in block]] = np.nan
+        cheaper = tuple(level.encoded(columns, inputs) for level in self.cheaper)
+        return replace(
+            self, X=columns.one_hot(self.X), gradients=gradients, inputs=inputs, blocks=columns.blocks, cheaper=cheaper
+        )
 
     @property
     def scored(self) -> Array:

@@ -44,6 +44,7 @@ class Trained:
     noise: NoiseLaw | None = None
     suspects: Array = field(default_factory=lambda: np.empty(0, int))  # the rows that were left out of ``runs``
     discounted: Runs | None = None  # and their content
+    notes: list[Note] = field(default_factory=list)  # on what it was given
     suspect_labels: list[str] = field(default_factory=list)  # and where the user finds them
 
     def mean(self, X: Array) -> Array:
@@ -100,7 +101,7 @@ class Trained:
     @property
     def warnings(self) -> list[Note]:
         """What every result drawn from this surrogate should say about it."""
-        notes, checked = self._adequacy(), self.validation
+        notes, checked = [*self._adequacy(), *self.notes], self.validation
         if self.discounted is not None:
             labels = self.suspect_labels or [f"index {row}" for row in self.suspects]
             notes.append(suspect_note([f"{y:.6g} at {label}" for label, y in zip(labels, self.discounted.y)]))

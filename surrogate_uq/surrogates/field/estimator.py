@@ -13,7 +13,7 @@ from ...core.notes import Note
 from ...core.numeric import Array, as_floats, require_fraction, varies
 from ...core.threads import one_blas_thread
 from ...inputs.columns import Columns
-from ..base import Surrogate
+from ..base import Surrogate, checked_levels
 from ..common.runs import Runs
 from ..common.trained import suspect_note
 from ..common.validation import POOR_Q2
@@ -91,8 +91,8 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         X = columns.indexed(X, "X") if template.inputs or columns.levels else X
         X, Y = validate_data(self, X, y, dtype=np.float64, order="C", multi_output=True, y_numeric=True)
         X = columns.array(X, "X") if columns.names else X
-        coarse = [(as_floats(columns.indexed(A, "cheaper"), "cheaper"), as_floats(B, "cheaper")) for A, B in cheaper]
-        return self.fit_runs(Runs(X, as_floats(Y, "y"), cheaper=tuple(Runs(*pair) for pair in coarse)), columns)
+        Y = as_floats(Y, "y")
+        return self.fit_runs(Runs(X, Y, cheaper=checked_levels(cheaper, columns, X, Y)), columns)
 
     def fit_runs(self, runs: Runs, columns: Columns) -> Self:
         """``fit``, for runs that are already checked."""
@@ -102,9 +102,6 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         self.along_ = np.arange(m, dtype=float) if self.along is None else as_floats(self.along, "along")
         require(self.along_.shape == (m,), f"along must hold the {m} positions of y; got shape {self.along_.shape}.")
         require(np.all(np.diff(self.along_) > 0), "along must increase. Sort the positions, and merge repeated ones.")
-        require(
-            all(level.y.shape[1:] == (m,) for level in runs.cheaper), f"the cheaper curves must have {m} positions too."
-        )
         require(not runs.cheaper or "cheaper" in template.extras, "cheaper runs need surrogate=MultiFidelity().")
         with one_blas_thread():
             self.suspect_runs_, self.suspect_labels_ = self._suspects(runs, columns, template), list[str]()
@@ -135,6 +132,8 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
             if type(template) is AutoSurrogate and not template.candidates
             else template
         )
+        if runs.cheaper and not template.get_params()["candidates"]:
+            quick = clone(template).set_params(candidates=["kriging"])
         ends = np.cumsum([len(runs), *map(len, runs.cheaper)])
         some, size = codes[:8], np.ptp(runs.y) or 1.0
 
@@ -197,17 +196,19 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
             np.mean((observed - self.modes_.decoded(kept)) ** 2, axis=0) * len(Y) / max(len(Y) - count - 1, 1)
         )
         residuals = observed - self.modes_.decoded(guessed)
-        scores = np.abs(residuals) / (np.hypot(self.modes_.deviation(guessed, stds), rest) + 1e-300)
+        scores = np.hypot(self.modes_.deviation(guessed, stds), rest + 1e-300)
+        np.abs(np.divide(residuals, scores, out=scores), out=scores)
         factors = np.sqrt((np.mean(scores**2, axis=0) + np.mean(scores**2)) / 2) + 1e-300
         quantiles = np.quantile(
-            (scores / factors)[:, :: len(rest) // 2000 + 1], np.minimum(_LEVELS * (1 + 1 / len(rows)) ** 0.5, 1)
+            scores[:, (thinned := slice(None, None, len(rest) // 2000 + 1))] / factors[thinned],
+            np.minimum(_LEVELS * (1 + 1 / len(rows)) ** 0.5, 1),
         )
         size = np.ptp(observed) or 1.0
         errors, variance = (residuals / size) ** 2 @ self.weights, np.var(observed / size, axis=0) @ self.weights
         picks = np.argsort(errors)[[0, len(rows) // 2, -1]]
         q2 = float(1 - errors.mean() / variance) if variance else np.nan
         return CurveValidation(
-            q2, rest, factors, quantiles, observed[picks], (observed - residuals)[picks], shown, extremes
+            q2, rest, factors, quantiles, observed[picks], observed[picks] - residuals[picks], shown, extremes
         )
 
     def _codes(self, X: Any, with_std: bool) -> tuple[Array, Array]:
@@ -254,9 +255,7 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
     def warnings(self) -> list[Note]:
         """What every result drawn from this surrogate should say about it."""
         first = self.estimators_[self.modes_.offset].trained_
-        notes = [
-            note for note in first.warnings if note.code in ("few_runs", "constant_output", "misleading_coarse_runs")
-        ]
+        notes = [note for note in first.warnings if note.code in ("few_runs", "constant_output", "coarse_runs_ignored")]
         if self.q2_ < POOR_Q2:
             notes.append(
                 Note(

@@ -8,6 +8,7 @@ import numpy as np
 import psutil
 
 from ...core.errors import require, require_choice
+from ...core.notes import Note
 from ...core.numeric import Array, require_count, square_root, varies
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs
@@ -17,6 +18,7 @@ from ..common.fits import Constant, Fit, Member
 from ..common.polynomials import Basis
 from ..common.runs import Runs
 from ..common.scales import InputScale, OutputScale, log_floors, one_signed
+from .gradients import gradient_processes, sound_gradients
 from .kernels import KERNELS
 from .noise import Noisy, learn_noise
 from .process import GaussianProcess
@@ -25,6 +27,7 @@ from .search import TREND_DEGREES, Trial, View, plain_process
 from .suspects import suspect_rows
 
 _MATRICES = 5  # n × n arrays alive at the peak of a fit
+_FLATTERY = 3.0  # how far a search over many forms can lower its winner's leave-one-out error
 _SEARCH_ROWS = 300  # with more runs, the search looks at this many
 
 
@@ -56,7 +59,7 @@ class Kriging(TransformParameter, Surrogate):
         In the output's units, or those of its logarithm.
     """
 
-    extras = ("noise",)
+    extras = ("noise", "gradients")
     tempering = 0.7  # hyperparameters overfit a fold's runs more than they do all the runs
 
     def __init__(
@@ -123,6 +126,9 @@ class Kriging(TransformParameter, Surrogate):
     def suspects(self, runs: Runs) -> Array:
         return suspect_rows(runs) if self.discount_suspects and self.nugget == "auto" else np.empty(0, int)
 
+    def screened(self, runs: Runs) -> tuple[Runs, list[Note]]:
+        return sound_gradients(runs, self.columns_)
+
     def trials(self, runs: Runs, rng: np.random.Generator, diverse: bool = False) -> list[Trial]:
         """The best process or, if ``diverse``, the best of each form."""
         runs = _distinct(runs)
@@ -146,7 +152,9 @@ class Kriging(TransformParameter, Surrogate):
         return trials
 
     def members(self, runs: Runs, rng: np.random.Generator) -> list[Member]:
-        return [self.member(trial) for trial in self.trials(runs, rng, diverse=True)]
+        enhanced = gradient_processes(runs)[:2] if runs.gradients is not None else []
+        members = [Member(process.conditioned_on(runs), process.conditioned_on) for process in enhanced]
+        return members + [self.member(trial) for trial in self.trials(runs, rng, diverse=True)]
 
     def member(self, trial: Trial) -> Member:
         def refit(runs: Runs) -> Fit:
@@ -161,6 +169,9 @@ class Kriging(TransformParameter, Surrogate):
         return Member(replace(trial.process), refit)  # a copy without the search's cached matrices
 
     def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
+        if runs.gradients is not None and np.isfinite(runs.gradients).any():
+            enhanced, plain = gradient_processes(runs)[0].conditioned_on(runs), self.trials(runs, rng)[0]
+            return replace(enhanced if enhanced.leave_one_out_error() < _FLATTERY * plain.score else plain.process)
         noise = learn_noise(runs) if self.nugget == "auto" else None
         if noise is None or not noise.modelled:
             return replace(self.trials(runs, rng)[0].process)
@@ -187,7 +198,7 @@ class Kriging(TransformParameter, Surrogate):
     def _process(self) -> GaussianProcess:
         fit = self.trained_.fit
         if not isinstance(fit := fit.fit if isinstance(fit, Noisy) else fit, GaussianProcess):
-            raise AttributeError("the output is constant, so no process was fitted")
+            raise AttributeError("only a process fitted to varying values, without gradients, has this")
         return fit
 
     @property

@@ -35,7 +35,7 @@ class View:
         X, size = self.runs.X, len(basis.terms)
         if size > 1 and (size > len(X) - 2 or np.linalg.cond(basis.matrix(X)) > _WORST_CONDITION):
             return self.process(hyper, "constant")
-        words = trend if isinstance(trend, str) else f"{size}-term chaos"
+        words = trend if isinstance(trend, str) else f"{size}-term polynomial"
         return GaussianProcess(hyper, self.scale, self.output, basis, words, X, self.runs.y).conditioned_on(self.runs)
 
 

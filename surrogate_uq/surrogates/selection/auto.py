@@ -3,12 +3,13 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...core.codec import stored_as
 from ...core.errors import require, require_choice
+from ...core.notes import Note
 from ...core.numeric import Array, varies
 from ...inputs.joint import Inputs
 from ..base import Surrogate
@@ -17,6 +18,7 @@ from ..common.runs import Runs
 from ..common.tails import TailPoints
 from ..common.trained import Trained
 from ..common.validation import Validation
+from ..kriging.gradients import sound_gradients
 from ..kriging.noise import Noise, Noisy, learn_noise
 from ..kriging.partition import partition
 from ..kriging.regimes import Regimes
@@ -82,7 +84,7 @@ class AutoSurrogate(Surrogate):
     With several outputs, each of these is a list.
     """
 
-    extras = ("noise",)
+    extras: ClassVar[tuple[str, ...]] = ("noise", "gradients")
 
     def __init__(
         self,
@@ -107,16 +109,23 @@ class AutoSurrogate(Surrogate):
     def suspects(self, runs: Runs) -> Array:
         return suspect_rows(runs) if self.discount_suspects else np.empty(0, int)
 
+    def screened(self, runs: Runs) -> tuple[Runs, list[Note]]:
+        return sound_gradients(runs, self.columns_)
+
     def _member(self, name: str) -> Surrogate:
-        member = FAMILIES[name].make()
+        member = FAMILIES.get(name, FAMILIES["kriging"]).make()
         member.seed_ = self.seed_
         return member
+
+    def enter_first(self, race: Race) -> None:
+        """For a subclass with candidates of its own."""
 
     def _race(self, runs: Runs, noise: Noise | None) -> tuple[Race, dict[str, str]]:
         """Also why some families could not be fitted. The likeliest winners go first, to set the pace."""
         modelled = noise if noise and noise.modelled else None
         runs = replace(runs, noise=modelled.std(runs.X)) if modelled else runs
         race, refusals = Race(runs, self.seed_), {}
+        self.enter_first(race)
         names = self.candidates or [name for name, family in FAMILIES.items() if family.by_default(runs.y)]
         for name in sorted(names, key=lambda name: (FAMILIES[name].useful_above, name != "kriging")):
             family, model, started = FAMILIES[name], self._member(name), time.perf_counter()
@@ -139,7 +148,7 @@ class AutoSurrogate(Surrogate):
         return race, refusals
 
     def fitted(self, runs: Runs) -> Selection:
-        noise = learn_noise(runs)
+        noise = learn_noise(runs) if runs.stochastic or not (runs.cheaper or runs.gradients is not None) else None
         if noise and not noise.certain and "regimes" in (self.candidates or FAMILIES) and partition(runs):
             noise = None  # it was the misfit at a jump
         race, refusals = self._race(runs, noise)
@@ -157,7 +166,7 @@ class AutoSurrogate(Surrogate):
         winner, weights, checked = _blended(race, _contenders(race), tails)
         if runs.noise is not None:
             checked = replace(checked, std=np.hypot(checked.std, runs.noise[checked.rows]))
-        checked = replace(checked, tempering=FAMILIES[next(iter(weights))].make().tempering)
+        checked = replace(checked, tempering=self._member(next(iter(weights))).tempering)
         if noise and not noise.certain:  # what a better fit explains was no noise
             noise = replace(noise, share=float(np.fmin(noise.share, 1 - checked.q2)))
         return Selection(
@@ -214,7 +223,7 @@ def _contenders(race: Race) -> list[Entrant]:
         (e for e, check in checks.items() if check.q2 == 1), key=lambda e: e.family not in ("chaos", "log_chaos")
     )
     if exact or not (race.folds >= 0).any():
-        return exact[:1] or sorted(checks, key=lambda e: list(FAMILIES).index(e.family))[:1]
+        return exact[:1] or sorted(checks, key=lambda e: [*FAMILIES, e.family].index(e.family))[:1]
     typical = {entrant: np.quantile(np.abs(check.residuals), 0.7) for entrant, check in checks.items()}
     others = [entrant for entrant in checks if entrant.family != "regimes"]
     for entrant in checks.keys() - others if others else ():

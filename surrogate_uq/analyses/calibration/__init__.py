@@ -1,0 +1,1 @@
+"""Learning the laws of some inputs from measurements of the outputs."""

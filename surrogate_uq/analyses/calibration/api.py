@@ -1,0 +1,229 @@
+"""The entry point for calibration."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...core.errors import InputError, require, require_choice
+from ...core.numeric import Array, Frame, Seed, as_floats, require_count
+from ...core.threads import callers_blas_threads, one_blas_thread
+from ...inputs.columns import Columns
+from ...inputs.joint import Inputs, require_inputs
+from ...simulators.simulator import Simulator
+from ..model import ModelLike, Predictor
+from .evidence import Evidence
+from .inference import Inference
+from .likelihood import Unknowns
+from .result import Calibration
+
+
+def check_unknowns(unknowns: Unknowns) -> None:
+    """Refuse what is wrong with a request, before any run is paid for."""
+    inputs, names, evidence = unknowns.inputs, unknowns.parameters, unknowns.evidence
+    require(names and len(set(names)) == len(names), "parameters must list the inputs to learn, each once.")
+    for name in names:
+        require_choice("parameter", name, inputs.names)
+        require(
+            not inputs[name].discrete and not inputs[name].constant,
+            f"the parameter {name} needs a continuous law, as its prior.",
+        )
+        require(
+            name not in evidence.conditions, f"{name} cannot be both a parameter and a condition of the experiments."
+        )
+    for copula in inputs.dependence.copulas:
+        members = set(copula.inputs or inputs.names)
+        require(
+            members <= set(names) or not members & set(names),
+            f"a copula joins {sorted(members)}, so all of them or none can be parameters.",
+        )
+    require(len(evidence.values), "there is no measurement.")
+    require(not np.any(evidence.noise <= 0), "noise is a standard deviation, and must be positive.")
+    require(
+        not len(evidence.estimated) or len(evidence.values) >= unknowns.size + 2,
+        f"{len(evidence.values)} measurement(s) are too few to estimate the noise as well. Give noise.",
+    )
+
+
+def at_positions(Y: Array, along: Array, positions: Array, name: str = "the curve") -> Array:
+    """Curves on the grid ``along``, read at other positions."""
+    slack = 1e-6 * np.ptp(along)
+    outside = positions[(positions < along[0] - slack) | (positions > along[-1] + slack)]
+    if len(outside):
+        raise InputError(
+            f"a measurement at {outside[0]:g} is outside {name}, which runs from {along[0]:g} to {along[-1]:g}. "
+            "Remove it, or check its unit."
+        )
+    return np.array([np.interp(positions, along, y) for y in Y]).reshape(len(Y), len(positions))
+
+
+def infer(
+    unknowns: Unknowns,
+    simulate: Callable[[Array], Array] | None,
+    runs: tuple[Array, Array],
+    budget: int,
+    batch: int | None,
+    rng: np.random.Generator,
+) -> Calibration:
+    inference = Inference(unknowns, *runs, rng)
+    with one_blas_thread():
+        if simulate is not None:
+            inference.buy(simulate, budget, batch)
+        return inference.result()
+
+
+def calibrate(
+    simulator: ModelLike | None,
+    inputs: Inputs,
+    *,
+    observed: Any,
+    noise: Any = None,
+    parameters: Sequence[str] | None = None,
+    conditions: Any = None,
+    along: Any = None,
+    discrepancy: bool = False,
+    budget: int = 100,
+    runs: tuple[Any, Any] | None = None,
+    batch: int | None = None,
+    rng: Seed = None,
+) -> Calibration:
+    """The posterior law of some inputs, given measurements of the outputs, in at most ``budget`` runs.
+
+    Parameters
+    ----------
+    simulator : a simulator, or a function (n, d) -> (n,) or (n, m), NaN for a crash
+        With None, only ``runs`` are used.
+    inputs : Inputs
+        The parameters' laws are their priors.
+    observed : array (m,) or (experiments, m)
+        NaN where nothing was measured. For an output that is one number, a list holds one for each experiment.
+    noise : float or array, optional
+        The measurements' standard deviation. By default it is estimated: one for each named output of a
+        ``Simulator``, and otherwise one for all.
+    parameters : list of str, optional
+        By default every random input that is not a condition. The others take a new value in each experiment.
+    conditions : DataFrame or dict, optional
+        The inputs that each experiment set.
+    along : array (m,), optional
+        Where a curve was measured, if not at the positions that a ``Simulator`` gives.
+    discrepancy : bool
+        Allow for a smooth error of the model, of unknown size.
+    budget : int
+        Fewer runs are made if the emulator's error becomes negligible.
+    runs : (X, Y), optional
+        Runs made earlier. They do not count in the budget.
+    batch : int, optional
+        Runs asked for at once; by default a twelfth of those left after the first design.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Calibration
+        With ``parameters``, ``std``, ``samples``, ``noise``, ``emulator_share``, ``n_runs``, and ``inputs``: the
+        joint law to use from then on.
+
+    Examples
+    --------
+    >>> prior, t = uq.Inputs({"rate": uq.laws.uniform(0, 3)}), np.linspace(0, 1, 20)
+    >>> posterior = uq.calibrate(lambda X: np.exp(-X * t), prior, observed=np.exp(-2 * t), noise=0.01, rng=0)
+    >>> round(posterior.parameters["rate"].estimate, 2)
+    2.0
+    """
+    require_inputs(inputs)
+    require_count("budget", budget, 0)
+    require_count("batch", 1 if batch is None else batch)
+    require(
+        runs is not None or (simulator is not None and budget), "without a simulator and a budget, give runs=(X, Y)."
+    )
+    settings = _conditions(conditions, inputs)
+    try:
+        values = np.array(observed, float)
+        noises = np.broadcast_to(np.nan if noise is None else as_floats(noise, "noise"), values.shape)
+    except (TypeError, ValueError):
+        raise InputError("observed must hold numbers, and noise one number or one for each of them.") from None
+    require(values.ndim <= 2 and not np.isinf(values).any(), "observed must be a list or a table of finite numbers.")
+    names = list(parameters or (name for name in inputs.varying.names if name not in settings))
+    positions = None if along is None else as_floats(along, "along")
+    named = simulator.output_names if isinstance(simulator, Simulator) else ["the output"]
+
+    def at_sites(Y: Any) -> Array:
+        Y = np.asarray(Y, float)
+        Y, grid = (
+            np.where(np.isfinite(Y), Y, np.nan).reshape(len(Y), -1),
+            simulator.along if isinstance(simulator, Simulator) else None,
+        )
+        return Y if grid is None or positions is None else at_positions(Y, grid, positions)
+
+    def simulate(X: Array) -> Array:
+        assert simulator is not None
+        with callers_blas_threads():
+            return at_sites(simulator.predict(X) if isinstance(simulator, Predictor) else simulator(X.copy()))
+
+    def unknowns(sites: int) -> Unknowns:
+        shape = (-1, 1) if sites == 1 and values.ndim < 2 else (-1, values.shape[-1] if values.ndim else 1)
+        table, noise_table = values.reshape(shape), noises.reshape(shape)
+        require(
+            table.shape[1] == sites,
+            f"the simulator gives {sites} values, but observed has {table.shape[1]}. For a Simulator's curve, give "
+            "their positions in along.",
+        )
+        require(
+            all(len(c) == len(table) for c in settings.values()),
+            f"conditions needs a row for each of the {len(table)} experiment(s).",
+        )
+        several = len(named) == sites > 1
+        places = (
+            np.full(sites, np.nan)
+            if several or sites == 1
+            else np.arange(sites, dtype=float)
+            if positions is None
+            else positions
+        )
+        require(len(places) == sites, f"along must hold {sites} positions.")
+        evidence = Evidence.of_table(
+            table, noise_table, np.arange(sites) * several, places, named if several else named[:1], settings
+        )
+        check_unknowns(found := Unknowns(inputs, names, evidence, discrepancy))
+        return found
+
+    unknowns(
+        1
+        if values.ndim < 2 and settings and len(next(iter(settings.values()))) > 1
+        else values.shape[-1]
+        if values.ndim
+        else 1
+    )
+    require(
+        runs is None or (len(runs) == 2 and len(runs[0]) == len(runs[1])),
+        "runs must be a pair (X, Y) of equal lengths.",
+    )
+    # One run tells the output's shape, so that a mistake in it costs no more.
+    X = inputs.points(runs[0], "the runs' X") if runs else inputs.at_normal(np.zeros((1, len(inputs))))
+    for name, column in settings.items() if runs is None else ():
+        X[:, inputs.names.index(name)] = column[0]
+    Y, probed = at_sites(runs[1]) if runs else simulate(X), int(runs is None)
+    if probed and Y.shape[1] == 1 and np.isnan(Y).all() and values.ndim:  # a crash, which shows no shape
+        raise InputError("the first run, at the priors' medians, failed. Mend it, or give earlier runs in runs=(X, Y).")
+    result = infer(
+        unknowns(Y.shape[1]),
+        None if simulator is None else simulate,
+        (X, Y),
+        budget - probed,
+        batch,
+        np.random.default_rng(rng),
+    )
+    return replace(result, n_runs=result.n_runs + probed)
+
+
+def _conditions(given: Any, inputs: Inputs) -> dict[str, Array]:
+    if given is None:
+        return {}
+    require(isinstance(given, Frame | Mapping), "conditions must be a DataFrame, or a dict of lists by input.")
+    import pandas as pd
+
+    frame = pd.DataFrame({name: np.atleast_1d(given[name]) for name in given})
+    for name in frame:
+        require_choice("input", name, inputs.names)
+    columns = Columns(list(frame), {name: levels for name, levels in inputs.columns.levels.items() if name in frame})
+    return dict(zip(frame, columns.array(frame, "conditions").T))

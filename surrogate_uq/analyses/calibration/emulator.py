@@ -1,0 +1,98 @@
+"""Kriging of the simulator at the measured sites, made for the runs that come close to the measurements."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.numeric import Array, varies
+from ...surrogates.common.runs import Runs
+from ...surrogates.common.scales import InputScale, OutputScale, worth_a_log
+from ...surrogates.kriging.process import GaussianProcess
+from ...surrogates.kriging.search import Search, View
+
+_MOST_MODES, _MOST_RUNS = 24, 400
+_SLACK = 0.01  # of its distance from the data: how roughly a run that is far from them need be matched
+_NEAR = 10.0  # in units of the noise
+
+
+@dataclass(frozen=True)
+class Emulator:
+    """The output at the sites is ``centre + codes @ shapes``, give or take ``rest``."""
+
+    centre: Array
+    shapes: Array
+    rest: Array
+    processes: list[GaussianProcess]
+    factors: Array  # on their deviations, from leave-one-out near the data
+
+    @classmethod
+    def fitted(cls, X: Array, Y: Array, noise: Array, distances: Array, earlier: "Emulator | None") -> "Emulator":
+        """``noise`` is each site's; ``distances`` are how much worse than the best each run fits, in its units."""
+        rows = np.argsort(distances)[:_MOST_RUNS]
+        X, Y, distances = X[rows], Y[rows], distances[rows]
+        near = max(_NEAR, distances[min(2 * X.shape[1] + 4, len(X) - 1)])
+        weights = 1 / (1 + (distances / near) ** 2)
+        centre = weights @ Y / weights.sum()
+        Z = (Y - centre) / noise
+        _, sizes, axes = np.linalg.svd(Z * np.sqrt(weights / weights.sum())[:, None], full_matrices=False)
+        axes = axes[: np.clip(np.sum(np.cumsum(sizes[::-1] ** 2) > 0.03**2), 1, _MOST_MODES)]
+        codes = Z @ axes.T
+        rest = np.sqrt(weights @ (Z - codes @ axes) ** 2 / weights.sum()) * noise
+        slack, processes, factors = _SLACK * np.maximum(distances - near, 0), list[GaussianProcess](), []
+        scales = [InputScale.standardising(X), InputScale.standardising(X, worth_a_log(X))]
+        for k, code in enumerate(codes.T):
+            runs = Runs(X, code + 1e-12 * np.arange(len(X)) * (not varies(code)), slack if slack.any() else None)
+            start = earlier.processes[k] if earlier and k < len(earlier.processes) else None
+            processes.append(
+                _process(
+                    runs,
+                    weights,
+                    scales if k < 2 and worth_a_log(X).any() else [processes[0].scale if k else scales[0]],
+                    start,
+                )
+            )
+            residuals, stds = processes[-1].solution.leave_one_out()
+            factors.append(np.clip(np.sqrt(np.average((residuals / stds) ** 2, weights=weights)), 1, 4))
+        return cls(centre, axes * noise, rest, processes, np.array(factors))
+
+    def codes(self, X: Array) -> tuple[Array, Array]:
+        """Their means and deviations, each (n, modes)."""
+        means, stds = np.transpose([process.mean_std(X) for process in self.processes], (1, 2, 0))
+        return means, stds * self.factors
+
+    def most_telling(self, X: Array, n: int) -> Array:
+        """The first row, then greedily those whose runs would most lower the variance at all the rows."""
+        covariances = np.array(
+            [p.latent_mean_covariance(X)[1] * (f * p.output.size) ** 2 for p, f in zip(self.processes, self.factors)]
+        )
+        scale = np.sqrt(1 + np.einsum("kii->i", covariances))  # so that one wild point does not take the whole stake
+        covariances /= np.outer(scale, scale)
+        picks: list[int] = []
+        for _ in range(min(n, len(X))):
+            variances = np.maximum(np.einsum("kii->ki", covariances), 1e-30)
+            gains = np.sum(np.einsum("kij,kij->ki", covariances, covariances) / variances, axis=0)
+            gains[picks] = -np.inf
+            picks.append(int(gains.argmax()) if picks or gains[0] < 0.01 * gains.max() else 0)
+            column = covariances[:, picks[-1]] / np.sqrt(
+                np.maximum(variances[:, [picks[-1]]], 1e-9 * variances.max(axis=1, keepdims=True))
+            )
+            column = np.clip(column, -np.sqrt(variances), np.sqrt(variances))
+            covariances -= column[:, :, None] * column[:, None, :]
+        return np.array(picks)
+
+
+def _process(runs: Runs, weights: Array, scales: list[InputScale], earlier: GaussianProcess | None) -> GaussianProcess:
+    def loss(view: View, process: GaussianProcess) -> float:
+        residuals, stds = process.solution.leave_one_out()
+        return float(weights @ (np.log(stds) + 3 * np.log1p((residuals / stds) ** 2 / 5)))
+
+    search, output = Search(loss, tolerance=0.1), OutputScale.standardising(runs.y)
+    for scale in scales:
+        view = View(runs, scale, output)
+        search.attempt(view, "constant", search.guess(view, "matern52"))
+    search.with_kernel(search.best, "gaussian")
+    if earlier is not None and earlier.hyper.kernel == "gaussian":
+        search.attempt(
+            search.best.view, "constant", replace(earlier.hyper, lengths=np.minimum(earlier.hyper.lengths, 100))
+        )
+    return search.best.process

@@ -1,0 +1,186 @@
+"""Buying runs where the posterior lies, and drawing conclusions from them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ...core.errors import StudyError
+from ...core.notes import Note
+from ...core.numeric import Array
+from ...core.results import Estimate
+from ...design.plans import extend_design
+from ...inputs.copulas.mixture import MixtureCopula
+from ...inputs.joint import Inputs
+from ...inputs.laws.registry import law_from_dict
+from .checks import mismatch_notes, parameter_notes
+from .emulator import Emulator
+from .likelihood import Likelihood, Unknowns
+from .result import Calibration
+from .sampler import Sample, best_mixture, posterior_sample, tempered
+
+_DRAWS, _CANDIDATES = 4000, 320
+_EXPLORING = 0.35  # the likelihood's power while runs are chosen, so that they surround the posterior
+_EXACT = 0.003  # the emulator's variance over the noise's, summed over its modes, at which buying stops
+_NOTABLE_SHARE = 0.25
+
+
+class Inference:
+    """``simulate`` gives the outputs at the sites, shape (n, sites), NaN for a crash."""
+
+    def __init__(self, unknowns: Unknowns, X: Array, Y: Array, rng: np.random.Generator) -> None:
+        self.unknowns, self.X, self.Y, self.rng, self.spent = unknowns, X, Y, rng, 0
+        self.emulator: Emulator | None = None
+
+    def buy(self, simulate: Callable[[Array], Array], budget: int, batch: int | None) -> None:
+        unknowns, rng = self.unknowns, self.rng
+        experiments = np.unique(unknowns.experiments)
+        d = len(unknowns.parameters) + len(unknowns.others) + len(unknowns.evidence.conditions)
+
+        def run(X: Array) -> None:
+            self.X, self.Y, self.spent = np.vstack([self.X, X]), np.vstack([self.Y, simulate(X)]), self.spent + len(X)
+
+        if (first := min(max(min(8 * d, budget // 3), 2 * d + 4) - len(self.X), budget)) > 0:
+            X = extend_design(unknowns.inputs, self.X, first, rng=rng)
+            for name, values in unknowns.evidence.conditions.items():
+                X[:, unknowns.inputs.names.index(name)] = np.resize(values[experiments], first)
+            run(X)
+        size, exact_rounds = batch or int(np.clip(np.ceil((budget - self.spent) / 12), 2, 50)), 0
+        while self.spent < budget:
+            likelihood = self.likelihood()
+            U = tempered(likelihood, unknowns.size, _CANDIDATES, rng, _EXPLORING, moves=3).U
+            X = unknowns.points(U, rng.choice(experiments, len(U)), rng.standard_normal((len(U), len(unknowns.others))))
+            # The emulator's own best guess comes first: whether it is right or wrong, that run says much.
+            order = np.argsort(-Likelihood(unknowns, likelihood.emulator, exact=True)(U))
+            X = X[order][np.sort(np.unique(X[order], axis=0, return_index=True)[1])]
+            encoded = unknowns.inputs.columns.one_hot(X)
+            variance = np.quantile(np.sum(likelihood.emulator.codes(encoded)[1] ** 2, axis=1), 0.9)
+            exact_rounds = exact_rounds + 1 if variance < _EXACT else 0
+            if exact_rounds > 1:  # the last batch has borne it out
+                break
+            run(X[likelihood.emulator.most_telling(encoded, min(size, budget - self.spent))])
+
+    def _distances(self, X: Array, Y: Array) -> tuple[Array, Array]:
+        """Each site's noise, as far as it can be told yet; and how much worse than the best each run fits."""
+        evidence, unknowns = self.unknowns.evidence, self.unknowns
+        experiments = np.unique(unknowns.experiments)
+        gaps = np.zeros((len(X), len(experiments)))
+        for name, values in evidence.conditions.items():
+            gaps += np.abs(X[:, [unknowns.inputs.names.index(name)]] - values[experiments]) / (np.ptp(values) or 1)
+        nearest = experiments[gaps.argmin(axis=1)]
+        own, squares = unknowns.experiments == nearest[:, None], (Y[:, evidence.site] - evidence.values) ** 2
+        noise = evidence.noise.copy()
+        for k in evidence.estimated:
+            rows = np.isnan(evidence.noise) & (evidence.output == k)
+            seen = own[:, rows].any(axis=1)
+            closest = np.min(
+                np.sum((squares * own)[seen][:, rows], axis=1) / own[seen][:, rows].sum(axis=1),
+                initial=evidence.sizes[k] ** 2,
+            )
+            noise[rows] = max(np.sqrt(closest), 1e-4 * evidence.sizes[k])
+        precisions = np.bincount(evidence.site, noise**-2, Y.shape[1])
+        chi = np.sum(squares * own / noise**2, axis=1)
+        chi -= np.array([chi[nearest == e].min() for e in nearest])
+        # Where experiments differ by more than noise, a run that misses one may well suit another.
+        return (precisions + 1e-300) ** -0.5, np.sqrt(chi) * (not unknowns.others and not unknowns.discrepancy)
+
+    def likelihood(self) -> Likelihood:
+        good = np.flatnonzero(np.isfinite(self.Y).all(axis=1))
+        good = good[np.sort(np.unique(self.X[good], axis=0, return_index=True)[1])]
+        if len(good) < len(self.unknowns.parameters) + 3:
+            raise StudyError(
+                f"only {len(good)} of {len(self.Y)} runs succeeded, which is too few to calibrate on. Add runs."
+            )
+        X, Y = self.X[good], self.Y[good]
+        self.emulator = Emulator.fitted(
+            self.unknowns.inputs.columns.one_hot(X), Y, *self._distances(X, Y), self.emulator
+        )
+        return Likelihood(self.unknowns, self.emulator)
+
+    def result(self) -> Calibration:
+        unknowns, rng, likelihood = self.unknowns, self.rng, self.likelihood()
+        names, evidence, inputs = unknowns.parameters, unknowns.evidence, unknowns.inputs
+        sample = posterior_sample(likelihood, unknowns.size, rng)
+        Z = np.zeros((len(sample.U), len(inputs)))
+        Z[:, unknowns.columns] = sample.U[:, : len(names)]
+        scores, values = inputs.dependence.from_normal(Z)[:, unknowns.columns], inputs.at_normal(Z)[:, unknowns.columns]
+        rows = sample.rows(_DRAWS, rng)
+        stds, U = _std(values, sample.masses), sample.U[rows]
+        without = Likelihood(unknowns, likelihood.emulator, exact=True)
+        reweighed = Sample(U, special.softmax(without(U) - sample.logs[rows]), sample.logs[rows])
+        if reweighed.effective_size > 200:
+            narrower = _std(values[rows], reweighed.masses) / values[rows].std(axis=0)
+        else:
+            narrower = (
+                unknowns.points(tempered(without, unknowns.size, 400, rng).U, 0, 0 * unknowns.nodes[0])[
+                    :, unknowns.columns
+                ].std(axis=0)
+                / stds
+            )
+        shares = np.clip(1 - narrower, 0, 1)
+        noise, noises = evidence.noise.copy(), _figures(unknowns.noises(sample.U), sample.masses)
+        for k, figure in zip(evidence.estimated, noises):
+            noise[np.isnan(noise) & (evidence.output == k)] = figure.estimate
+        predicted = likelihood.predictions(U[:400], rng)
+        low, high = np.quantile(predicted, [0.025, 0.975], axis=0)
+        place = np.where(
+            np.isnan(evidence.positions[evidence.site]), evidence.experiment + 1, evidence.positions[evidence.site]
+        )
+        table = np.column_stack([place, evidence.experiment, evidence.values, noise, low, predicted.mean(axis=0), high])
+        notes = mismatch_notes(unknowns, likelihood.at(U[:1000]).terms()[0].min(), (table[:, 2] - table[:, 5]) / noise)
+        notes += parameter_notes(unknowns, scores[rows]) + self._run_notes(shares)
+        grid = np.array([inputs[name].at_normal(np.linspace(-2.9, 2.9, 100)) for name in names])
+        return Calibration(
+            parameters=dict(zip(names, _figures(values, sample.masses))),
+            std=dict(zip(names, stds.tolist())),
+            emulator_share=dict(zip(names, shares.tolist())),
+            noise={evidence.names[k]: figure for k, figure in zip(evidence.estimated, noises)},
+            n_runs=self.spent,
+            draws=values[rows],
+            _joint=_joint_law(unknowns, scores, sample.masses, rng).stored(),
+            _priors=np.transpose([grid, [inputs[name].pdf(x) for name, x in zip(names, grid)]], (0, 2, 1)),
+            _fits={evidence.names[k]: table[evidence.output == k] for k in np.unique(evidence.output)},
+            warnings=notes,
+        )
+
+    def _run_notes(self, shares: Array) -> list[Note]:
+        notes, crashed = [], int(np.isnan(self.Y).any(axis=1).sum())
+        if shares.max() > _NOTABLE_SHARE:
+            notes.append(
+                Note(
+                    "emulator_error",
+                    f"The emulator's error makes up to {100 * shares.max():.0f} % of the posterior's width. More runs "
+                    "would narrow it, and may move it.",
+                )
+            )
+        if crashed:
+            notes.append(
+                Note(
+                    "crashed_runs",
+                    f"{crashed} of {len(self.Y)} runs crashed. The emulator fills their place from the others.",
+                )
+            )
+        return notes
+
+
+def _std(values: Array, masses: Array) -> Array:
+    return np.sqrt(masses @ (values - masses @ values) ** 2)
+
+
+def _figures(values: Array, masses: Array) -> list[Estimate]:
+    return [
+        Estimate(masses @ x, tuple(np.quantile(x, [0.025, 0.975], weights=masses, method="inverted_cdf")))
+        for x in values.T
+    ]
+
+
+def _joint_law(unknowns: Unknowns, scores: Array, masses: Array, rng: np.random.Generator) -> Inputs:
+    """A Gaussian mixture on the priors' normal scores, so that bounds are kept and the tails go on beyond the draws."""
+    inputs, names, mixture = unknowns.inputs, unknowns.parameters, best_mixture(scores, masses, rng)
+    laws = dict(inputs.laws)
+    for name, (nodes, own_scores) in zip(names, mixture.margins):
+        quantiles, first = np.unique(inputs[name].at_normal(nodes), return_index=True)
+        laws[name] = law_from_dict({"law": "tabulated", "quantiles": quantiles, "scores": own_scores[first]})
+    copulas = [copula for copula in inputs.dependence.copulas if not set(copula.inputs or inputs.names) & set(names)]
+    copulas += [MixtureCopula(mixture.weights, mixture.means, mixture.covariances, names)] * (len(names) > 1)
+    return Inputs(laws, copulas, units=inputs.units)

@@ -1,0 +1,105 @@
+"""Reading the measurements that a study is calibrated on."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from ...analyses.calibration.evidence import Evidence
+from ...core.errors import InputError, require, require_choice, unknown
+from ...core.notes import Note, has_code
+from ...tables.reading import open_table
+from ...tables.table import Dialect, Table
+from .run_tables import free_name
+from .study import Study
+
+Noise = float | str | None  # a deviation, the column that holds it, or unknown
+
+
+def read_evidence(
+    path: Path, dialect: Dialect, study: Study, noise: Noise | Mapping[str, Noise]
+) -> tuple[Evidence, list[Note]]:
+    """A row is an experiment. With a curve's axis among the columns, the rows under the same conditions are one."""
+    inputs, outputs = study.inputs, study.outputs
+    names, axes = (
+        [*inputs.names, *outputs.names],
+        {name: str(outputs.specs[name].get("along", "position")) for name in outputs.names},
+    )
+    table = open_table(path, [*names, *set(axes.values())], dialect)
+    table.expect_levels(inputs.columns.levels, names)
+    measured = [name for name in outputs.names if table.curve_columns(name)[0] or table.find(name, names) is not None]
+    require(measured, f"{table.source} has no column named as an output ({', '.join(outputs.names)}).")
+    for name in noise if isinstance(noise, Mapping) else ():
+        require_choice("measured output", name, measured)
+    noises = {name: noise.get(name) if isinstance(noise, Mapping) else noise for name in measured}
+    settings = [name for name in inputs.names if table.find(name, names) is not None]
+    long = [
+        name
+        for name in measured
+        if not table.curve_columns(name)[0] and (outputs.is_curve(name) or table.find(axes[name], names) is not None)
+    ]
+    label = table.find(free_name("experiment", names), names)
+    used = {
+        label,
+        *(
+            table.index(name, names)
+            for name in (*settings, *(axes[name] for name in long), *(n for n in noises.values() if isinstance(n, str)))
+        ),
+    }
+    used |= {k for name in measured for k in table.curve_columns(name)[0] or [table.index(name, names)]}
+    for k, title in enumerate(table.header):
+        if k not in used and title in table.numeric_columns() and not table.is_row_number(title):
+            raise InputError(f"{table.source}: {unknown('column', title, names)} Rename it, or remove it.")
+    table.compare_units(
+        {
+            name: (inputs.units | study.units).get(name, "")
+            for name in (*settings, *measured)
+            if table.find(name, names) is not None
+        }
+    )
+    if has_code(table.notes, "unit_differs"):
+        raise InputError(
+            next(note for note in table.notes if note.code == "unit_differs").replace(
+                "Nothing was converted", "Convert it"
+            )
+        )
+    conditions = table.numbers(settings) if settings else np.zeros((len(table.rows), 0))
+    keys = [
+        (*x, row[1][label] if label is not None else None if long else row[0])
+        for x, row in zip(conditions.tolist(), table.rows)
+    ]
+    numbered = {key: k for k, key in enumerate(dict.fromkeys(keys))}
+    sites: dict[tuple[int, float | None], int] = {}
+    found = []
+    for output, name in enumerate(measured):
+        for row, position, value, std in _observations(
+            table, name, names, axes[name] if name in long else None, noises[name]
+        ):
+            found.append((value, numbered[keys[row]], sites.setdefault((output, position), len(sites)), std))
+    require(found, f"{table.source} holds no measurement.")
+    values, experiment, site, stds = map(np.array, zip(*found))
+    output_of, positions = np.array(list(sites), float).T
+    by_experiment = {name: np.array([key[k] for key in numbered]) for k, name in enumerate(settings)}
+    return Evidence(
+        values, experiment, site, stds, output_of.astype(int), positions, measured, by_experiment
+    ), table.notes
+
+
+def _observations(
+    table: Table, name: str, names: list[str], axis: str | None, noise: Noise
+) -> list[tuple[int, float | None, float, float]]:
+    """Each one's row, position, value and noise. An empty cell is a value that was not measured."""
+    columns, positions = table.curve_columns(name)
+    places = list(zip(columns, positions.tolist())) or [(table.index(name, names), None)]
+    along, own = (table.index(title, names) if isinstance(title, str) else None for title in (axis, noise))
+    return [
+        (
+            k,
+            position if along is None else table.number(row, along),
+            table.number(row, column),
+            float(noise or np.nan) if own is None else table.number(row, own),
+        )
+        for k, row in enumerate(table.rows)
+        for column, position in places
+        if row[1][column] != ""
+    ]

@@ -1,0 +1,199 @@
+"""Learning a costly code with the help of coarser ones."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..core.codec import stored_as
+from ..core.notes import Note
+from ..core.numeric import Array, varies
+from ..inputs.columns import Columns
+from .common.fits import Fit, Member, as_correlation, error_correlation
+from .common.polynomials import Basis
+from .common.runs import Runs
+from .common.scales import InputScale, OutputScale, one_signed
+from .kriging.estimator import Kriging
+from .kriging.search import Search, Trial, View
+from .selection.auto import AutoSurrogate, Selection
+from .selection.race import Race
+
+LINKS = ("coarse_corrected", "coarse_as_input")
+
+
+@stored_as("linked")
+@dataclass(frozen=True)
+class Linked:
+    """``link`` takes the inputs, then the coarse code's prediction."""
+
+    coarse: Fit
+    coarse_factor: float  # on its deviation
+    link: Fit
+    words: str
+
+    def mean(self, X: Array) -> Array:
+        return self.link.mean(np.column_stack([X, self.coarse.mean(X)]))
+
+    def _parts(self, X: Array) -> tuple[Array, Array, Array, Array]:
+        """The link's points, mean and deviation, and the change that the coarse surrogate's own error would make."""
+        coarse, doubt = self.coarse.mean_std(X)
+        points = np.column_stack([X, coarse])
+        mean, std = self.link.mean_std(points)
+        return points, mean, std, self.link.mean(np.column_stack([X, coarse + self.coarse_factor * doubt])) - mean
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        _, mean, std, carried = self._parts(X)
+        return mean, np.hypot(std, carried)
+
+    def correlation(self, X: Array) -> Array:
+        points, _, std, carried = self._parts(X)
+        own, inherited = error_correlation(self.link, points), error_correlation(self.coarse, X)
+        return as_correlation(own * np.outer(std, std) + inherited * np.outer(carried, carried))
+
+    def describe(self) -> str:
+        return f"a surrogate of the coarse runs, {self.words} {self.link.describe()}"
+
+
+@dataclass(frozen=True)
+class _Unseen:
+    """A coarse surrogate that answers at its own runs as it did when they were held out. Nested designs would flatter."""
+
+    fit: Selection
+    held_out: dict[bytes, tuple[float, float]]
+
+    def mean(self, X: Array) -> Array:
+        return self.mean_std(X)[0]
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        mean, std = np.transpose([self.held_out.get(bytes(x), pair) for x, *pair in zip(X, *self.fit.mean_std(X))])
+        return mean, std
+
+    def describe(self) -> str:
+        return self.fit.describe()
+
+
+class MultiFidelity(AutoSurrogate):
+    """``AutoSurrogate``, with further candidates that build on the runs of coarser codes.
+
+    One scales and corrects a surrogate of the coarse runs, and one takes it as a further input. They are validated on
+    the fine runs beside the families that ignore the coarse ones. The designs need not be nested.
+
+    Parameters
+    ----------
+    inputs : Inputs, optional
+    candidates : list of str, optional
+        The families for each level on its own, as for ``AutoSurrogate``.
+    discount_suspects : bool
+    random_state : int
+
+    Attributes
+    ----------
+    chosen_ : str
+        "coarse_corrected", "coarse_as_input", or the name of a family if the coarse runs did not help.
+    gain_ : float
+        The squared error of the fine runs alone, over this surrogate's.
+
+    Examples
+    --------
+    >>> X, X_coarse = np.linspace(0, 1, 6)[:, None], np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.MultiFidelity().fit(X, 2 * np.sin(12 * X[:, 0]) + 1, cheaper=[(X_coarse, np.sin(12 * X_coarse[:, 0]))])
+    >>> bool(abs(model.predict([[0.5]])[0] - 2 * np.sin(6) - 1) < 0.01)
+    True
+    """
+
+    extras = ("noise", "gradients", "cheaper")
+
+    def fit(self, X: Any, y: Any, *, cheaper: Any = (), noise: Any = None, gradients: Any = None) -> Self:
+        """``cheaper`` is a list of pairs (X, y), the cheapest last. The rest is as for ``AutoSurrogate``."""
+        return self.fit_checked(X, y, noise, gradients, cheaper)
+
+    def fit_runs(self, runs: Runs, columns: Columns | None = None) -> Self:
+        super().fit_runs(runs, columns)
+        weights = self.weights_
+        if runs.cheaper and sum(weights.get(name, 0) for name in LINKS) < 0.3 and self.q2_ < 1 - 1e-9:
+            text = (
+                "The coarse runs do not help to predict the fine ones, so the surrogate rests on the fine runs. "
+                "Check that both codes model the same thing."
+            )
+            self.trained_.notes.append(Note("coarse_runs_ignored", text))
+        return self
+
+    @property
+    def gain_(self) -> Any:
+        def gain(selection: Selection) -> float:
+            alone = min(check.rmse for name, check in selection.comparison.validations.items() if name not in LINKS)
+            return (alone / max(selection.validation.rmse, 1e-8 * alone)) ** 2 if alone else 1.0
+
+        return self._selected(gain)
+
+    def enter_first(self, race: Race) -> None:
+        runs, started = race.runs, time.perf_counter()
+        if not runs.cheaper or not varies(runs.cheaper[0].y) or not varies(runs.y):
+            return
+        level = runs.cheaper[0]
+        if "surrogate" not in level.memo:
+            kept = replace(level[np.delete(np.arange(len(level)), self.suspects(level))], cheaper=runs.cheaper[1:])
+            level.memo["surrogate"] = self.fitted(kept), kept.X
+        coarse, X = level.memo["surrogate"]
+        checked = coarse.validation
+        unseen = _Unseen(coarse, dict(zip(map(bytes, X[checked.rows]), zip(checked.predicted, checked.std))))
+
+        def joined(part: Runs) -> Runs:
+            return Runs(
+                np.column_stack([part.X, coarse.mean(part.X)]), part.y, part.noise, part.aimed, blocks=part.blocks
+            )
+
+        def linked(member: Member, words: str) -> Member:
+            fit = Linked(coarse.winner, checked.std_factor, member.fit, words)
+            return Member(fit, lambda part: replace(fit, coarse=unseen, link=member.refit(joined(part))))
+
+        both, kriging = joined(runs), Kriging(discount_suspects=False)
+        if not varies(both.X[:, -1]):
+            return
+        members = [(LINKS[0], linked(member, "scaled and corrected by")) for member in _corrections(both)]
+        trials = [*kriging.trials(both, np.random.default_rng(self.seed_), diverse=True)[:2], *_through_coarse(both)]
+        members += [(LINKS[1], linked(kriging.member(trial), "as a further input of")) for trial in trials]
+        for name, member in members:
+            race.enter(name, member, time.perf_counter() - started, 1.0, to_the_end=False)
+
+
+def _views(runs: Runs) -> list[View]:
+    """Also between the logarithms of the two codes, for a coarse one that errs by a factor."""
+    last = np.arange(runs.X.shape[1]) == runs.X.shape[1] - 1
+    logs = [False, True] if one_signed(runs.y) and runs.X[:, -1].min() > 0 else [False]
+    return [
+        View(runs, InputScale.standardising(runs.X, last & log), OutputScale.standardising(runs.y, log)) for log in logs
+    ]
+
+
+def _search() -> Search:
+    return Search(lambda view, process: process.leave_one_out_error(view.runs.scored))
+
+
+def _corrections(runs: Runs) -> list[Member]:
+    """y = ρ · coarse + δ(x): the coarse prediction is in the trend, and not in the kernel."""
+    members, d = [], runs.X.shape[1]
+    for view in _views(runs):
+        linear, search = Basis.monomials(view.scale, 1), _search()
+        blind = replace(view, scale=replace(view.scale, factor=np.append(view.scale.factor[:-1], 0)))
+        for trend in [linear.with_terms(linear.terms[[0, -1]]), *[linear] * (len(runs) >= 2 * d + 2)]:
+            first = search.attempt(
+                blind, trend, *(replace(search.guess(blind, "matern52", s, 1e-4), pooling=0.3) for s in (1.5, 0.4))
+            )
+            search.with_kernel(first, "gaussian")
+        members += [Kriging().member(trial) for trial in search.ranked[:2]]
+    return members
+
+
+def _through_coarse(runs: Runs) -> list[Trial]:
+    """Searches that start from the fine output being a function of the coarse one, with little else."""
+    search, d = _search(), runs.X.shape[1]
+    for view in _views(runs):
+        for kernel in ("gaussian", "matern52", "gaussian_additive"):
+            search.attempt(
+                view,
+                "constant",
+                replace(search.guess(view, kernel), lengths=np.append(np.full(d - 1, 6.0 * np.sqrt(d)), 1.5)),
+            )
+    return search.ranked[:2]

@@ -1,0 +1,128 @@
+"""Posteriors against closed forms and quadrature."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from support import Counting, estimates, holds, normals, uniforms, warns
+
+import surrogate_uq as uq
+
+T = np.linspace(0, 1, 20)
+LINE = np.column_stack([np.ones(20), T])
+
+
+def noisy(clean, std, seed=0):
+    return np.ravel(clean) + std * np.random.default_rng(seed).standard_normal(np.size(clean))
+
+
+def test_a_conjugate_posterior_holds_out_to_a_failure_probability():
+    observed, model = noisy(LINE @ [0.5, -1], 0.3), Counting(lambda X: X @ LINE.T)
+    covariance = np.linalg.inv(np.eye(2) + LINE.T @ LINE / 0.09)
+    mean = covariance @ LINE.T @ observed / 0.09
+    found = uq.calibrate(model, normals(2), observed=observed, noise=0.3, budget=50, rng=0)
+    assert estimates(found.parameters) == pytest.approx(mean, abs=0.005) and not found.warnings
+    assert found.samples.cov().to_numpy() == pytest.approx(covariance, rel=0.05)
+    assert found.n_runs == sum(model.batches) < 50
+    threshold = mean.sum() + 4 * np.sqrt(covariance.sum())
+    failure = uq.failure_probability(lambda X: X.sum(axis=1), found.inputs, above=threshold, budget=60, rng=0)
+    assert failure.estimate == pytest.approx(stats.norm.sf(4), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("model", "code"),
+    [
+        (lambda X: X[:, [0]] * X[:, [1]] * T, "only_a_combination"),
+        (lambda X: (X[:, [0]] - 1.6) ** 2 * T + np.sin(X[:, [1]] * T) * (1 - T) * 3, None),
+    ],
+    ids=["ridge", "two modes"],
+)
+def test_awkward_shapes_match_quadrature(model, code):
+    inputs, observed = uniforms(2, 0.5, 3), noisy(model(np.array([[2.3, 1.0]])), 0.05)
+    grid = np.stack(np.meshgrid(*[np.linspace(0.5, 3, 700)] * 2), axis=-1).reshape(-1, 2)
+    masses = special.softmax(-np.sum((model(grid) - observed) ** 2, axis=1) / 0.005)
+    mean = masses @ grid
+    std = np.sqrt(masses @ (grid - mean) ** 2)
+    found = uq.calibrate(model, inputs, observed=observed, noise=0.05, rng=0)
+    law = found.inputs.sample(20_000, 0)
+    for draws in (found.samples.to_numpy(), law):
+        assert np.all(np.abs(draws.mean(axis=0) - mean) < 0.1 * std) and draws.std(axis=0) == pytest.approx(
+            std, rel=0.08
+        )
+    assert np.quantile(np.sum((model(law) - observed) ** 2, axis=1), 0.99) < 0.0025 * 50
+    assert found.inputs.from_normal(found.inputs.to_normal(law)) == pytest.approx(law, abs=1e-3)
+    assert warns(found, code) if code else not warns(found, "model_mismatch")
+
+
+def test_intervals_hold_for_truths_from_the_prior_with_the_noise_estimated():
+    inputs, held = uniforms(1, 0.5, 2), []
+    X = np.linspace(0.5, 2, 9)[:, None]
+    for seed in range(20):
+        truth = inputs.sample(1, seed)
+        found = uq.calibrate(
+            None, inputs, observed=noisy(np.exp(-truth * T), 0.02, seed), runs=(X, np.exp(-X * T)), rng=seed
+        )
+        held.append([holds(found.parameters["x1"], truth.item()), holds(found.noise["the output"], 0.02)])
+    assert np.all(np.mean(held, axis=0) >= 0.85) and found.n_runs == 0
+
+
+def test_conditions_and_an_input_that_stays_random():
+    inputs, rng = (
+        uq.Inputs({"k": stats.norm(), "load": stats.uniform(0, 3), "slip": stats.norm(0, 0.2)}),
+        np.random.default_rng(0),
+    )
+    loads = np.linspace(0.5, 3, 8)
+    observed = 0.7 * loads + rng.normal(0, np.hypot(0.2, 0.1), 8)
+    found = uq.calibrate(
+        lambda X: X[:, 0] * X[:, 1] + X[:, 2],
+        inputs,
+        observed=observed,
+        noise=0.1,
+        parameters=["k"],
+        conditions={"load": loads},
+        budget=40,
+        rng=0,
+    )
+    variance = 1 / (1 + loads @ loads / 0.05)
+    assert found.parameters["k"].estimate == pytest.approx(variance * loads @ observed / 0.05, abs=0.005)
+    assert found.std["k"] == pytest.approx(variance**0.5, rel=0.05) and found.inputs["slip"].std() == pytest.approx(0.2)
+
+
+def test_it_says_what_the_data_cannot_tell():
+    def found(observed, **options):
+        X = uq.maximin_lhs(uniforms(2), 15, rng=0)
+        return uq.calibrate(None, uniforms(2), observed=observed, runs=(X, X[:, [0]] * T), rng=0, **options)
+
+    bent = noisy(0.5 * T + 0.1 * np.sin(7 * T), 0.01)
+    assert warns(found(noisy(0.5 * T, 0.01), noise=0.01), "parameter_not_learnt", "x2")
+    assert warns(found(noisy(1.05 * T, 0.05), noise=0.05), "at_prior_bound", "x1")
+    assert warns(narrow := found(bent, noise=0.01), "model_mismatch") and warns(found(bent), "model_mismatch", "trend")
+    wide = found(bent, noise=0.01, discrepancy=True)
+    assert (
+        holds(wide.parameters["x1"], 0.5)
+        and not holds(narrow.parameters["x1"], 0.5)
+        and not warns(wide, "model_mismatch")
+    )
+
+
+def test_the_emulators_error_is_in_the_posterior():
+    X = uq.maximin_lhs(uniforms(2), 8, rng=0)
+    curve = lambda X: np.sin(4 * X[:, [0]] + 5 * X[:, [1]] * T)  # noqa: E731
+    found = uq.calibrate(
+        None, uniforms(2), observed=curve(np.array([[0.4, 0.55]]))[0], noise=0.001, runs=(X, curve(X)), rng=0
+    )
+    assert warns(found, "emulator_error") and holds(found.parameters["x1"], 0.4) and holds(found.parameters["x2"], 0.55)
+
+
+@pytest.mark.parametrize(
+    ("options", "message", "runs"),
+    [
+        ({"parameters": ["x3"]}, "unknown parameter", 0),
+        ({"noise": -1}, "positive", 0),
+        ({"observed": T[:5]}, "gives 20 values", 1),
+    ],
+)
+def test_mistakes_cost_at_most_one_run(options, message, runs):
+    model = Counting(lambda X: X @ LINE.T)
+    with pytest.raises(uq.InputError, match=message):
+        uq.calibrate(model, normals(2), **{"observed": T, "noise": 0.1} | options)
+    assert sum(model.batches) == runs

@@ -1,0 +1,54 @@
+"""Calibration from a study file."""
+
+import pytest
+from support import calls, edit, holds, needs, pipeline, rows, shell_study, write
+
+import surrogate_uq as uq
+
+CURVE = """awk -v a=$1 -v b=$2 'BEGIN { print "t,v"; for (t = 0; t <= 4; t++) print t "," a * t + b }' > out.csv"""
+OUTPUTS = 'v = { file = "out.csv", column = "v", along = "t", unit = "V" }\nend = { curve = "v", reduce = "last" }'
+REST = '[design]\nruns = 10\n[calibration]\ndata = "data.csv"\nparameters = ["a", "b"]\nnoise = "error"\nbudget = 10\n'
+
+
+def test_the_answers_use_the_posterior_and_it_is_paid_for_once(tmp_path):
+    write(tmp_path, "t,v (V),error\n0.5,0.85,0.01\n1.5,1.95,0.01\n2,,0.01\n3.5,4.15,0.02", "data.csv")
+    study = shell_study(
+        tmp_path, CURVE, outputs=OUTPUTS, rest=REST + '[[failure]]\noutput = "end"\nabove = 4.76\nbudget = 30'
+    )
+    result = uq.run_study(study)
+    end, paid = result.outputs["end"], len(calls(tmp_path))
+    assert holds(result.calibration.parameters["a"], 1.1) and len(rows(result.folder / "posterior.csv")) == 4000
+    assert end["propagation"].mean.estimate == pytest.approx(4.7, abs=0.005) and end["failures"][0].estimate < 0.01
+    before = result["outputs"]["end"]["before_calibration"]
+    assert (
+        before["propagation"]["mean"]["estimate"] == pytest.approx(4.5, abs=0.01)
+        and before["failures"][0]["estimate"] > 0.3
+    )
+    assert "before and after" in (result.folder / "report.html").read_text() and "shapley" in end
+    edit(study, "n = 1024", "n = 2048")
+    assert uq.run_study(study)["calibration"] == result["calibration"] and len(calls(tmp_path)) == paid
+
+
+@pytest.mark.parametrize(
+    ("data", "message", "runs"),
+    [
+        ("t,v,error,ends\n1,1,0.1,3.5\n2,2,0.1,3.5", "unknown column 'ends'", 0),
+        ("t,v (mV),error\n1,1,0.1", "is in mV", 0),
+        ("time,v,error\n1,1,0.1", "unknown column 't'", 0),
+        ("t,v,error\n5,1,0.1", "outside v, which runs from 0 to 4", 1),
+    ],
+)
+def test_wrong_measurements_are_refused_at_once(tmp_path, data, message, runs):
+    write(tmp_path, data, "data.csv")
+    with pytest.raises(uq.InputError, match=message):
+        uq.run_study(shell_study(tmp_path, CURVE, outputs=OUTPUTS, rest=REST))
+    assert len(calls(tmp_path)) == runs
+
+
+@needs("ccx")
+def test_the_quench_test_gives_back_its_material(tmp_path, no_report):
+    cheaper = [("runs = 30", 'runs = 16\n[surrogates]\ncandidates = ["linear"]'), ("budget = 40", "budget = 14")]
+    off = ("[inputs]", "sensitivity = false\npropagation = false\n[inputs]")
+    found = uq.run_study(pipeline("quench_calibration", tmp_path, *cheaper, off, until="[[failure]]")).calibration
+    assert holds(found.parameters["conductivity"], 31) and holds(found.parameters["film"], 2400)
+    assert found.std["conductivity"] < 1
