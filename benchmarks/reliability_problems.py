@@ -6,6 +6,8 @@ standard error of at most 0.3 %. `python benchmarks/reliability_problems.py` che
 
 import numpy as np
 from numpy import maximum, minimum, pi, sqrt
+from scipy.integrate import quad
+from scipy.stats import chi2, norm
 
 import surrogate_uq as uq
 from surrogate_uq.inputs.laws.named import exponential, gumbel, lognormal, normal, uniform
@@ -93,6 +95,22 @@ problem("axial beam", 2.9202e-2, [lognormal(mean=300, std=30), normal(75000, 500
 STANDARD = list(PROBLEMS)
 
 problem("RP63", 3.7694e-4, [N] * 100)(lambda first, *rest: 0.1 * sum(x**2 for x in rest) - 4.5 - first)
+problem("60 squares", quad(lambda s: norm.cdf(0.05 * s - 7) * chi2.pdf(s, 59), 0, 300)[0], [N] * 60)(
+    lambda first, *rest: 7 - first - 0.05 * sum(x**2 for x in rest)
+)
+for d, probability in ((40, 1.981e-3), (100, 1.735e-3)):
+    problem(f"sum of {d}", probability, [lognormal(mean=1, std=0.2)] * d)(
+        lambda *x: len(x) + 0.6 * sqrt(len(x)) - sum(x)
+    )
+# Each component rises along its own one of ten orthogonal directions, so they are independent.
+ROTATION = np.linalg.qr(np.random.default_rng(0).standard_normal((10, 10)))[0]
+problem("ten components", 1 - norm.cdf(4.013) ** 10, [N] * 10)(
+    lambda *x: np.exp(0.3 * (v := np.column_stack(x) @ ROTATION)) + v
+)
+problem("three Gumbel laws", 1 - gumbel(loc=0, scale=1).cdf(8) ** 3, [gumbel(loc=0, scale=1)] * 3)(
+    lambda *x: 8 - np.max(x, axis=0)
+)
+EVENTS = {"ten components": {"above": [np.exp(0.3 * 4.013) + 4.013] * 10, "system": "any"}}
 problem("four-branch 5.6e-9", 5.5965e-9, [N] * 2)(lambda a, b: four_branch(a, b, 6) + 4)
 problem(
     "beam y > 40",
@@ -102,5 +120,7 @@ problem(
 
 if __name__ == "__main__":
     for name, (g, inputs, probability) in PROBLEMS.items():
-        check = uq.failure_probability(g, inputs, below=0, budget=2_000_000, method="subset", rng=0)
+        check = uq.failure_probability(
+            g, inputs, **EVENTS.get(name, {"below": 0}), budget=2_000_000, method="subset", rng=0
+        )
         print(f"{name:20} {probability:.4e}  subset simulation {uq.Estimate(check.estimate, check.interval)}")

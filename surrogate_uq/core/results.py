@@ -65,7 +65,7 @@ def justified_digits(figure: Estimate) -> tuple[str, str, str]:
     def written(value: float, rounding: Any) -> str:
         if value == 0:
             return "0"
-        own = min(place, math.floor(math.log10(abs(value)))) if low > 0 else place
+        own = min(place, math.floor(math.log10(abs(value)))) if low > 0 or (low == 0 and value > 1e-3 * high) else place
         rounded = rounding(round(value / 10.0**own, 6)) * 10.0**own
         if rounded == 0:
             return "0"

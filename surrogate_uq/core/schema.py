@@ -37,6 +37,7 @@ SCHEMA: dict[str, dict[int, str]] = {
     "failure": {
         1: "warnings estimate interval cv method side threshold runs_by_stage stopped importance surrogate_estimate "
         "effective_sample_size contradictions epsilon defensive_share n_crashed bracket design_point _convergence "
-        "_runs _epsilon_curve"
+        "_runs _epsilon_curve",
+        2: "system components threshold_curve derivatives coarse_runs _stds",
     },
 }

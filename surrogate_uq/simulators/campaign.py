@@ -5,16 +5,15 @@ import time
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import product
 from typing import Any, Final, Literal
 
 import numpy as np
 
 from ..core.codec import decode, encode
 from ..core.errors import InputError, StudyError, WaitingForRuns
-from ..core.notes import Note
 from ..core.numeric import Array
 from ..inputs.joint import Inputs
 from .coupling.command import ExternalCode
@@ -34,10 +33,16 @@ _BRIEF_SECONDS = 60  # after a longer wait, an outage may have ended before it w
 
 
 class Campaign:
-    """``code`` is None when every output is a formula."""
+    """``code`` is None when every output is a formula. A coarser code has a ``level``, which keeps its runs apart."""
 
     def __init__(
-        self, store: Store, code: Code | Literal["manual"] | None, outputs: Outputs, inputs: Inputs, policy: Policy
+        self,
+        store: Store,
+        code: Code | Literal["manual"] | None,
+        outputs: Outputs,
+        inputs: Inputs,
+        policy: Policy,
+        level: str = "",
     ) -> None:
         self.store, self.code, self.outputs, self.inputs, self.policy = store, code, outputs, inputs, policy
         if code is None:
@@ -46,11 +51,17 @@ class Campaign:
             fingerprint = code if isinstance(code, str) else code.fingerprint
         store.set_note("identity", store.note("identity") or uuid.uuid4().hex)
         self._identity, fingerprint = store.note("identity"), digest(fingerprint, sorted(inputs.names))
-        self.version = select_version(store, fingerprint, inputs.names, harmless=policy.harmless, trial=policy.trial)
-        everything = store.runs()
+        if level:
+            self.version = store.version_of(digest(fingerprint, level))[0]
+            store.set_note("levels", sorted({*(store.note("levels") or []), self.version}))
+        else:
+            self.version = select_version(
+                store, fingerprint, inputs.names, harmless=policy.harmless, trial=policy.trial
+            )
+        everything, apart = store.runs(), {self.version, *(store.note("levels") or [])}
         self.seeded = not isinstance(code, str | None) and code.seeded and SEED not in inputs.names
         self.runs = [run for run in everything if run.version == self.version and self._has_known_levels(run)]
-        self.set_aside = sum(run.version != self.version and run.status != "pending" for run in everything)
+        self.set_aside = sum(run.version not in apart and run.status != "pending" for run in everything)
         for name in outputs.names:
             if name not in outputs.grids and (grid := store.note(self._grid_key(name))):
                 outputs.grids[name] = decode(grid)
@@ -95,42 +106,6 @@ class Campaign:
                 self.store.save(read)
                 self.store.set_note(self._grid_key(name), encode(self.outputs.grids[name]))
 
-    def grid_notes(self) -> list[Note]:
-        notes = []
-        for name, grid in self.outputs.grids.items():
-            curves = {run.number: self.outputs.raw(run.readings)[name] for run in self.runs if run.executed}
-            curves = {number: curve for number, curve in curves.items() if isinstance(curve, Curve)}
-            if odd := [number for number, curve in curves.items() if grid.misfit(curve)]:
-                notes.append(
-                    Note(
-                        "curves_left_out",
-                        f"{len(odd)} run(s) count as failed (run {', '.join(map(str, odd[:8]))}). In the first, for "
-                        f"{name}, {grid.misfit(curves[odd[0]])}. Nothing is extrapolated.",
-                    )
-                )
-            if not grid.fine:
-                notes.append(
-                    Note(
-                        "coarse_grid",
-                        f"Putting {name} on {len(grid.positions)} common positions changes it by "
-                        f"{100 * grid.error:.0f} % of the spread between runs. Give it a finer grid.",
-                    )
-                )
-            ends = [curve.positions[-1] for curve in curves.values()]
-            if (
-                "grid" not in self.outputs.specs[name]
-                and not grid.indexed
-                and max(ends, default=-np.inf) > grid.positions[-1] + 0.02 * np.ptp(grid.positions)
-            ):
-                notes.append(
-                    Note(
-                        "curves_cut",
-                        f"{name} is analysed up to {grid.positions[-1]:.6g}, which the complete runs all reach; some "
-                        f"go on to {max(ends):.6g}. Numbers derived from it use each whole curve.",
-                    )
-                )
-        return notes
-
     def _has_known_levels(self, run: Run) -> bool:
         row = self.inputs.columns.row(run.point)
         return not any(isinstance(x, str) or np.isnan(x) for x in row)
@@ -145,7 +120,7 @@ class Campaign:
             return point
         return point | {SEED: int(digest(point, repeat), 16) % (2**31 - 1) + 1}
 
-    def _place(self, run: Run) -> Place:
+    def place(self, run: Run) -> Place:
         return Place(self.store.folder, run.number, digest(self._identity, run.point))
 
     def _reread(self) -> None:
@@ -156,7 +131,7 @@ class Campaign:
             changed += self._ask_for_new_outputs()
         executed = [run for run in self.runs if run.executed]
         good = [run for run in executed if run.status == "ok"]
-        gone = [r for r in executed if wanted - set(r.readings) and not self._place(r).folder.is_dir()]
+        gone = [r for r in executed if wanted - set(r.readings) and not self.place(r).folder.is_dir()]
         if gone:
             names = [name for name, reader in self.outputs.readers.items() if reader.signature not in gone[0].readings]
             raise InputError(
@@ -165,7 +140,7 @@ class Campaign:
             )
         for run in executed:
             before = (run.status, run.readings, run.outputs, run.reason)
-            folder, known = self._place(run).folder, run.readings
+            folder, known = self.place(run).folder, run.readings
             if run.status == "failed" and folder.is_dir():  # a reader may have failed for a passing reason
                 known = {signature: value for signature, value in known.items() if not isinstance(value, str)}
             run.readings = self.outputs.read(folder, known)
@@ -203,7 +178,7 @@ class Campaign:
         failed = [run for run in runs if self._broke(run)]
         self.streak.runs = sorted(set(self.streak.runs) - {run.number for run in failed})
         for run in failed:
-            self._place(run).receipt.unlink(missing_ok=True)
+            self.place(run).receipt.unlink(missing_ok=True)
             run.status, run.executed, run.reason = "pending", False, ""
             run.readings = run.readings if self.code == MANUAL else {}
         self._counts["failed"] -= len(failed)
@@ -269,7 +244,11 @@ class Campaign:
             for k, value in enumerate(row.get(name) for row in values):
                 if value is not None and (grid or not isinstance(value, Curve)):
                     outputs[name][k] = grid.sampled(value) if grid else value
-        return RunTable(X, outputs, np.array([run.number for run in runs], dtype=int))
+        gradients = {name: np.full(X.shape, np.nan) for name in self.outputs.gradients}
+        for name, (k, run) in product(gradients, enumerate(runs)):
+            for x, value in self.outputs.derivatives(name, run.readings).items():
+                gradients[name][k, self.inputs.names.index(x)] = value if isinstance(value, float) else np.nan
+        return RunTable(X, outputs, np.array([run.number for run in runs], dtype=int), gradients)
 
     @property
     def _hopeless(self) -> bool:
@@ -284,48 +263,13 @@ class Campaign:
         )
 
     def explain(self, run: Run) -> str:
-        folder = self._place(run).folder
+        folder = self.place(run).folder
         details = [f"Its folder is {folder}."] * folder.is_dir() + [f"Its log ends:\n{run.log}"] * bool(run.log)
         return "\n".join([f"Run {run.number}: {run.reason}.", *details])
 
     def is_finished(self, x: Array) -> bool:
         run = self._by_point.get(self._key(self._point(x.tolist())))
         return run is not None and run.status != "pending"
-
-    def doubtful_patterns(self) -> list[Note]:
-        """Warnings for the patterns that find several numbers in the first good run, with no word on which is meant."""
-        folder = next((self._place(run).folder for run in self.runs if run.status == "ok"), None)
-        notes = []
-        for name, reader in self.outputs.readers.items():
-            if folder is not None and reader.kind == "regex" and "match" not in reader.spec:
-                with suppress(RunFailure):
-                    if (count := len({match[match.re.groups] for match in reader.matches(folder)})) > 1:
-                        notes.append(
-                            Note(
-                                "ambiguous_pattern",
-                                f"The pattern of {name} finds {count} different values; the last is used. "
-                                'Confirm with match = "last" or "first".',
-                            )
-                        )
-        return notes
-
-    def overlong_notes(self) -> list[Note]:
-        """A warning if runs made by release 1.0.0 were given numbers that a Fortran-era solver would misread."""
-        if not isinstance(self.code, ExternalCode):
-            return []
-        old = (run for run in self.runs if run.status != "pending" and not run.actual and run.seconds)
-        found = [(run.number, fields[0]) for run in old if (fields := self.code.overlong_fields(run.point))]
-        return [
-            Note(
-                "overlong_numbers",
-                f"{len(found)} run(s) made by release 1.0.0 were given numbers of over 20 characters, such as run "
-                f"{number} "
-                f"({field}). CalculiX, Abaqus and others read only 20 and lose the exponent. If your solver does, "
-                "those "
-                "runs and every figure here are wrong: run the study in another results folder.",
-            )
-            for number, field in found[:1]
-        ]
 
     @cached_property
     def _sent(self) -> Code:
@@ -336,7 +280,7 @@ class Campaign:
 
     def _job(self, run: Run) -> partial[Outcome]:
         self.streak.started(run.number)
-        return partial(perform, self._sent, self.outputs, run.point, self._place(run), self.policy.retries)
+        return partial(perform, self._sent, self.outputs, run.point, self.place(run), self.policy.retries)
 
     def _dispatch(self, pending: list[Run], stage: str) -> None:
         policy = self.policy
@@ -376,7 +320,7 @@ class Campaign:
         outcomes: list[tuple[Run, Outcome]] = []
         Dispatcher(self.policy, self.store.folder, self._job, lambda: 1, outcomes.extend).make([control])
         self._record(*outcomes[0])
-        self._place(control).receipt.unlink(missing_ok=True)
+        self.place(control).receipt.unlink(missing_ok=True)
         self.streak.close(harmless=control.status == "ok")
         if control.status != "ok":
             self.retry([*beside, *failed])
@@ -385,7 +329,7 @@ class Campaign:
                 f"{good.number}, which had succeeded. {self.explain(control)}\nMend the cause (a licence, a disk, a "
                 "machine) and run again: those runs are pending again, and cost none of the budget."
             )
-        shutil.rmtree(self._place(control).folder, ignore_errors=True)
+        shutil.rmtree(self.place(control).folder, ignore_errors=True)
         recent = sorted((run for run in failed if run in batch), key=lambda run: run.seconds)
         if waited > _BRIEF_SECONDS and recent:
             self.retry(recent[:1])
@@ -413,9 +357,9 @@ class Campaign:
         self.streak.finished([(run.number, not self._broke(run)) for run, _ in results])
         for run, _ in results:
             self._failed_at = time.monotonic() if run.status == "failed" else self._failed_at
-            self._place(run).receipt.unlink(missing_ok=True)
+            self.place(run).receipt.unlink(missing_ok=True)
             if run.status == "ok" and self.policy.keep == "failed":
-                shutil.rmtree(self._place(run).folder, ignore_errors=True)
+                shutil.rmtree(self.place(run).folder, ignore_errors=True)
 
     def drop_unwanted(self) -> None:
         """Forget the runs that were planned for a stage since removed, unless one was started or handed out."""
@@ -424,7 +368,7 @@ class Campaign:
         unwanted = {
             run.number: run
             for run in self.runs
-            if run.status == "pending" and not run.readings and not self._place(run).receipt.exists()
+            if run.status == "pending" and not run.readings and not self.place(run).receipt.exists()
         }
         self.store.remove(unwanted.values())
         self.runs = [run for run in self.runs if run.number not in unwanted]

@@ -1,6 +1,6 @@
 """Runs as columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,18 +14,26 @@ class RunTable:
     X: Array
     outputs: dict[str, Array]
     numbers: Array  # in the store; for a run in the user's own table, minus its row there
+    gradients: dict[str, Array] = field(
+        default_factory=dict
+    )  # of the outputs that have some: (n, d), NaN where unknown
 
     def __len__(self) -> int:
         return len(self.X)
 
     def __getitem__(self, rows: Array) -> "RunTable":
-        return RunTable(self.X[rows], {name: y[rows] for name, y in self.outputs.items()}, self.numbers[rows])
+        outputs, gradients = ({name: y[rows] for name, y in part.items()} for part in (self.outputs, self.gradients))
+        return RunTable(self.X[rows], outputs, self.numbers[rows], gradients)
 
     def __add__(self, other: "RunTable") -> "RunTable":
         if not len(self):
             return other
         outputs = {name: np.concatenate([y, other.outputs[name]]) for name, y in self.outputs.items()}
-        return RunTable(np.vstack([self.X, other.X]), outputs, np.concatenate([self.numbers, other.numbers]))
+        gradients = {
+            name: np.vstack([part.gradients.get(name, part.X * np.nan) for part in (self, other)])
+            for name in self.gradients | other.gradients
+        }
+        return RunTable(np.vstack([self.X, other.X]), outputs, np.concatenate([self.numbers, other.numbers]), gradients)
 
     def label(self, row: int) -> str:
         """Where a user finds a run."""

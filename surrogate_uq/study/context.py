@@ -16,6 +16,7 @@ from ..inputs.joint import Inputs
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import digest
 from ..simulators.run_table import RunTable
+from ..simulators.store.database import Run
 from .file.identity import laws_number
 from .file.study import Study
 from .fitting import Fitted
@@ -36,6 +37,25 @@ class Source:
         return self.function(X)
 
 
+@dataclass(frozen=True)
+class Level:
+    """A coarser code."""
+
+    name: str
+    inputs: Inputs  # with its own constants
+    campaign: Campaign | None  # None when a table holds its runs
+    table: RunTable  # its design's runs
+    cost: float  # of a full run; 0 if unknown
+
+    def placed(self, X: Array) -> Array:
+        """Points with this level's constants."""
+        return self.inputs.with_constants(X[:, self.inputs.random])
+
+    def made(self, X: Array, stage: str) -> RunTable:
+        assert self.campaign is not None
+        return self.campaign.table(self.campaign.run(self.placed(X), f"{self.name}: {stage}"))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Context:
     """Each step of the pipeline returns a copy with more filled in."""
@@ -44,6 +64,7 @@ class Context:
     campaign: Campaign
     design: RunTable  # the table's runs, then the design's
     calibration: Calibration | None = None  # with it, the study's laws are the posterior
+    levels: Sequence[Level] = ()
     design_notes: Sequence[Note] = ()
     asked: Mapping[str, set[str]] = field(default_factory=dict)  # output -> the labels of its stages
     surrogates: Mapping[str, Fitted] = field(default_factory=dict)
@@ -64,7 +85,7 @@ class Context:
     def key(self, *parts: Any) -> str:
         return digest(laws_number(self.campaign.store, self.inputs), self.study.seed, *parts)
 
-    def _kept_points(self, key: str, n: int, following: Callable[[Array], Array]) -> Array:
+    def kept_points(self, key: str, n: int, following: Callable[[Array], Array]) -> Array:
         """At least ``n`` points. They are kept in the store, so that no edit or upgrade can move them."""
         store, names = self.campaign.store, self.inputs.names
         stored = decode(store.note(key))
@@ -93,7 +114,7 @@ class Context:
             return np.vstack([reused, new])
 
         key = "design " + self.key(design.method or "maximin", design.space)
-        X = self._kept_points(key, study.design_runs, following)
+        X = self.kept_points(key, study.design_runs, following)
         # After `runs` is lowered, the points beyond it are used only if they are already paid for.
         return X[[k < study.design_runs or self.campaign.is_finished(x) for k, x in enumerate(X)]] if len(X) else X
 
@@ -125,31 +146,42 @@ class Context:
     def independent_points(self, n: int, *, paid: bool) -> Array:
         """The first ``n`` of one stream of independent draws, which all the sample-based analyses share."""
         drawn = self.inputs.sample(n, self.study.rng("independent"))
-        return self._kept_points("independent " + self.key(), n, lambda X: drawn[len(X) :])[:n] if paid else drawn
+        return self.kept_points("independent " + self.key(), n, lambda X: drawn[len(X) :])[:n] if paid else drawn
 
     def simulator(self, output: str | None, stage: str, *, stored: bool = True) -> Source:
-        """One output, or all the numbers. Formulas of the inputs start no solver, and are runs only if ``stored``."""
-        names = self.study.outputs.names
-        direct = (not stored or self.study.code is not None) and all(
-            map(self.study.is_free, [output] if output else names)
+        """One output, or all that are numbers."""
+        names = (
+            [output] if output else [name for name in self.study.outputs.names if not self.study.outputs.is_curve(name)]
+        )
+        return self.viewed(
+            names,
+            lambda columns: columns[output] if output else np.column_stack([columns[name] for name in names]),
+            stage,
+            stored=stored,
         )
 
+    def viewed(
+        self, names: Sequence[str], view: Callable[[Mapping[str, Array]], Array], stage: str, *, stored: bool
+    ) -> Source:
+        """Formulas of the inputs start no solver, and are runs only if ``stored``."""
+        direct = (not stored or self.study.code is not None) and all(map(self.study.is_free, names))
+
         def evaluate(X: Array) -> Array:
-            if direct:
-                unknown = dict.fromkeys(names, np.full(len(X), np.nan))
-                columns = self.study.outputs.computed(self.inputs.columns.labelled(X) | unknown)
-            else:
-                columns = self.campaign.table(self.campaign.run(X, stage)).outputs
-            return (
-                columns[output]
-                if output
-                else np.column_stack([columns[n] for n in names if not self.study.outputs.is_curve(n)])
-            )
+            if not direct:
+                return view(self.campaign.table(self.campaign.run(X, stage)).outputs)
+            unknown = dict.fromkeys(self.study.outputs.names, np.full(len(X), np.nan))
+            return view(self.study.outputs.computed(self.inputs.columns.labelled(X) | unknown))
 
         return Source(evaluate, self.inputs, not direct)
 
     def model(self, output: str, on: str, stage: str) -> ModelLike:
         return self.surrogates[output] if on == "surrogate" else self.simulator(output, stage, stored=False)
+
+    @property
+    def all_runs(self) -> list[Run]:
+        """Those of every level."""
+        coarse = (run for level in self.levels if level.campaign for run in level.campaign.runs)
+        return sorted([*self.campaign.runs, *coarse], key=lambda run: run.number)
 
     def runs(self, numbers: Sequence[int] | None = None) -> RunTable:
         """The table's runs and the finished ones in the store, or only those with these numbers."""

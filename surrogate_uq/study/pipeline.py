@@ -2,22 +2,26 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
+import numpy as np
+
 from ..core.errors import InputError, StudyError, WaitingForRuns
 from ..core.files import write_atomically
 from ..core.notes import Note
 from ..core.numeric import Progress
 from ..core.results import Result
+from ..simulators import doubts
 from ..simulators.campaign import Campaign
 from ..surrogates.common.runs import Runs
+from ..surrogates.multifidelity import MultiFidelity
 from ..surrogates.selection.auto import AutoSurrogate
-from . import manual
+from . import levels, manual
 from .context import Context
 from .file.run_tables import runs_csv
 from .file.study import Study
@@ -75,15 +79,18 @@ def conduct(
     ) as context:
         study, campaign = context.study, context.campaign
         (campaign.store.folder / UNFINISHED).touch()
-        campaign.retry(campaign.runs if retry_failed else [])
-        notes = [*study.notes, *set_aside_notes(context), *campaign.overlong_notes()]
+        for each in [campaign, *(level.campaign for level in levels.opened_levels(context))] if retry_failed else ():
+            if each is not None:
+                each.retry(each.runs)
+        notes = [*study.notes, *set_aside_notes(context), *doubts.overlong_notes(campaign)]
         for note in notes:
             notify(note)
         work = [(stage, name) for stage in plan.stages for name in stage.outputs(study)]
         done: dict[int, dict[str, Result] | Note] = {}
         try:
-            if plan.calibration:
+            if plan.calibration and not study.levels:
                 plan.calibration.check_first_run(context)
+            context = levels.designed(context) if study.levels else context
             prior, design = _designed(
                 replace(context, asked={name: {s.label for s, n in work if n == name} for name in study.outputs.names})
             )
@@ -99,7 +106,7 @@ def conduct(
             with suppress(OSError):  # the store has the runs; a full disk is reported by the next write
                 write_atomically(
                     campaign.store.folder / "runs.csv",
-                    runs_csv(study.inputs.columns, study.table, campaign.runs, study.outputs.grids),
+                    runs_csv(study.inputs.columns, study.table, context.all_runs, study.outputs.grids),
                 )
         context = replace(context, surrogates=_fitted(prior, progress))
         for k, (stage, name) in enumerate(work):
@@ -166,13 +173,30 @@ def _fitted(context: Context, progress: Progress) -> dict[str, Fitted]:
     for k, name in enumerate(study.outputs.names):
         progress("surrogates", k, len(runs.outputs))
         try:
-            model = AutoSurrogate(study.inputs, **study.surrogates.model_dump(), random_state=study.seed)
-            known = Runs(runs.X, runs.outputs[name], aimed=aimed, stochastic=context.campaign.seeded)
+            model = (MultiFidelity if context.levels else AutoSurrogate)(
+                study.inputs, **study.surrogates.model_dump(), random_state=study.seed
+            )
+            known = Runs(
+                runs.X,
+                runs.outputs[name],
+                aimed=aimed,
+                stochastic=context.campaign.seeded,
+                gradients=runs.gradients.get(name),
+                cheaper=tuple(_coarse_runs(context, name)),
+            )
             surrogates[name] = fitted_to(model, known, runs, study.inputs.columns, study.outputs.grids.get(name))
         except InputError as error:
             raise StudyError(f"output {name}: {error} The runs are kept.") from None
     progress("surrogates", len(surrogates), len(surrogates))
     return surrogates
+
+
+def _coarse_runs(context: Context, output: str) -> Iterator[Runs]:
+    """With the fine code's constants, which would otherwise look like a difference between the inputs."""
+    for level in sorted(context.levels, key=lambda level: -level.cost):
+        good = level.table[level.table.ok]
+        if len(good) > 2:
+            yield Runs(context.inputs.with_constants(good.X[:, context.inputs.random]), good.outputs[output])
 
 
 def _outage_notes(campaign: Campaign) -> list[Note]:
@@ -191,10 +215,22 @@ def _outage_notes(campaign: Campaign) -> list[Note]:
     ]
 
 
+def _coarse_failures(context: Context) -> list[Note]:
+    failed = {level.name: int(np.sum(~level.table.ok)) for level in context.levels}
+    return [
+        Note("failed_runs", f"{count} runs of the level {name} failed, and are not used. The status command says why.")
+        for name, count in failed.items()
+        if count
+    ]
+
+
 def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> StudyResult:
     study, campaign, ok = context.study, context.campaign, int(context.runs().ok.sum())
     stages = Counter({"table": len(study.table)}) + Counter(
         run.stage for run in campaign.runs if run.status != "pending"
+    )
+    coarse = Counter(
+        run.stage for level in context.levels if level.campaign for run in level.campaign.runs if run.status == "ok"
     )
     answers = {
         name: side_by_side(
@@ -208,12 +244,23 @@ def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> St
     return StudyResult(
         title=study.title,
         folder=campaign.store.folder,
-        runs={"ok": ok, "failed": stages.total() - ok, "by_stage": dict(stages)},
+        runs={"ok": ok, "failed": stages.total() - ok, "by_stage": dict(stages)}
+        | ({"coarse": dict(coarse)} if context.levels else {}),
         surrogates=dict(context.surrogates),
-        outputs={name: dict(found) for name, found in context.results.items()},
+        outputs={
+            name: dict(found) | ({"fidelity": levels.summarise_levels(context, name)} if context.levels else {})
+            for name, found in context.results.items()
+        },
         design=design,
         input_names=study.inputs.names,
-        notes=[*notes, *campaign.doubtful_patterns(), *campaign.grid_notes(), *_outage_notes(campaign)],
+        notes=[
+            *notes,
+            *doubts.doubtful_patterns(campaign),
+            *doubts.grid_notes(campaign),
+            *doubts.gradient_notes(campaign),
+            *_outage_notes(campaign),
+            *_coarse_failures(context),
+        ],
         source=study.text,
         seed=study.seed,
         inputs=study.inputs,

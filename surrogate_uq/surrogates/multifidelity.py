@@ -15,10 +15,12 @@ from .common.polynomials import Basis
 from .common.runs import Runs
 from .common.scales import InputScale, OutputScale, one_signed
 from .kriging.estimator import Kriging
+from .kriging.noise import Noise
 from .kriging.search import Search, Trial, View
 from .selection.auto import AutoSurrogate, Selection
 from .selection.race import Race
 
+_ADVANTAGE, _RELIANCE = 0.9, 1.5  # its error, and the coarse code's part in it, over the error of the fine runs alone
 LINKS = ("coarse_corrected", "coarse_as_input")
 
 
@@ -57,7 +59,7 @@ class Linked:
 
 @dataclass(frozen=True)
 class _Unseen:
-    """A coarse surrogate that answers at its own runs as it did when they were held out. Nested designs would flatter."""
+    """A coarse surrogate that answers at its own runs as when they were held out, or nested designs would flatter."""
 
     fit: Selection
     held_out: dict[bytes, tuple[float, float]]
@@ -97,7 +99,8 @@ class MultiFidelity(AutoSurrogate):
     Examples
     --------
     >>> X, X_coarse = np.linspace(0, 1, 6)[:, None], np.linspace(0, 1, 30)[:, None]
-    >>> model = uq.MultiFidelity().fit(X, 2 * np.sin(12 * X[:, 0]) + 1, cheaper=[(X_coarse, np.sin(12 * X_coarse[:, 0]))])
+    >>> y, y_coarse = 2 * np.sin(12 * X[:, 0]) + 1, np.sin(12 * X_coarse[:, 0])
+    >>> model = uq.MultiFidelity().fit(X, y, cheaper=[(X_coarse, y_coarse)])
     >>> bool(abs(model.predict([[0.5]])[0] - 2 * np.sin(6) - 1) < 0.01)
     True
     """
@@ -126,6 +129,18 @@ class MultiFidelity(AutoSurrogate):
             return (alone / max(selection.validation.rmse, 1e-8 * alone)) ** 2 if alone else 1.0
 
         return self._selected(gain)
+
+    def _race(self, runs: Runs, noise: Noise | None) -> tuple[Race, dict[str, str]]:
+        """A link must owe its place to the coarse runs, not to being one more candidate."""
+        race, refusals = super()._race(runs, noise)
+        errors = {entrant: race.validation(entrant).rmse for entrant in race.finishers}
+        alone = min((error for entrant, error in errors.items() if entrant.family not in LINKS), default=np.inf)
+        for entrant, error in errors.items():
+            if isinstance(fit := entrant.member.fit, Linked) and np.isfinite(alone):
+                others = np.column_stack([runs.X, np.roll(fit.coarse.mean(runs.X), 1)])
+                if error > _ADVANTAGE * alone or np.std(fit.link.mean(others) - fit.mean(runs.X)) < _RELIANCE * alone:
+                    entrant.penalty = 1e3
+        return race, refusals
 
     def enter_first(self, race: Race) -> None:
         runs, started = race.runs, time.perf_counter()

@@ -24,6 +24,7 @@ from .field.estimator import FieldSurrogate
 from .glm import Logistic, Poisson
 from .kriging.estimator import Kriging, PlainKriging
 from .linear import Linear
+from .multifidelity import MultiFidelity
 from .neural import NeuralNet
 from .selection.auto import AutoSurrogate
 from .trees import BoostedTrees
@@ -34,6 +35,7 @@ _CLASSES = {
     c.__name__: c
     for c in (
         FieldSurrogate,
+        MultiFidelity,
         PlainKriging,
         Linear,
         Kriging,

@@ -31,6 +31,7 @@ class Inference:
     def __init__(self, unknowns: Unknowns, X: Array, Y: Array, rng: np.random.Generator) -> None:
         self.unknowns, self.X, self.Y, self.rng, self.spent = unknowns, X, Y, rng, 0
         self.emulator: Emulator | None = None
+        self.final: tuple[Likelihood, Sample] | None = None
 
     def buy(self, simulate: Callable[[Array], Array], budget: int, batch: int | None) -> None:
         unknowns, rng = self.unknowns, self.rng
@@ -45,20 +46,27 @@ class Inference:
             for name, values in unknowns.evidence.conditions.items():
                 X[:, unknowns.inputs.names.index(name)] = np.resize(values[experiments], first)
             run(X)
-        size, exact_rounds = batch or int(np.clip(np.ceil((budget - self.spent) / 12), 2, 50)), 0
+        size, exact = batch or int(np.clip(np.ceil((budget - self.spent) / 12), 2, 50)), False
         while self.spent < budget:
             likelihood = self.likelihood()
-            U = tempered(likelihood, unknowns.size, _CANDIDATES, rng, _EXPLORING, moves=3).U
+            # Near the end the candidates come from the posterior itself, so that any false mode of it gets a run.
+            final = posterior_sample(likelihood, unknowns.size, rng) if exact or budget - self.spent <= size else None
+            U = (
+                final.U[final.rows(_DRAWS, rng)]
+                if final
+                else tempered(likelihood, unknowns.size, _CANDIDATES, rng, _EXPLORING, 3).U
+            )
             X = unknowns.points(U, rng.choice(experiments, len(U)), rng.standard_normal((len(U), len(unknowns.others))))
-            # The emulator's own best guess comes first: whether it is right or wrong, that run says much.
-            order = np.argsort(-Likelihood(unknowns, likelihood.emulator, exact=True)(U))
-            X = X[order][np.sort(np.unique(X[order], axis=0, return_index=True)[1])]
-            encoded = unknowns.inputs.columns.one_hot(X)
-            variance = np.quantile(np.sum(likelihood.emulator.codes(encoded)[1] ** 2, axis=1), 0.9)
-            exact_rounds = exact_rounds + 1 if variance < _EXACT else 0
-            if exact_rounds > 1:  # the last batch has borne it out
+            variances = np.sum(likelihood.emulator.codes(unknowns.inputs.columns.one_hot(X))[1] ** 2, axis=1)
+            exact = np.quantile(variances, 0.9) < _EXACT
+            if final and exact and variances.max() < 30 * _EXACT:
+                self.final = likelihood, final
                 break
-            run(X[likelihood.emulator.most_telling(encoded, min(size, budget - self.spent))])
+            # The emulator's own best guess comes first: whether it is right or wrong, that run says much.
+            best = Likelihood(unknowns, likelihood.emulator, exact=True)(U[:_CANDIDATES]).argmax()
+            X = X[[best, *np.argsort(-variances)[:20], *range(_CANDIDATES)]]
+            X = X[np.sort(np.unique(X, axis=0, return_index=True)[1])]
+            run(X[likelihood.emulator.most_telling(unknowns.inputs.columns.one_hot(X), min(size, budget - self.spent))])
 
     def _distances(self, X: Array, Y: Array) -> tuple[Array, Array]:
         """Each site's noise, as far as it can be told yet; and how much worse than the best each run fits."""
@@ -98,9 +106,9 @@ class Inference:
         return Likelihood(self.unknowns, self.emulator)
 
     def result(self) -> Calibration:
-        unknowns, rng, likelihood = self.unknowns, self.rng, self.likelihood()
+        unknowns, rng, likelihood = self.unknowns, self.rng, self.final[0] if self.final else self.likelihood()
         names, evidence, inputs = unknowns.parameters, unknowns.evidence, unknowns.inputs
-        sample = posterior_sample(likelihood, unknowns.size, rng)
+        sample = self.final[1] if self.final else posterior_sample(likelihood, unknowns.size, rng)
         Z = np.zeros((len(sample.U), len(inputs)))
         Z[:, unknowns.columns] = sample.U[:, : len(names)]
         scores, values = inputs.dependence.from_normal(Z)[:, unknowns.columns], inputs.at_normal(Z)[:, unknowns.columns]

@@ -1,6 +1,6 @@
 """The entry point for failure probabilities."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -21,13 +21,15 @@ from .defensive.allocation import Settings
 from .defensive.first_stage import defensive, two_stage
 from .defensive.instrumental import check_epsilon
 from .defensive.surrogate_only import surrogate_only
-from .problem import Problem, checked_runs
+from .problem import Event, Problem, System, checked_runs
 from .result import FailureResult
 
 _BAYESIAN = ("target_cv", "epsilon", "density", "control_variate", "batch", "surrogate", "runs")
+_DEFAULT_CV = 0.02
+_COARSE_SHARE, _MOST_COARSE = 0.25, 400  # of the budget, and in runs
 # Method -> its function, and the options that it takes.
 METHODS: dict[str, tuple[Callable[..., FailureResult], tuple[str, ...]]] = {
-    "defensive": (defensive, _BAYESIAN),
+    "defensive": (defensive, (*_BAYESIAN, "cheaper")),
     "two_stage": (two_stage, _BAYESIAN),
     "monte_carlo": (sampling.monte_carlo, ("target_cv",)),
     "importance": (sampling.importance_sampling, ("proposal", "target_cv")),
@@ -44,7 +46,7 @@ def check_options(method: str, budget: int, inputs: Inputs, options: dict[str, A
     require_count("budget", budget, 0)
     for name, value in options.items():
         require(value is None or name in METHODS[method][1], f"method '{method}' does not take {name}.")
-    if options.get("target_cv") is not None:
+    if options.get("target_cv") not in (None, 0):
         require_fraction("target_cv", options["target_cv"])
     if options.get("batch") is not None:
         require_count("batch", options["batch"])
@@ -72,8 +74,10 @@ def failure_probability(
     simulator: ModelLike | None,
     inputs: Inputs,
     *,
-    below: float | None = None,
-    above: float | None = None,
+    below: float | Sequence[float | None] | None = None,
+    above: float | Sequence[float | None] | None = None,
+    system: str | None = None,
+    names: Sequence[str] | None = None,
     budget: int = 300,
     method: str = "defensive",
     target_cv: float | None = None,
@@ -84,6 +88,7 @@ def failure_probability(
     control_variate: bool | None = None,
     surrogate: ModelLike | None = None,
     proposal: Inputs | None = None,
+    cheaper: tuple[ModelLike, float] | None = None,
     rng: Seed = None,
 ) -> FailureResult:
     """The probability that the output is strictly ``below`` or ``above`` a threshold, in at most ``budget`` runs.
@@ -93,13 +98,22 @@ def failure_probability(
     simulator : a simulator or a function (n, d) -> (n,), NaN for a crash
         With None and ``runs``, a budget of 0, or a fitted surrogate, the default method makes no run and gives the
         surrogate's estimate, labelled so. A curve, shape (n, m), fails if it does at any position.
+    inputs : Inputs
+    below, above : float, or for a system a list with one for each output, None where there is none
+    system : "any" or "all", optional
+        Whether one component failing is enough. Each gets a surrogate of its own.
+    names : list of str, optional
+        Of a system's outputs.
+    budget : int
     method : "defensive", "two_stage", "monte_carlo", "importance", "form", "sorm", "form_importance" or "subset"
     target_cv : float, optional
-        Stop once the coefficient of variation is this small.
+        Stop once the coefficient of variation is this small. The default method stops at 0.02; 0 spends the whole
+        budget.
     runs : (X, y), optional
         Runs made earlier, to start from. They do not count in the budget.
     batch : int, optional
-        Runs asked for at once while learning; 10 by default. Make it a multiple of the number of workers.
+        Runs asked for at once while learning; by default a tenth of the budget, from 2 to 10. Make it a multiple of the
+        number of workers.
     epsilon : float, optional
         The defence in q ∝ (g + ε) π. By default it is chosen.
     density : "auto", "bayes" (g = √p) or "dubourg" (g = p)
@@ -110,17 +124,27 @@ def failure_probability(
         Used instead of a first stage, so that the whole budget goes to draws.
     proposal : Inputs
         The density that ``method="importance"`` draws from.
+    cheaper : (simulator, cost), optional
+        A coarser code to learn on, and the share of a full run that one of its runs takes from the budget.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    FailureResult
+        With ``estimate``, ``interval``, ``cv``, ``n_runs`` and ``importance``; from the surrogate, also
+        ``threshold_curve``, ``derivatives`` and a system's ``components``.
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"strength": uq.laws.normal(10, 0.6), "load": uq.laws.normal(7, 0.8)})
+    >>> result = uq.failure_probability(lambda X: X[:, 0] - X[:, 1], inputs, below=0, budget=50, rng=0)
+    >>> round(result.estimate, 5)
+    0.00135
     """
     require_inputs(inputs)
-    require((below is None) != (above is None), "give exactly one threshold: below= or above=.")
-    side, threshold = ("above", above) if below is None else ("below", below)
-    require(
-        isinstance(threshold, Real) and np.isfinite(float(threshold)),
-        f"{side} must be a finite number; got {threshold!r}.",
-    )
     options = {
         "target_cv": target_cv, "runs": runs, "batch": batch, "epsilon": epsilon, "density": density,
-        "control_variate": control_variate, "surrogate": surrogate, "proposal": proposal,
+        "control_variate": control_variate, "surrogate": surrogate, "proposal": proposal, "cheaper": cheaper,
     }  # fmt: skip
     check_options(method, budget, inputs, options)
     require(simulator is not None or method == "defensive", f"method '{method}' needs a simulator.")
@@ -130,9 +154,16 @@ def failure_probability(
         runs = X, simulator.validation_.extremes
         simulator = None
     named = simulator.output_names if isinstance(simulator, Simulator) else []
-    require(len(named) < 2, f"the simulator returns {len(named)} outputs. Choose one with its argument output.")
+    require(
+        system or len(named) < 2,
+        f"the simulator returns {len(named)} outputs. Choose one with its argument output, or give system=.",
+    )
+    require(
+        not system or (method != "two_stage" and surrogate is None),
+        "a system takes neither the published form nor a given surrogate.",
+    )
     model = None if simulator is None else Model(simulator, inputs)
-    problem = Problem(model, inputs.varying, float(threshold), side, budget)  # type: ignore[arg-type]
+    problem = _problem(model, inputs.varying, above, below, system, names or named, budget)
     on_surrogate = model is not None and model.direct
     notes = [] if runs is None else problem.start_from(*checked_runs(runs, inputs), inputs)
     if model and on_surrogate and method == "defensive":
@@ -141,12 +172,24 @@ def failure_probability(
     with one_blas_thread():
         if method == "defensive" and (model is None or on_surrogate or budget == 0):
             result = surrogate_only(problem, generator)
-            return replace(result, warnings=(*result.warnings, *notes))
-        if taken is _BAYESIAN:
+            return _labelled(result, problem).warned(*notes)
+        if cheaper is not None:
+            require(
+                isinstance(cheaper, tuple | list) and len(cheaper) == 2, "cheaper must be a pair (simulator, cost)."
+            )
+            require_fraction("the cheaper code's cost", cost := cheaper[1])
+            count = min(int(_COARSE_SHARE * budget / cost), _MOST_COARSE)
+            coarse = _problem(Model(cheaper[0], inputs), inputs.varying, above, below, system, names or named, count)
+            problem.coarse_cost = lambda: int(np.ceil(coarse.n_runs * cost))
+            result = defensive(
+                problem, _settings(method, budget, options), None, generator, coarse if count >= 10 else None
+            )
+            result = replace(result, coarse_runs=coarse.n_runs)
+        elif "density" in taken:
             given = None if surrogate is None else Model(surrogate, inputs)
             result = function(problem, _settings(method, budget, options), given, generator)
         else:
-            result = function(problem, *(options[name] for name in taken), generator)
+            result = function(problem, *(options[name] or None for name in taken), generator)
     notes += [
         Note(
             "surrogate_error_left_out",
@@ -154,12 +197,50 @@ def failure_probability(
         )
     ] * bool(model and model.uncertain)
     return replace(
-        result,
+        _labelled(result, problem),
         warnings=(
             *notes,
             *(note for note in (model.warnings() if model else []) if note.code != "unvalidated_error"),
             *result.warnings,
         ),
+    )
+
+
+def _problem(
+    model: Model | None, inputs: Inputs, above: Any, below: Any, system: str | None, names: Sequence[str], budget: int
+) -> Problem:
+    given = {side: value for side, value in (("above", above), ("below", below)) if value is not None}
+    if system is None:
+        require(len(given) == 1, "give exactly one threshold: below= or above=.")
+        ((side, threshold),) = given.items()
+        cure = ' For several outputs add system="any" or "all".' * isinstance(threshold, list | tuple)
+        require(_is_finite(threshold), f"{side} must be a finite number; got {threshold!r}.{cure}")
+        return Problem(model, inputs, float(threshold), side, budget)
+    require_choice("system", system, ["any", "all"])
+    sizes = {len(value) if np.ndim(value) == 1 else 0 for value in given.values()}
+    require(
+        len(sizes) == 1 and 0 not in sizes,
+        "a system's above and below are lists with a threshold, or None, for each output.",
+    )
+    (size,), events = sizes, []
+    names = names if len(names) == size else [f"output {k + 1}" for k in range(size)]
+    for column in range(size):
+        for side, threshold in ((side, values[column]) for side, values in given.items() if values[column] is not None):
+            require(_is_finite(threshold), f"{side} must hold finite numbers or None; got {threshold!r}.")
+            events.append(Event(column, side, float(threshold), f"{names[column]} is {side} {threshold:.10g}"))
+    require(events, "give at least one threshold.")
+    return System(model, inputs, events, size, system, budget)
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, Real) and bool(np.isfinite(float(value)))
+
+
+def _labelled(result: FailureResult, problem: Problem) -> FailureResult:
+    if not isinstance(problem, System):
+        return result
+    return replace(
+        result, system=problem.kind, components=result.components or {event.label: np.nan for event in problem.events}
     )
 
 
@@ -170,6 +251,12 @@ def _settings(method: str, budget: int, options: dict[str, Any]) -> Settings:
     density = options["density"] or ("bayes" if published else "auto")
     controlled = density == "auto" if controlled is None else controlled
     batch = options["batch"] or int(np.clip(budget // 10, 2, 10))
+    asked = options["target_cv"] is not None or density != "auto"
     return Settings(
-        target_cv=options["target_cv"], epsilon=epsilon, density=density, control_variate=controlled, batch=batch
+        asked_for_cv=asked,
+        target_cv=options["target_cv"] or None if asked else _DEFAULT_CV,
+        epsilon=epsilon,
+        density=density,
+        control_variate=controlled,
+        batch=batch,
     )

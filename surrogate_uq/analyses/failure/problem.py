@@ -1,15 +1,23 @@
 """A failure event on a model, with the runs that have been paid for."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...core.errors import require
 from ...core.notes import Note
-from ...core.numeric import Array
+from ...core.numeric import Array, spread
 from ...inputs.joint import Inputs
 from ..model import Model
 from .result import FailureResult
+
+
+class Event(NamedTuple):
+    column: int
+    side: str
+    threshold: float
+    label: str
 
 
 class Problem:
@@ -20,6 +28,7 @@ class Problem:
         self.d = len(inputs)
         self.U, self.X, self.y = np.empty((0, self.d)), np.empty((0, self.d)), np.empty(0)
         self.spent: dict[str, int] = {}
+        self.coarse_cost: Callable[[], int] = lambda: 0  # in full runs
         self._known: dict[bytes, float] = {}
 
     def margin(self, y: Array) -> Array:
@@ -31,9 +40,10 @@ class Problem:
 
     @property
     def left(self) -> int:
-        return self.budget - self.n_runs
+        return self.budget - self.n_runs - self.coarse_cost()
 
     def remember(self, U: Array, X: Array, y: Array) -> None:
+        y = self.worst(y)
         self.U, self.X, self.y = np.vstack([self.U, U]), np.vstack([self.X, X]), np.concatenate([self.y, y])
         self._known.update(zip(map(bytes, np.ascontiguousarray(X)), y))
 
@@ -42,7 +52,7 @@ class Problem:
         low, high = np.array([law.support() for law in columns.laws.values()]).T
         possible = np.all((low <= X) & (high >= X), axis=1)
         X = X[possible][:, columns.random]
-        self.remember(np.clip(self.inputs.to_normal(X), -9, 9), X, self.worst(y[possible]))
+        self.remember(np.clip(self.inputs.to_normal(X), -9, 9), X, y[possible])
         note = Note(
             "impossible_runs",
             f"{np.sum(~possible)} earlier run(s) lie where the input laws cannot go, and were not used.",
@@ -52,16 +62,24 @@ class Problem:
     def run(self, U: Array, stage: str) -> Array:
         """The outputs at points of standard normal space. A point that was already run costs nothing."""
         X = self.inputs.at_normal(U)
+        self.spent.setdefault(stage, 0)
         keys = list(map(bytes, np.ascontiguousarray(X)))
         new = list({key: row for row, key in enumerate(keys) if key not in self._known}.values())
-        self.remember(U[new], X[new], self.evaluate(X[new], stage))
+        if new:
+            self.remember(U[new], X[new], self._outputs(X[new], stage))
         return np.array([self._known[key] for key in keys])
+
+    def known(self, U: Array) -> Array:
+        return np.array([self._known[bytes(x)] for x in np.ascontiguousarray(self.inputs.at_normal(U))])
 
     def evaluate(self, X: Array, stage: str) -> Array:
         """The outputs, counted but not remembered: for methods that make millions of calls."""
+        return self.worst(self._outputs(X, stage)) if len(X) else np.empty(0)
+
+    def _outputs(self, X: Array, stage: str) -> Array:
         assert self.model is not None and len(X) <= self.left
         self.spent[stage] = self.spent.get(stage, 0) + len(X)
-        return self.worst(self.model.table(X)) if len(X) else np.empty(0)
+        return self.model.table(X)
 
     def worst(self, Y: Array) -> Array:
         """A curve fails if it does anywhere."""
@@ -104,6 +122,36 @@ class Problem:
         if len(columns) == 1:
             columns["the output "] = self.y[rows]
         return {**columns, " margin": self.margin(self.y[rows])}
+
+
+class System(Problem):
+    """Several outputs, each with its own threshold, of which ``kind`` ("any" or "all") must fail.
+
+    Its own output is the deciding margin, in units of each one's spread over the first runs.
+    """
+
+    def __init__(
+        self, model: Model | None, inputs: Inputs, events: list[Event], outputs: int, kind: str, budget: int
+    ) -> None:
+        super().__init__(model, inputs, 0.0, "below", budget)
+        self.events, self.outputs, self.kind, self.scales = events, outputs, kind, np.empty(0)
+        self.parts = [Problem(None, inputs, event.threshold, event.side, 0) for event in events]
+
+    def remember(self, U: Array, X: Array, y: Array) -> None:
+        if len(y):
+            super().remember(U, X, y)
+            for part, event in zip(self.parts, self.events):
+                part.remember(U, X, y[:, event.column])
+
+    def worst(self, Y: Array) -> Array:
+        require(
+            Y.shape[1:] == (self.outputs,),
+            f"there are thresholds for {self.outputs} outputs, but the runs have shape {Y.shape}.",
+        )
+        margins = np.column_stack([part.margin(Y[:, event.column]) for part, event in zip(self.parts, self.events)])
+        if not len(self.scales):
+            self.scales = spread(np.nan_to_num(margins))
+        return (np.min if self.kind == "any" else np.max)(margins / self.scales, axis=1)
 
 
 def checked_runs(runs: Any, inputs: Inputs) -> tuple[Array, Array]:

@@ -10,7 +10,9 @@ from ...core import plotting as plotting
 from ...core.codec import stored_as
 from ...core.notes import Note
 from ...core.numeric import Array
-from ...core.results import OneFigure, in_words, jsonable, listed
+from ...core.results import Estimate, OneFigure, in_words, jsonable, listed
+
+_OPTIONAL = ("components", "threshold_curve", "derivatives", "system", "coarse_runs")
 
 
 @stored_as("failure")
@@ -19,7 +21,9 @@ class FailureResult(OneFigure):
     """A failure probability and how it was reached. Fields that a method does not have are None.
 
     ``bracket`` is set when runs crashed: the estimates with the crashes counted as safe and as failures.
-    ``estimate`` is then the second.
+    ``estimate`` is then the second. ``components``, ``derivatives`` and ``threshold_curve`` rest on the surrogate,
+    scaled
+    to the estimate that the simulator checked.
     """
 
     cv: float
@@ -37,6 +41,12 @@ class FailureResult(OneFigure):
     n_crashed: int = 0
     bracket: tuple[float, float] | None = None
     design_point: dict[str, float] | None = None
+    system: str | None = None  # "any" or "all"; ``side`` and ``threshold`` are then those of the deciding margin
+    components: dict[str, float] | None = None  # each one's share of the failures
+    threshold_curve: dict[str, Array] | None = None  # threshold, probability, low, high, and whether it was checked
+    derivatives: dict[str, dict[str, Estimate]] | None = None  # of the probability, to each input's mean and std
+    coarse_runs: int | None = None
+    _stds: dict[str, float] | None = None
     _convergence: Array | None = None  # rows of (runs, estimate, 1 if it is the surrogate's)
     _runs: dict[str, Array] | None = None  # the two leading inputs, then the margin
     _epsilon_curve: Array | None = None  # rows of (ε, cv expected, cv with the surrogate three times less sure)
@@ -50,9 +60,12 @@ class FailureResult(OneFigure):
         return float(-special.ndtri(self.estimate))
 
     def to_dict(self) -> dict[str, Any]:
-        rest = {key: value for key, value in super().to_dict().items() if key not in ("side", "threshold")}
+        left_out = ["side", "threshold", *(name for name in _OPTIONAL if getattr(self, name) is None)]
+        rest = {key: value for key, value in super().to_dict().items() if key not in left_out}
+        if unchecked := [name for name in _OPTIONAL[:3] if name in rest]:
+            rest["resting_on_surrogate"] = unchecked
         return {
-            self.side: self.threshold,
+            **({} if self.system else {self.side: self.threshold}),
             "n_runs": self.n_runs,
             "reliability_index": jsonable(self.reliability_index),
             **rest,
@@ -60,6 +73,13 @@ class FailureResult(OneFigure):
 
     def sentence(self, name: str = "the output", unit: str = "") -> str:
         event = f"{name} is {self.side} {self.threshold:.10g}{' ' + unit if unit else ''}"
+        if self.system and self.components:
+            listed_events = f" {'or' if self.system == 'any' else 'and'} ".join(self.components)
+            event = (
+                listed_events
+                if len(self.components) < 4
+                else f"{self.system} of the {len(self.components)} components fail"
+            )
         if self.estimate == 0 and np.isfinite(self.interval[1]):
             return (
                 "No failure was seen: "
@@ -77,6 +97,17 @@ class FailureResult(OneFigure):
         )
         return f"{sentence}{odds}."
 
+    def elasticities(self) -> dict[str, Estimate]:
+        """The share by which the probability falls when each input's deviation falls by 1 %, in percent."""
+        scaled = (
+            (name, slopes["std"], (self._stds or {})[name] / self.estimate)
+            for name, slopes in (self.derivatives or {}).items()
+        )
+        return {
+            name: Estimate(slope.estimate * k, (slope.interval[0] * k, slope.interval[1] * k))
+            for name, slope, k in scaled
+        }
+
     def rows(self) -> dict[str, dict[str, Any]]:
         with_interval = np.isfinite(self.interval[0])
         shown = {
@@ -93,6 +124,8 @@ class FailureResult(OneFigure):
             "ε": self.epsilon,
             "share of draws from the input law": self.defensive_share,
             **{f"design point: {name}": x for name, x in (self.design_point or {}).items()},
+            "coarse runs": self.coarse_runs,
+            **{f"share of {label} (surrogate)": round(share, 3) for label, share in (self.components or {}).items()},
             "stopped because": self.stopped,
         }
         return listed(shown)
@@ -101,6 +134,12 @@ class FailureResult(OneFigure):
         plots = {"convergence": self.draw}
         if self.importance:
             plots["importance"] = lambda ax: plotting.bars(ax, {"": self.importance}, "share in driving failure")
+        if self.threshold_curve:
+            plots["threshold"] = self._draw_thresholds
+        if self.derivatives:
+            plots["tolerances"] = lambda ax: plotting.bars(
+                ax, {"": self.elasticities()}, "% less probability for 1 % less deviation"
+            )
         if self._runs is not None:
             plots["runs"] = self._draw_runs
         if self._epsilon_curve is not None:
@@ -121,6 +160,19 @@ class FailureResult(OneFigure):
         ax.set(xlabel="runs", ylabel="probability")
         if self.interval[0] > 0 and trace[:, 1].max(initial=0) > 10 * self.estimate:
             ax.set_yscale("log")
+        ax.legend(frameon=False)
+
+    def _draw_thresholds(self, ax: Any) -> None:
+        assert self.threshold_curve is not None
+        x, middle, low, high = (self.threshold_curve[key] for key in ("threshold", "probability", "low", "high"))
+        plotting.band(ax, x, middle, low, high, "from the surrogate")
+        ax.plot(self.threshold, self.estimate, "D", color="black", markersize=4, label="checked on the simulator")
+        ax.set(
+            xlabel="threshold",
+            ylabel="probability",
+            yscale="log",
+            ylim=(self.threshold_curve["probability"].min() / 3, None),
+        )
         ax.legend(frameon=False)
 
     def _draw_runs(self, ax: Any) -> None:

@@ -19,6 +19,11 @@ from ..failure.problem import Problem
 from ..failure.result import FailureResult
 from ..propagation.monte_carlo import Propagation
 
+LAWS_NOT_WIDENED = Note(
+    "laws_not_widened",
+    "For a curve or a system the intervals take the laws as exact, though they come from few measurements. An output "
+    "that is one number allows for that.",
+)
 LAWS_AS_EXACT = Note(
     "laws_taken_as_exact",
     "The failure probability's own interval takes the fitted laws as exact. The summary, and data_uncertainty in "
@@ -105,7 +110,7 @@ def widen(
         uncertain = {
             label: _widened(figure, change) for (label, figure), change in zip(known.items(), changes.T) if len(change)
         }
-    for failure in failures:
+    for failure in (failure for failure in failures if not failure.system):
         label, figure = _failure_label(failure), failure.figure
         label += f" ({sum(k.startswith(label) for k in known) + 1})" if label in known else ""
         probabilities = _probabilities(failure, inputs, plausible, runs, int(rng.integers(2**31)))

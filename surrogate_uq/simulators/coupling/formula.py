@@ -67,6 +67,18 @@ class Formula:
         self.used = {value for kind, value, _ in self._program if kind == "variable"}
         self.used |= {value[0] for kind, value, _ in self._program if kind == "level"}
 
+    @property
+    def extreme_of(self) -> tuple[str, list[str]] | None:
+        """Its function, "max" or "min", and the variables, if it is just that."""
+        *arguments, (kind, function, _) = self._program
+        if (
+            kind == "function"
+            and function in ("max", "min", "maximum", "minimum")
+            and all(step[0] == "variable" for step in arguments)
+        ):
+            return function[:3], [step[1] for step in arguments]
+        return None
+
     def _tree(self) -> ast.AST:
         """Python's parser gives the structure. It sees placeholders, so that an input may be called lambda."""
         source = []

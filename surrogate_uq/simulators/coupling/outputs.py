@@ -25,7 +25,7 @@ _KINDS = {
     "formula": set(),
     "curve": {"reduce", "at"},
 }
-KEYS = sorted({"unit", "grid", *_KINDS, *(key for keys in _KINDS.values() for key in keys)})
+KEYS = sorted({"unit", "grid", "gradients", *_KINDS, *(key for keys in _KINDS.values() for key in keys)})
 _NOT_TEXT = {"column": str | int, "along": str | int, "component": int, "at": int | float}
 
 
@@ -41,13 +41,20 @@ class Outputs:
         self.direct: list[str] = []  # returned by the function, told by the user, or found in a table
         self.derived: dict[str, tuple[str, str | float]] = {}  # the curve, and the reduction or the position
         self.grids: dict[str, Grid] = {}  # of the curves, once enough runs have shown them
+        self.gradients: dict[str, dict[str, Reader | str]] = {}  # output -> input -> its reader, or the result's name
         formulas = {}
         for name, entry in specs.items():
             with located(f"outputs.{name}"):
                 require(name not in input_names, "an input has this name too. Rename one of them.")
-                spec = {key: value for key, value in entry.items() if key not in ("unit", "grid")}
+                spec = {key: value for key, value in entry.items() if key not in ("unit", "grid", "gradients")}
                 kind = _kind(spec)
                 _check_grid(entry.get("grid"))
+                if "gradients" in entry:
+                    require(
+                        kind not in ("formula", "curve") and not self.is_curve(name),
+                        "gradients go with a number that the simulator gives.",
+                    )
+                    self.gradients[name] = _gradient_sources(entry["gradients"], input_names, base, kind is not None)
                 if kind == "formula":
                     formulas[name] = Formula(spec["formula"], [*input_names, *specs], levels)
                     for curve in filter(self.is_curve, formulas[name].used & set(specs)):
@@ -72,7 +79,8 @@ class Outputs:
         return name in self.grids or named or bool({"along", "field", "grid"} & self.specs[name].keys())
 
     def read(self, folder: Path, known: Readings) -> Readings:
-        missing = [reader for reader in self.readers.values() if reader.signature not in known]
+        sources = [*self.readers.values(), *(source for each in self.gradients.values() for source in each.values())]
+        missing = [reader for reader in sources if isinstance(reader, Reader) and reader.signature not in known]
         return {key: as_read(value) for key, value in known.items()} | {
             reader.signature: reader.read(folder) for reader in missing
         }
@@ -98,6 +106,13 @@ class Outputs:
         for name, (source, how) in self.derived.items():
             values[name] = reduced(values[source], how) if isinstance(values[source], Curve) else values[source]
         return values
+
+    def derivatives(self, name: str, readings: Readings) -> dict[str, Any]:
+        """By input: a number, or why there is none. A run does not fail for that."""
+        keys = {
+            x: source if isinstance(source, str) else source.signature for x, source in self.gradients[name].items()
+        }
+        return {x: readings.get(key, "it is not among the results") for x, key in keys.items()}
 
     def all_read(self, readings: Readings) -> bool:
         return not any(isinstance(value, str) for value in self._measured(readings).values())
@@ -145,6 +160,22 @@ def _kind(spec: dict[str, Any]) -> str | None:
         require(key == kinds[0] or key in _KINDS[kinds[0]], f"{key} does not go with {kinds[0]}. Remove it.")
     require(spec.get("component", 1) >= 1, "components count from 1.")
     return kinds[0]
+
+
+def _gradient_sources(entries: Any, inputs: Sequence[str], base: Path, from_files: bool) -> dict[str, Reader | str]:
+    example = "{ regex = 'dF = (\\S+)' }" if from_files else '"dy_dF"'
+    require(
+        isinstance(entries, Mapping) and entries, f"gradients must be a table by input, such as {{ F = {example} }}."
+    )
+    sources: dict[str, Reader | str] = {}
+    for name, entry in entries.items():
+        require_choice("input", name, inputs)
+        with located(f"gradients.{name}"):
+            kind = _kind(dict(entry)) if isinstance(entry, Mapping) else None
+            valid = kind in ("regex", "json", "column", "python") if from_files else isinstance(entry, str)
+            require(valid, f"say where this derivative is found, as in {example}.")
+            sources[name] = Reader.checked(kind, dict(entry), base) if kind else entry
+    return sources
 
 
 def _derivation(spec: dict[str, Any], specs: Mapping[str, Mapping[str, Any]]) -> tuple[str, str | float]:

@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from ...core.grids import text_table
 from ...core.notes import Note
 from ...core.numeric import require_fraction
 from ...inputs.columns import in_words
+from ...simulators import doubts
 from ...simulators.campaign import MANUAL
 from ...simulators.store.database import Store
 from ...simulators.store.versions import current_version
@@ -22,6 +24,7 @@ from ...tables.reading import open_table
 from ...tables.table import Dialect
 from ...tables.writing import csv_text
 from ..file.run_tables import columns_for, completed, curve_titles, free_name
+from ..levels import pilot_size, plan_in_words
 from ..opening import load_for_folder, opened, set_aside_notes
 from ..results.result import load_results, stale_notes
 
@@ -49,6 +52,8 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
     yield f"Budget: at most {total} runs" + (
         f" ({', '.join(f'{label} {n}' for label, n in budget if n)})." if total else "."
     )
+    if study.levels:
+        yield plan_in_words(study)
     if study.design.table:
         yield f"The table holds {len(study.table)} runs."
     yield from (f"Warning: {note}" for note in study.notes)
@@ -58,9 +63,12 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
         yield "No trial run is made from here."
         return
     with opened(study, out, trial=True) as context:
+        if study.levels and study.design_runs:
+            pilot = study.design.model_copy(update={"runs": len(study.table) + pilot_size(study)})
+            context = replace(context, study=replace(context.study, design=pilot))
         campaign, X = context.campaign, context.design_points()
         X = X[:1] if len(X) else study.inputs.at_normal(np.zeros((1, len(study.inputs))))
-        yield from (f"Warning: {note}" for note in [*set_aside_notes(context), *campaign.overlong_notes()])
+        yield from (f"Warning: {note}" for note in [*set_aside_notes(context), *doubts.overlong_notes(campaign)])
         if done := sum(run.status != "pending" for run in campaign.runs):
             yield f"{done} runs are already in the store, and will not be repeated."
         (run,) = campaign.plan(X, "design")
@@ -73,7 +81,7 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
             campaign.retry([] if run.executed else [run])
             raise StudyError(message)
         yield (f"Trial run at {point}: {in_words(run.outputs)}, in {run.seconds:.3g} s.")
-        yield from (f"Warning: {note}" for note in campaign.doubtful_patterns())
+        yield from (f"Warning: {note}" for note in doubts.doubtful_patterns(campaign))
         if plan.calibration:
             plan.calibration.check_first_run(context)
 
@@ -82,8 +90,8 @@ def status(folder: Path) -> str:
     require(not folder.is_file(), f"{folder} is a file. Give the study's results folder, such as 'results'.")
     with Store(folder, writing=False, create=False) as store:
         everything = store.runs()
-        version = current_version(store)
-    runs = [run for run in everything if run.version == version]
+        versions = {current_version(store), *(store.note("current levels") or [])}
+    runs = [run for run in everything if run.version in versions]
     counts, states = (
         Counter((run.stage, run.status) for run in runs),
         {"done": "ok", "failed": "failed", "pending": "pending"},
@@ -103,7 +111,7 @@ def status(folder: Path) -> str:
         )
     if len(numbers) > 20:
         lines.append(f"{len(numbers) - 20} more reasons are in runs.csv.")
-    if others := sum(run.version != version and run.status != "pending" for run in everything):
+    if others := sum(run.version not in versions and run.status != "pending" for run in everything):
         lines.append(f"{others} runs of other versions of the simulator are kept.")
     return "\n".join([*lines, *stale_notes(folder)])
 

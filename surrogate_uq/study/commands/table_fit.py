@@ -28,7 +28,7 @@ from ..results.curves import Axis
 from ..results.diagnostics import summarise_design
 from ..results.result import StudyResult, write_results
 
-_BOOKKEEPING = {"status", "stage", "reason", "interface"}
+_BOOKKEEPING = {"status", "stage", "reason", "interface", "level"}
 _DETERMINED_Q2 = 0.97  # a design's inputs do not predict each other nearly so well
 
 

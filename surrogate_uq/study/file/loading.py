@@ -4,6 +4,8 @@ import os
 import re
 import tomllib
 from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +15,7 @@ from ...core.errors import InputError, located, require, require_choice
 from ...core.files import decode_text, guess_note, read_bytes
 from ...core.notes import Note
 from ...design.plans import METHODS, MOST_ANNEALED
+from ...inputs.joint import Inputs
 from ...simulators.campaign import MANUAL
 from ...simulators.coupling.command import Command, ExternalCode
 from ...simulators.coupling.function import FileFunction
@@ -23,11 +26,23 @@ from ...simulators.run_table import RunTable
 from ...surrogates.selection.families import FAMILIES
 from .learnt import read_inputs
 from .run_tables import read_runs
-from .schema import ClusterSection, DesignSection, Heading, SimulatorSection, SurrogatesSection, parse
+from .schema import ClusterSection, DesignSection, FidelitySection, Heading, SimulatorSection, SurrogatesSection, parse
 from .study import Study
 
 LARGEST_STUDY = 5_000_000
-_SECTIONS = ["title", "seed", "encoding", "inputs", "copula", "simulator", "cluster", "outputs", "design", "surrogates"]
+_SECTIONS = [
+    "title",
+    "seed",
+    "encoding",
+    "inputs",
+    "copula",
+    "simulator",
+    "cluster",
+    "outputs",
+    "design",
+    "surrogates",
+    "fidelity",
+]
 
 
 def read_study(
@@ -84,7 +99,51 @@ def read_study(
             _read_design(study)
         with located("cluster"):
             _check_cluster(study)
+        entries = document.get("fidelity", [])
+        for number, entry in enumerate(entries if isinstance(entries, list) else [entries], 1):
+            section = parse(FidelitySection, entry, f"fidelity #{number}")
+            with located(f"fidelity #{number}"):
+                study.levels.append((section, _level(study, section, specs)))
     return study, document
+
+
+def _level(study: Study, section: FidelitySection, specs: dict[str, Any]) -> Study:
+    own = section.model_dump(include={"command", "python", "templates", "files", "links", "timeout"}, exclude_none=True)
+    require(
+        section.set or section.table or own.keys() - {"timeout"},
+        "say how it differs from the full simulator: set, command, python, templates or table.",
+    )
+    require(
+        not section.table or not (own or section.runs), "a table holds all of this level's runs. Remove the other keys."
+    )
+    for name, value in section.set.items():
+        require_choice("constant", name, study.inputs.columns.constants)
+        require(
+            value != study.inputs[name].median() or len(section.set) > 1 or own,
+            f"{name} is {value:g} in the full simulator too.",
+        )
+    level = replace(study, learnt=copy(study.learnt), table=study.table[np.arange(0)], notes=[], levels=[], code=None)
+    level.learnt.inputs = Inputs(study.inputs.laws | section.set, study.inputs.copula, units=study.inputs.units)
+    level.outputs = Outputs(specs, study.inputs.names, study.path.parent, study.inputs.columns.levels)
+    if section.table:
+        level.table, level.notes = read_runs(
+            study.path.parent / section.table, level.inputs, level.outputs, study.units, section.dialect
+        )
+    elif own.keys() & {"command", "python"} or study.code not in (None, MANUAL):
+        blank = {"command": None, "python": None, "manual": False} if own.keys() & {"command", "python"} else {}
+        level.simulator = study.simulator.model_copy(
+            update=blank | ({"templates": [], "files": [], "links": []} if "python" in own else {}) | own
+        )
+        level.code = _code(level, specs)
+        _check_outputs(level)
+        require(
+            section.cost or section.runs or study.code not in (None, MANUAL),
+            "give its cost or its runs, since the full runs cannot be timed here.",
+        )
+    else:
+        raise InputError("there is no simulator to run at this level. Give it a command, python or table.")
+    study.notes += [note for note in level.notes if note not in study.notes]
+    return level
 
 
 def _parsed(text: str) -> dict[str, Any]:

@@ -59,7 +59,19 @@ def failed_rows(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> 
     return failed
 
 
+def keep_fine_rows(table: Table, names: Sequence[str]) -> None:
+    """The runs.csv of a study with coarser codes holds their runs too."""
+    column = table.find(free_name("level", names), names)
+    fine = [row for row in table.rows if column is None or not str(row[1][column]).startswith("coarse ")]
+    if 0 < len(fine) < len(table.rows):
+        table.notes.append(
+            Note("rows_skipped", f"{table.source}: {len(table.rows) - len(fine)} runs of a coarse level are left out.")
+        )
+        table.rows = fine
+
+
 def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> RunTable:
+    keep_fine_rows(table, [*inputs, *outputs])
     curves = {name: table.curve_columns(name)[0] for name in outputs}
     numbers_only = [*inputs, *(name for name in outputs if not curves[name])]
     places = {name: [k] for name, k in zip(numbers_only, table.columns(numbers_only))}
@@ -139,6 +151,14 @@ def read_runs(
     )
     columns, notes = outputs.computed(inputs.columns.labelled(X) | read.outputs), list(table.notes)
     runs = RunTable(X, {name: np.where(read.ok, columns[name].T, np.nan).T for name in outputs.names}, read.numbers)
+    for name, sources in outputs.gradients.items():
+        runs.gradients[name] = np.full(X.shape, np.nan)
+        for x, title in sources.items():
+            if isinstance(title, str):
+                k = table.index(title, [*inputs.names, *outputs.names])
+                runs.gradients[name][:, inputs.names.index(x)] = [
+                    np.nan if table.is_missing(row, k) else table.number(row, k) for row in table.rows
+                ]
     for name in outputs.formulas:
         if _overridden(table, name, columns[name], [*inputs.names, *outputs.names]):
             notes.append(
@@ -196,4 +216,11 @@ def runs_csv(inputs: Columns, table: RunTable, runs: Sequence[Run], grids: Mappi
             rows.append(
                 [*point, *cells(run.outputs), run.number, run.stage, run.status, run.reason, *map(run.point.get, seeds)]
             )
-    return csv_text([*names, *(free_name(name, names) for name in ("run", "stage", "status", "reason")), *seeds], rows)
+    header = [*names, *(free_name(name, names) for name in ("run", "stage", "status", "reason")), *seeds]
+    levels = [
+        stage.partition(":")[0] if stage.startswith("coarse ") else "fine"
+        for stage in (row[len(names) + 1] for row in rows)
+    ]
+    if set(levels) - {"fine"}:
+        header, rows = [*header, free_name("level", names)], [[*row, level] for row, level in zip(rows, levels)]
+    return csv_text(header, rows)

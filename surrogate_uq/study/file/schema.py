@@ -96,6 +96,19 @@ class DesignSection(TableSection):
     table: str | None = None
 
 
+class FidelitySection(TableSection):
+    set: dict[str, int | float] = {}
+    cost: Fraction | None = None
+    runs: Count | None = None
+    table: str | None = None
+    command: list[str] | None = None
+    python: str | None = None
+    templates: list[str] | None = None
+    files: list[str] | None = None
+    links: list[str] | None = None
+    timeout: Positive | None = None
+
+
 class SurrogatesSection(Section):
     candidates: Annotated[list[str], Field(min_length=1)] | None = None
     discount_suspects: bool = True

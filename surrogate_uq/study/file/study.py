@@ -17,7 +17,7 @@ from ...simulators.coupling.outputs import Outputs
 from ...simulators.execution.queues import Queue
 from ...simulators.run_table import RunTable
 from .learnt import LearntInputs
-from .schema import ClusterSection, DesignSection, SimulatorSection, SurrogatesSection
+from .schema import ClusterSection, DesignSection, FidelitySection, SimulatorSection, SurrogatesSection
 
 _PLAUSIBLE_LAWS = 200
 
@@ -39,6 +39,9 @@ class Study:
     code: ExternalCode | FileFunction | Literal["manual"] | None = None  # None when there is no [simulator]
     table: RunTable  # the runs made earlier
     notes: list[Note] = field(default_factory=list)
+    levels: list[tuple[FidelitySection, "Study"]] = field(
+        default_factory=list
+    )  # each coarser code, as a study of its own
 
     @property
     def inputs(self) -> Inputs:

@@ -12,6 +12,7 @@ _QUESTIONS = {
     "What it does": ("propagation", "expectation", "taylor", "wilks", "quantile_intervals", "extreme_quantiles"),
     "What drives it": ("sobol", "shapley", "regression"),
     "How likely failure is": ("failures",),
+    "What the coarse runs saved": ("fidelity",),
 }
 
 
@@ -74,6 +75,13 @@ def _next_steps(study: StudyResult, output: str) -> list[str]:
             steps.append("Check the failure probability with runs of the simulator.")
         elif failure.cv > 0.1 and not failure.n_crashed:
             steps.append("Raise the failure budget to narrow its interval.")
+        if (gains := failure.elasticities()) and gains[
+            best := max(gains, key=lambda name: gains[name].estimate)
+        ].interval[0] > 0:
+            steps.append(
+                f"Going by the surrogate, each 1 % off the deviation of {best} takes {gains[best].estimate:.2g} % off "
+                "the failure probability."
+            )
     if "data_uncertainty" in results and results["data_uncertainty"].warnings:
         learnt = [name for name, law in study.inputs.laws.items() if law.n_measurements] if study.inputs else []
         steps.append(f"Measure {', '.join(learnt) or 'the inputs'} more times.")

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ...analyses.propagation.monte_carlo import propagate
+from ...analyses.samples.widening import LAWS_NOT_WIDENED
 from ...analyses.sensitivity.effects import main_effects
 from ...analyses.sensitivity.regression import regression_sensitivity
 from ...analyses.sensitivity.shapley import shapley
@@ -53,11 +54,7 @@ class PropagationStage(Stage):
             not curve or self.on == "surrogate", "a curve is analysed on its surrogate. Give this section an output."
         )
         if curve and context.study.learnt.uncertain:
-            text = (
-                "A curve's intervals take the laws as exact, though they come from few measurements. Numbers derived "
-                "from it allow for that."
-            )
-            return {"propagation": on(self.on).warned(Note("laws_exact_for_curve", text), *context.design_notes)}
+            return {"propagation": on(self.on).warned(LAWS_NOT_WIDENED, *context.design_notes)}
         if self.on == "surrogate" and context.study.is_free(output):
             # A surrogate smooths a pole away, and would give moments that do not exist.
             with suppress(InputError):

@@ -1,5 +1,7 @@
 """The analyses whose second stage runs on the true simulator."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
@@ -8,14 +10,15 @@ from pydantic import Field
 from ...analyses.failure.api import METHODS, check_options, failure_probability
 from ...analyses.failure.classical.sampling import check_proposal
 from ...analyses.failure.defensive.expectation import expectation
-from ...analyses.samples.widening import LAWS_AS_EXACT
+from ...analyses.failure.result import FailureResult
+from ...analyses.samples.widening import LAWS_AS_EXACT, LAWS_NOT_WIDENED
 from ...core.errors import located, require, require_choice
 from ...core.numeric import Array
 from ...core.results import Result
 from ...inputs.joint import Inputs
 from ...simulators.campaign import MANUAL
 from ..context import Context, Source
-from ..file.schema import Count, Fraction
+from ..file.schema import Count, Section, parse
 from ..file.study import Study
 from .base import Stage, require_simulator
 from .data import DataUncertaintyStage
@@ -24,12 +27,20 @@ from .resumable import resumable
 NotNegative = Annotated[float, Field(ge=0)]
 
 
+class Component(Section):
+    output: str
+    above: float | None = None
+    below: float | None = None
+
+
 class FailureStage(Stage):
     above: float | None = None
     below: float | None = None
+    any: Annotated[list[dict[str, Any]], Field(min_length=1)] | None = None
+    all: Annotated[list[dict[str, Any]], Field(min_length=1)] | None = None
     budget: Annotated[int, Field(ge=0, le=10**9)] = 300
     method: str = "defensive"
-    target_cv: Fraction | None = None
+    target_cv: Annotated[float, Field(ge=0, lt=1)] | None = None
     batch: Count | None = None
     epsilon: NotNegative | None = None
     density: str | None = None
@@ -51,12 +62,33 @@ class FailureStage(Stage):
                 options["proposal"] = Inputs.from_dict(study.inputs.laws | self.proposal, study.inputs.copula)
         return options
 
+    def _components(self) -> list[Component]:
+        return [parse(Component, entry, f"component {k}") for k, entry in enumerate(self.any or self.all or [], 1)]
+
+    def outputs(self, study: Study) -> list[str]:
+        """A system's result is filed under its first component's output."""
+        for part in self._components():
+            require_choice("output", part.output, study.outputs.names)
+        return [part.output for part in self._components()[:1]] or super().outputs(study)
+
     def check(self, study: Study) -> None:
         require(
             len(self.outputs(study)) == 1,
             f"say which output with the key output, one of: {', '.join(study.outputs.names)}.",
         )
-        require((self.above is None) != (self.below is None), "give exactly one threshold: above or below.")
+        given = self.model_dump(include={"above", "below", "any", "all"}, exclude_none=True)
+        require(len(given) == 1, "give exactly one threshold: above or below; or a list of them, in any or all.")
+        require(
+            not self._components() or self.output is None, "each component names its own output. Remove the key output."
+        )
+        require(
+            not self._components() or self.method != "two_stage", "the published form takes one output, not a system."
+        )
+        for k, part in enumerate(self._components(), 1):
+            require(
+                (part.above is None) != (part.below is None),
+                f"component {k}: give exactly one threshold: above or below.",
+            )
         options = self._options(study)
         check_options(self.method, self.budget, study.inputs, options)
         if self.method == "importance":
@@ -67,45 +99,95 @@ class FailureStage(Stage):
     def most_runs(self, study: Study) -> int:
         return self.budget * study.can_run
 
+    def _event(self, study: Study, output: str) -> tuple[dict[str, Any], Callable[[Mapping[str, Array]], Array]]:
+        """The keywords that state the event, and its outputs from a table's. A maximum of outputs is a system too."""
+        parts, kind, threshold = (
+            self._components(),
+            "any" if self.any else "all",
+            self.model_dump(include={"above", "below"}),
+        )
+        extreme = study.outputs.formulas[output].extreme_of if output in study.outputs.formulas else None
+        if not parts and extreme and self.method == "defensive" and set(extreme[1]) <= set(study.outputs.names):
+            parts = [Component(output=name, **threshold) for name in extreme[1]]
+            kind = "any" if (extreme[0] == "max") == (self.below is None) else "all"
+        if not parts:
+            return threshold, lambda columns: columns[output]
+
+        def worst(columns: Mapping[str, Array]) -> Array:
+            values = (
+                columns[part.output] if columns[part.output].ndim > 1 else columns[part.output][:, None]
+                for part in parts
+            )
+            return np.column_stack(
+                [y.max(axis=1) if part.below is None else y.min(axis=1) for part, y in zip(parts, values)]
+            )
+
+        sides = {side: [getattr(part, side) for part in parts] for side in threshold}
+        return sides | {"system": kind, "names": [part.output for part in parts]}, worst
+
+    def _named(self, result: FailureResult) -> FailureResult:
+        """A formula's system keeps the threshold that was asked for."""
+        side = "above" if self.below is None else "below"
+        return result if self._components() else replace(result, system=None, side=side, threshold=getattr(self, side))
+
     def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
         """From the runs alone: no budget goes to a law that is superseded."""
-        runs, threshold = context.runs(), self.model_dump(include={"above", "below"})
+        table, (event, seen) = context.runs(), self._event(context.study, output)
+        runs = _within_laws((table.X, seen(table.outputs)), context.inputs)
         return {
-            "failures": failure_probability(
-                None,
-                context.inputs,
-                runs=_within_laws((runs.X, runs.outputs[output]), context.inputs),
-                rng=context.study.rng("failure"),
-                **threshold,
+            "failures": self._named(
+                failure_probability(None, context.inputs, runs=runs, rng=context.study.rng("failure"), **event)
             )
         }
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
-        study, adaptive = context.study, "runs" in METHODS[self.method][1]
+        study, adaptive, (event, seen) = (
+            context.study,
+            "runs" in METHODS[self.method][1],
+            self._event(context.study, output),
+        )
         side = "above" if self.below is None else "below"
-        stage = f"{output} {side} {getattr(self, side):.10g}"
+        stage = (
+            f"{event['system']} of {', '.join(event['names'])}"
+            if self._components()
+            else f"{output} {side} {getattr(self, side):.10g}"
+        )
+        options = self.model_dump(include={"budget", "method"}) | self._options(study) | event
+        level = next((level for level in context.levels if level.campaign and 0 < level.cost < 0.5), None)
+        if level and self.method == "defensive" and self.budget:
+            options["cheaper"] = lambda X: seen(level.made(X, stage).outputs), level.cost
 
         def analysis(simulator: Source | None, runs: tuple[Array, Array], rng: np.random.Generator) -> Result:
             if context.calibration:  # most of the priors' runs lie where the posterior cannot go
                 runs = _within_laws(runs, study.inputs)
-            options = self.model_dump(include={side, "budget", "method"}) | self._options(study)
-            return failure_probability(simulator, study.inputs, runs=runs if adaptive else None, rng=rng, **options)
+            return self._named(
+                failure_probability(simulator, study.inputs, runs=runs if adaptive else None, rng=rng, **options)
+            )
 
         # A million Monte Carlo points of a formula are not worth storing.
-        simulator = context.simulator(output, stage, stored=adaptive or self.budget <= 10_000)
+        simulator = context.viewed(event.get("names", [output]), seen, stage, stored=adaptive or self.budget <= 10_000)
         if not self.most_runs(study) or not simulator.costly:
             table = context.runs() if context.calibration else context.design
-            runs = table.X, table.outputs[output]
-            result = analysis(simulator if study.can_run else None, runs, study.rng("failure"))
+            result = analysis(
+                simulator if study.can_run else None, (table.X, seen(table.outputs)), study.rng("failure")
+            )
         else:
             settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
-            result = resumable(context, output, stage, settings, analysis)
-        widened = (
-            study.learnt.uncertain
-            and not study.outputs.is_curve(output)
-            and DataUncertaintyStage.label in context.asked[output]
-        )
-        return {"failures": result.warned(LAWS_AS_EXACT) if widened else result}
+            result = resumable(
+                context,
+                stage if self._components() else output,
+                stage,
+                settings,
+                analysis,
+                lambda table: seen(table.outputs),
+            )
+        if not study.learnt.uncertain or DataUncertaintyStage.label not in context.asked[output]:
+            return {
+                "failures": result.warned(LAWS_NOT_WIDENED)
+                if study.learnt.uncertain and study.outputs.is_curve(output)
+                else result
+            }
+        return {"failures": result.warned(LAWS_NOT_WIDENED if self._components() else LAWS_AS_EXACT)}
 
 
 def _within_laws(runs: tuple[Array, Array], inputs: Inputs) -> tuple[Array, Array]:

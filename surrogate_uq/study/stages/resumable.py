@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ... import __version__
 from ...core.codec import decode, encode
 from ...core.numeric import Array
 from ...core.results import Result
@@ -43,7 +44,8 @@ def resumable(
         return table.X, seen(table)
 
     def values(numbers: list[int]) -> str:
-        X, y = runs(numbers)
+        table = context.runs(numbers)
+        X, y = table.X, table.outputs[output] if output in table.outputs else seen(table)
         y = y if y.size <= 100 * len(y) else np.column_stack([y.min(axis=1), y.max(axis=1), y.sum(axis=1)])
         return digest(sorted(map(repr, np.column_stack([X[:, np.argsort(context.inputs.names)], y]).tolist())))
 
@@ -67,15 +69,19 @@ def resumable(
         campaign.finish([*attempt["start"], *attempt["asked"]])  # those that are being retried
         if values(attempt["start"]) != attempt["start_values"]:
             continue
+        if "result" not in attempt and attempt.get("release") != __version__:
+            break  # another release would not replay its choices, so its runs become a start
         if "result" not in attempt:
             return carried_out(attempt, paying=True)
         if values(attempt["asked"]) == attempt["asked_values"]:
             return decode(attempt["result"])
         with suppress(_Unpaid):
             return carried_out(attempt, paying=False)
-    if any(attempt["output"] == output for attempt in attempts):
+    if any(attempt["output"] == output and "result" in attempt for attempt in attempts):
         context.notify(f"The runs behind '{stage}' have new values, so it starts again from them with a fresh budget.")
     start = [run.number for run in campaign.runs if run.status != "pending"]
-    attempts.append({"output": output, "start": start, "start_values": values(start), "asked": []})
+    attempts.append(
+        {"output": output, "start": start, "start_values": values(start), "asked": [], "release": __version__}
+    )
     campaign.store.set_note(key, attempts)
     return carried_out(attempts[-1], paying=True)

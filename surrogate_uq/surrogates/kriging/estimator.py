@@ -152,9 +152,11 @@ class Kriging(TransformParameter, Surrogate):
         return trials
 
     def members(self, runs: Runs, rng: np.random.Generator) -> list[Member]:
-        enhanced = gradient_processes(runs)[:2] if runs.gradients is not None else []
+        trials = self.trials(runs, rng, diverse=True)
+        enhanced = gradient_processes(runs)[:2] if runs.gradients is not None and self.trend != "chaos" else []
         members = [Member(process.conditioned_on(runs), process.conditioned_on) for process in enhanced]
-        return members + [self.member(trial) for trial in self.trials(runs, rng, diverse=True)]
+        outdone = enhanced and enhanced[0].conditioned_on(runs[:40]).leave_one_out_error() < trials[0].score
+        return members + [self.member(trial) for trial in trials if not outdone]
 
     def member(self, trial: Trial) -> Member:
         def refit(runs: Runs) -> Fit:

@@ -22,7 +22,8 @@ from ..common.scales import InputScale, OutputScale, one_signed
 
 _MOST_SEARCHED, _MOST_OBSERVED = 700, 6000  # values and derivatives
 # Logarithms of the metric's three parts, the power of the first, and the noises of the values and the gradients.
-_BOUNDS = np.array([(-14, 4), (-14, 4), (-14, 4), (0.3, 1.5), (-26, 0), (-22, 3)])
+_BOUNDS = np.array([(-14, 4), (-14, 4), (-14, 4), (0.3, 1), (-26, 0), (-22, 3)])
+_SMOOTH_PENALTY = 1.4  # the Gaussian kernel errs more beyond the runs than among them
 _START = np.array([-2.5, -2.5, -3.5, 0.8, -12, -6])
 
 
@@ -166,9 +167,9 @@ def gradient_processes(runs: Runs) -> list[GradientProcess]:
             some = replace(blank, smooth=smooth, plane=plane).conditioned_on(runs[rows])
             process, start = _likeliest(some, slopes - plane, start)
             found.append(process)
+    judged = runs[: 3 * count] if varies(runs.y[: 3 * count]) else runs[rows]
     return sorted(
-        found,
-        key=lambda p: (p.conditioned_on(runs[: 3 * count]) if varies(runs.y[: 3 * count]) else p).leave_one_out_error(),
+        found, key=lambda p: p.conditioned_on(judged).leave_one_out_error() * (_SMOOTH_PENALTY if p.smooth else 1)
     )
 
 
@@ -188,11 +189,17 @@ def _likeliest(process: GradientProcess, slopes: Any, start: Array) -> tuple[Gra
             noises=np.append(np.exp(x[4]), np.exp(x[5]) * (sizes / sizes.sum() + 0.1 / d) * metric.trace()),
         )
 
+    # A second moment from few gradients exaggerates how directions differ, and their likelihood would believe it.
+    bounds = _BOUNDS.copy()
+    bounds[3, 1] = max(len(filled) / (len(filled) + d), 0.5)
     units, n = np.array([1, 1, 1, 0.2, 4, 3]), np.isfinite(process.observed).sum()
     best = optimize.minimize(
-        lambda v: at(v * units).cost / n * 5, start / units, method="L-BFGS-B", bounds=_BOUNDS / units[:, None],
+        lambda v: at(v * units).cost / n * 5,
+        np.minimum(start, bounds[:, 1]) / units,
+        method="L-BFGS-B",
+        bounds=bounds / units[:, None],
         options={"eps": 1e-2, "maxfun": 110, "ftol": 3e-4, "maxls": 5},
-    )  # fmt: skip
+    )
     return at(best.x * units), best.x * units
 
 
@@ -202,8 +209,8 @@ def contradicted_inputs(runs: Runs) -> dict[int, float]:
     Between neighbouring runs Δy ≈ Σ cₖ Δxₖ (gₖ + gₖ′) / 2, exactly so for a quadratic, and each cₖ should be 1.
     """
     assert runs.gradients is not None
-    runs = runs[:500]
-    T, given = InputScale.standardising(runs.X)(runs.X), np.ma.masked_invalid(runs.gradients)
+    given, runs = np.ma.masked_invalid(runs.gradients[:500]), runs[:500]
+    T = InputScale.standardising(runs.X)(runs.X)
     G, known = np.where(given.mask, given.mean(axis=0).filled(0), given.data), np.flatnonzero(given.count(axis=0))
     near = np.argsort(np.sum(T**2, axis=1) - 2 * T @ T.T, axis=1)[:, 1:5]
     i, j = np.repeat(np.arange(len(T)), near.shape[1]), near.ravel()

@@ -20,6 +20,16 @@ _LEVEL_LENGTH = 50.0  # so that levels start out differing only by their coordin
 _SMOOTH_SHRINK = 0.4  # of the lengths, from a Matérn kernel's optimum to a start for a smoother one
 
 
+def _named_trend(name: str, scale: InputScale) -> Basis:
+    """By its degree; "separable", a quadratic with no products; or "last", which is linear in the last input alone."""
+    if name in TREND_DEGREES:
+        return Basis.monomials(scale, TREND_DEGREES[name])
+    linear = Basis.monomials(scale, 1)
+    if name == "last":
+        return linear.with_terms(linear.terms[[0, -1]])
+    return Basis(scale, np.tile(linear.recurrence, (1, 2, 1)), np.vstack([linear.terms, 2 * linear.terms[1:]]))
+
+
 @dataclass(frozen=True)
 class View:
     """The runs as a process is to see them. ``label`` is the client's own name for these scales."""
@@ -31,7 +41,7 @@ class View:
 
     def process(self, hyper: Hyperparameters, trend: str | Basis) -> GaussianProcess:
         """A trend is dropped to a constant when the runs cannot determine it."""
-        basis = Basis.monomials(self.scale, TREND_DEGREES[trend]) if isinstance(trend, str) else trend
+        basis = _named_trend(trend, self.scale) if isinstance(trend, str) else trend
         X, size = self.runs.X, len(basis.terms)
         if size > 1 and (size > len(X) - 2 or np.linalg.cond(basis.matrix(X)) > _WORST_CONDITION):
             return self.process(hyper, "constant")

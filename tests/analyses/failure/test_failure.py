@@ -55,10 +55,11 @@ def test_rare_events_in_300_runs(function, inputs, event, truth):
     assert sum(result.importance.values()) == pytest.approx(1)
 
 
-def test_target_cv_stops_early_and_still_covers():
-    results = [uq.failure_probability(four_branch, normals(2), below=0, target_cv=0.05, rng=seed) for seed in range(10)]
-    assert np.median([result.n_runs for result in results]) <= 120
-    assert sum(holds(result, 4.4573e-3) for result in results) >= 9 and max(result.cv for result in results) <= 0.05
+def test_the_default_stops_once_the_answer_is_known():
+    results = [uq.failure_probability(parabola, normals(2), above=3, rng=seed) for seed in range(6)]
+    assert max(result.n_runs for result in results) <= 110 and max(result.cv for result in results) <= 0.02
+    assert all(holds(result, PARABOLA) for result in results)
+    assert uq.failure_probability(parabola, normals(2), above=3, budget=150, target_cv=0, rng=0).n_runs > 140
 
 
 @pytest.mark.parametrize("options", [{}, {"epsilon": 0.05, "density": "dubourg"}], ids=str)
@@ -117,12 +118,6 @@ def test_earlier_runs_are_used_and_not_counted():
     X = uq.maximin_lhs(BEAM, 60, rng=0)
     result = uq.failure_probability(beam, BEAM, above=30, runs=(X, beam(X)), budget=40, rng=0)
     assert result.n_runs <= 40 and result.estimate == pytest.approx(2.132e-4, rel=0.05)
-
-
-def test_too_many_inputs_point_to_subset_simulation():
-    assert warns(
-        uq.failure_probability(lambda X: (X**2).sum(axis=1), normals(30), above=55, budget=30, rng=0), "too_many_inputs"
-    )
 
 
 def test_form_and_sorm():

@@ -10,6 +10,7 @@ from ..problem import Problem
 from .classification import STD_INFLATION, Classification
 from .instrumental import SHARES, Instrumental
 
+LOW_FLOOR = 0.3  # of a contradiction: what the interval allows for when the surrogate has foretold every draw's value
 _LEAST_DRAWS = 30
 _CV_MARGIN = 0.85  # draws are planned for this share of the target, so that it is seldom missed
 _SCEPTICAL_SHARE, _CHECKING_SHARE = 0.25, 0.12  # of g's mass, added for each kind of draw in ``instrumental``
@@ -24,6 +25,7 @@ class Settings:
     density: str
     control_variate: bool
     batch: int
+    asked_for_cv: bool = True  # or it is only the default, whose being missed is no news
 
 
 def instrumental(classified: Classification, settings: Settings, share: float) -> Instrumental:
@@ -54,11 +56,11 @@ def relative_variance(classified: Classification, q: Instrumental, inflation: fl
     return q.expected_variance(p, p) / max(classified.rarity, _NEGLIGIBLE) ** 2
 
 
-def draws_for(variance: float, target_cv: float) -> int:
-    """The n at which variance / n + 1 / n² meets the target, with a margin."""
+def draws_for(variance: float, target_cv: float, floor: float = 1.0) -> int:
+    """The n at which variance / n + (floor / n)² meets the target, with a margin."""
     goal = (_CV_MARGIN * target_cv) ** 2
     variance = min(variance, 1e12)
-    return max(int(np.ceil((variance + np.sqrt(variance**2 + 4 * goal)) / (2 * goal))), _LEAST_DRAWS)
+    return max(int(np.ceil((variance + np.sqrt(variance**2 + 4 * goal * floor**2)) / (2 * goal))), _LEAST_DRAWS)
 
 
 def defended(problem: Problem, classified: Classification, settings: Settings, suspect: Array) -> Instrumental:

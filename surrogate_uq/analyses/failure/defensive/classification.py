@@ -1,5 +1,6 @@
 """What the surrogate believes about failure, over a population that covers it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -27,6 +28,7 @@ class Posterior(Protocol):
 class Classification:
     population: Population
     z: Array  # margin over its standard deviation: the probability of failure is Φ(−z)
+    mean: Array
 
     @cached_property
     def p(self) -> Array:
@@ -55,8 +57,8 @@ class Classification:
 class AdaptiveSampler:
     """Keeps the mixture that served the last classified, so that a region once found is not lost."""
 
-    def __init__(self, posterior: Posterior, d: int, rng: np.random.Generator) -> None:
-        self.posterior, self.d, self.rng = posterior, d, rng
+    def __init__(self, posterior: Posterior, d: int, rng: np.random.Generator, size: int = 16384) -> None:
+        self.posterior, self.d, self.rng, self.size = posterior, d, rng, size
         self.mixture: Mixture | None = None
 
     def quick(self) -> Classification:
@@ -82,10 +84,10 @@ class AdaptiveSampler:
 
     def _classify(self, population: Population) -> Classification:
         mean, std = self.posterior.mean_std(population.U)
-        return Classification(population, np.clip(mean / std, -1e6, 1e6))
+        return Classification(population, np.clip(mean / std, -1e6, 1e6), mean)
 
     def _adapted(self, mixture: Mixture) -> Classification:
-        classified = self._classify(mixture.population(16384, self.rng))
+        classified = self._classify(mixture.population(self.size, self.rng))
         population = classified.population
         failing, uncertain = (
             population.shares(classified.log_failing()),
@@ -95,3 +97,23 @@ class AdaptiveSampler:
         shares = np.minimum(_FAILING_SHARE * failing + (1 - _FAILING_SHARE) * uncertain, _HEAVIEST)
         self.mixture = Mixture.around(population.U[systematic_resample(shares + 1e-300, 3000, self.rng)], self.rng)
         return classified
+
+
+class SeriesSampler(AdaptiveSampler):
+    """Each component's regions are searched for on their own, so that none is lost among the others."""
+
+    def __init__(self, posterior: Posterior, parts: Sequence[Posterior], d: int, rng: np.random.Generator) -> None:
+        super().__init__(posterior, d, rng)
+        self.parts = [AdaptiveSampler(part, d, rng, 4096) for part in parts]
+
+    def quick(self) -> Classification:
+        sizes = np.sqrt([part.quick().rarity + 1e-300 for part in self.parts])
+        shares = sizes / sizes.sum() + 0.02
+        self.mixture = Mixture.joined(
+            *((share, part.mixture) for share, part in zip(shares, self.parts) if part.mixture)
+        )
+        return self._classify(self._with_broad().population(self.size, self.rng))
+
+    def thorough(self) -> Classification:
+        self.quick()
+        return self._classify(self._with_broad().population(8192, self.rng, replicates=16))

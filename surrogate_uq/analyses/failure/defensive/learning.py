@@ -9,6 +9,7 @@ from ....design.plans import maximin_lhs
 from ....inputs import laws
 from ....inputs.joint import Inputs
 from ..limit_state.posterior import LimitState
+from ..limit_state.system import SystemState
 from .classification import STD_INFLATION, Classification
 from .crashes import near_crash
 from .population import systematic_resample
@@ -25,7 +26,9 @@ def initial_design(d: int, n: int, rng: np.random.Generator) -> Array:
     return maximin_lhs(Inputs({str(k): wide for k in range(d)}), n, rng=rng)
 
 
-def reducing_uncertainty(state: LimitState, classified: Classification, n: int, rng: np.random.Generator) -> Array:
+def reducing_uncertainty(
+    state: LimitState | SystemState, classified: Classification, n: int, rng: np.random.Generator
+) -> Array:
     """Greedily, the points whose runs would remove the most misclassified mass, each allowing for those before."""
     population = classified.population
     believed, doubted = (
@@ -53,7 +56,7 @@ def reducing_uncertainty(state: LimitState, classified: Classification, n: int, 
 
 
 def filling_space(
-    state: LimitState, classified: Classification, n: int, taken: Array, rng: np.random.Generator
+    state: LimitState | SystemState, classified: Classification, n: int, taken: Array, rng: np.random.Generator
 ) -> Array:
     """The points farthest from every run, within the ball that holds all the mass that could matter.
 

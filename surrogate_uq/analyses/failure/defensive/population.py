@@ -15,6 +15,8 @@ from scipy.cluster.vq import kmeans2
 from ....core.numeric import Array
 from ....core.streams import uniform_stream
 
+_MANY_INPUTS = 25
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -35,7 +37,7 @@ class Mixture:
         """Two components per cluster: one that fits it, and one as wide as the input law, which bounds the weights."""
         d = points.shape[1]
         distinct = len(np.unique(points[:, 0]))
-        count = int(np.clip(distinct // (6 * d), 1, 10 if d <= 4 else 6))
+        count = int(np.clip(distinct // (6 * d), 1, 10 if d <= 4 else 6 if d <= _MANY_INPUTS else 2))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # an empty cluster is simply left out
             labels = kmeans2(points, count, iter=6, minit="++", rng=rng)[1]
@@ -43,11 +45,15 @@ class Mixture:
         for label in np.unique(labels):
             members = points[labels == label]
             centred, size = members - members.mean(axis=0), len(np.unique(members[:, 0]))
+            if d > _MANY_INPUTS:  # a point that was drawn many times counts for little more than one
+                size = 1 + int(len(members) ** 2 / np.sum(np.unique(members[:, 0], return_counts=True)[1] ** 2) / 2)
             variances, axes = np.linalg.eigh(centred.T @ centred / len(members))
-            # Variances that sampling noise alone could give (the Marchenko-Pastur band) are taken to be 1.
-            noise = min(1.3 * np.sqrt(d / size), 1)
-            plain = (variances >= (1 - noise) ** 2 - 1e-9) & (variances <= (1 + noise) ** 2)
-            variances = np.where(plain, 1, 1.4 * variances + 0.01)
+            # Variances that sampling noise alone could give (the Marchenko-Pastur band) are taken to be equal: to 1
+            # or, with many inputs, to their mean, since a small change in each then adds up.
+            noise, level = min(1.3 * np.sqrt(d / size), 1), variances.mean() if d > _MANY_INPUTS else 1.0
+            plain = (variances >= level * (1 - noise) ** 2 - 1e-9) & (variances <= level * (1 + noise) ** 2)
+            level = max(variances[plain].mean(), 0.05) if d > _MANY_INPUTS and plain.any() else 1.0
+            variances = np.where(plain, level, 1.4 * variances + 0.01)
             for share, widths in ((0.6, variances), (0.4, np.maximum(variances, 1))):
                 shares.append(share * len(members) ** 0.75)
                 means.append(members.mean(axis=0))

@@ -8,22 +8,27 @@ from ....core.notes import Note
 from ....core.numeric import Z95, Array
 from ..classical.sampling import binomial_interval
 from ..limit_state.posterior import GivenLimitState, LimitState
+from ..limit_state.system import SystemState
 from ..problem import Problem
 from ..result import FailureResult, crash_warning
-from .allocation import Settings, defended, draws_for, epsilon_curve, relative_variance
+from .allocation import LOW_FLOOR, Settings, defended, draws_for, epsilon_curve, relative_variance
 from .classification import AdaptiveSampler, Classification
 from .crashes import may_crash
 from .instrumental import Instrumental, effective_size
+from .what_if import derivatives, threshold_curve
 
-MOST_INPUTS = 25
+State = LimitState | GivenLimitState | SystemState
+_HOPELESS = 50.0  # deviations: a draw that is missed by more shows something that the surrogate knows nothing of
 _RUNS_PER_INPUT = 7  # with fewer before the draws, exploration is thin
 
 
-def _estimate(classified: Classification, q: Instrumental, rows: Array, failing: Array) -> tuple[float, float, Array]:
+def _estimate(
+    classified: Classification, q: Instrumental, rows: Array, failing: Array, unseen: float
+) -> tuple[float, float, Array]:
     """The estimate, its standard error, and each draw's term.
 
     The sample variance alone is zero when no draw contradicts the surrogate. So the error also counts the
-    population's, the contradictions that the posterior expects, and one contradiction among equal draws.
+    population's, the contradictions that the posterior expects, and ``unseen`` contradictions among equal draws.
     """
     n = len(rows)
     if q.control.any() and classified.estimate > 0.5:  # count the rarer side, so that a certain event gives exactly 1
@@ -33,7 +38,7 @@ def _estimate(classified: Classification, q: Instrumental, rows: Array, failing:
     estimate = float(terms.mean())
     expected = min(q.expected_variance(classified.p, classified.p), 2 * np.median(q.ratios[rows]) ** 2 / n)
     per_draw = (terms.var(ddof=1) if n > 1 else estimate**2) + expected
-    floor = min(abs(estimate), abs(1 - estimate)) / n
+    floor = unseen * min(abs(estimate), abs(1 - estimate)) / n
     return estimate, float(np.sqrt(per_draw / n + floor**2 + classified.population.variance_of_sum(counted))), terms
 
 
@@ -46,10 +51,10 @@ def _interval(estimate: float, error: float) -> tuple[float, float]:
 
 
 def _conclusion(
-    classified: Classification, q: Instrumental, rows: Array, failing: Array, notes: list[Note]
+    classified: Classification, q: Instrumental, rows: Array, failing: Array, notes: list[Note], floor: float = 1.0
 ) -> tuple[float, tuple[float, float], float, Array]:
     """Estimate, interval, coefficient of variation and terms, including the cases that have no usual interval."""
-    estimate, error, terms = _estimate(classified, q, rows, failing)
+    estimate, error, terms = _estimate(classified, q, rows, failing, floor)
     # Whatever the surrogate says, n draws that all miss a set bound its probability, since q ≥ share · π.
     unseen = min((1 - 0.05 ** (1 / len(rows))) / max(q.share, 1e-300), 1.0)
     if not failing.any() and (estimate <= 0 or not q.control.any()):
@@ -76,10 +81,20 @@ def _conclusion(
     return estimate, _interval(estimate, error), error / estimate, terms
 
 
+def _floor(classified: Classification, surprise: float, n: int) -> float:
+    """The contradictions to allow for. The draws' values test the surrogate far harder than their signs do."""
+    doubted = (
+        classified.population.weights @ np.exp(classified.log_misclassified(max(surprise, 2.0)))
+        if surprise < np.inf
+        else np.inf
+    )
+    return float(np.clip(n * doubted / max(classified.rarity, 1e-300), LOW_FLOOR, 1)) if surprise < _HOPELESS else 1.0
+
+
 def second_stage(
     problem: Problem,
     settings: Settings,
-    state: LimitState | GivenLimitState,
+    state: State,
     sampler: AdaptiveSampler,
     trace: list[tuple[int, float, int]],
     rng: np.random.Generator,
@@ -90,14 +105,16 @@ def second_stage(
     q = defended(problem, classified, settings, suspect)
     trace.append((learnt, classified.estimate, 1))
     order, most = np.argsort(classified.z, kind="stable"), problem.left
-    size = min(most, draws_for(relative_variance(classified, q), settings.target_cv)) if settings.target_cv else most
-    rows, margins = np.empty(0, int), np.empty(0)
+    planned = draws_for(relative_variance(classified, q), settings.target_cv, LOW_FLOOR) if settings.target_cv else most
+    size, rows, y = min(most, planned), np.empty(0, int), np.empty(0)
     while True:
         drawn = q.draw(size, order, rng)
         rows = np.concatenate([rows, drawn])
-        margins = np.concatenate([margins, problem.margin(problem.run(population.U[drawn], "sampling"))])
+        y = np.concatenate([y, problem.run(population.U[drawn], "sampling")])
+        margins, surprise = problem.margin(y), state.surprise(population.U[rows], y)
+        floor = _floor(classified, surprise, len(rows)) if settings.density == "auto" else 1.0
         notes: list[Note] = []
-        estimate, interval, cv, terms = _conclusion(classified, q, rows, 1.0 * ~(margins >= 0), notes)
+        estimate, interval, cv, terms = _conclusion(classified, q, rows, 1.0 * ~(margins >= 0), notes, floor)
         met = settings.target_cv is not None and cv <= settings.target_cv and 0 < estimate < 1
         size = min(most - len(rows), len(rows))
         if met or size == 0:
@@ -128,25 +145,39 @@ def second_stage(
         _runs=problem.runs_for_plot(importance),
         _epsilon_curve=epsilon_curve(classified, q, len(rows)) if aimed else None,
     )  # fmt: skip
+    if aimed and 0 < classified.estimate < 1 and not crashed and 0.5 < classified.estimate / estimate < 2:
+        doubt = float(np.clip(surprise / 2.5, 1, 5))
+        curve = threshold_curve(state, classified, result.figure, doubt)
+        slopes = derivatives(
+            state, classified, problem.inputs, result.figure, min(np.nan_to_num(1 - state.q2, nan=0.01), 1), rng
+        )
+        result = replace(
+            result,
+            threshold_curve=curve,
+            derivatives=slopes or None,
+            _stds={name: problem.inputs[name].std() for name in slopes},
+        )
+    if isinstance(state, SystemState):
+        result = replace(result, components=component_shares(state, classified))
     return replace(result, warnings=(*notes, *_warnings(problem, settings, result, state)))
 
 
-def _warnings(
-    problem: Problem, settings: Settings, result: FailureResult, state: LimitState | GivenLimitState
-) -> list[Note]:
+def component_shares(state: SystemState, classified: Classification) -> dict[str, float]:
+    """In how much of the system's failing mass each one fails; for "all", is the last to fail."""
+    failing = classified.z < 0
+    U, weights = classified.population.U[failing], classified.population.weights[failing]
+    margins = np.array([part.mean(U) for part in state.parts]) / state.scales
+    counted = margins < 0 if state.problem.kind == "any" else margins == margins.max(axis=0)
+    return dict(
+        zip((event.label for event in state.problem.events), (counted @ weights / (weights.sum() or 1)).tolist())
+    )
+
+
+def _warnings(problem: Problem, settings: Settings, result: FailureResult, state: State) -> list[Note]:
     notes, estimate, guess = [], result.estimate, result.surrogate_estimate or 0.0
     explored = len(problem.y) - problem.spent["sampling"]
     subset = "Check it with subset simulation (method='subset'), which needs thousands of runs but no surrogate."
-    if problem.d > MOST_INPUTS:
-        notes.append(
-            Note(
-                "too_many_inputs",
-                f"{problem.d} inputs are beyond this method, which is made for up to {MOST_INPUTS}: the estimate and "
-                "its "
-                f"interval may both be wrong. {subset}",
-            )
-        )
-    elif state.surprises and 0 < estimate < 1 and result.cv > 0.03:
+    if state.surprises and 0 < estimate < 1 and (result.cv > 0.03 or state.q2 < 0.9):
         notes.append(
             Note(
                 "second_failure_mode",
@@ -164,7 +195,12 @@ def _warnings(
                 f"{subset}",
             )
         )
-    elif isinstance(state, LimitState) and explored < _RUNS_PER_INPUT * problem.d and 0 < estimate < 1:
+    elif (
+        not isinstance(state, GivenLimitState)
+        and not (state.q2 > 0.999 and problem.d > 12)
+        and explored < _RUNS_PER_INPUT * problem.d
+        and 0 < estimate < 1
+    ):
         notes.append(
             Note(
                 "thin_exploration",
@@ -199,7 +235,7 @@ def _warnings(
                 "region. Run again with a larger budget, starting from these runs, so that it can learn.",
             )
         )
-    if 0 < estimate < 1 and result.cv > (settings.target_cv or 0.2):
+    if 0 < estimate < 1 and result.cv > (settings.asked_for_cv and settings.target_cv or 0.2):
         notes.append(
             Note(
                 "imprecise_probability",

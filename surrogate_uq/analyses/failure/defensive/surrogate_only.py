@@ -6,12 +6,14 @@ from ....core.errors import require
 from ....core.notes import Note
 from ....core.numeric import square_root
 from ...model import unvaried_notes
-from ..limit_state.posterior import LimitState
+from ..limit_state.system import SystemState
 from ..problem import Problem
 from ..result import FailureResult, crash_warning
-from .classification import STD_INFLATION, AdaptiveSampler
+from .classification import STD_INFLATION
 from .crashes import may_crash
+from .first_stage import posterior_of
 from .population import systematic_resample
+from .second_stage import component_shares
 
 _POINTS, _PATHS = 1200, 2000
 
@@ -19,10 +21,10 @@ _POINTS, _PATHS = 1200, 2000
 def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
     """The interval spans the probabilities of posterior sample paths, with Student tails for the unknown variance."""
     require(np.isfinite(problem.y).sum() >= 5, "an estimate without a simulator needs at least 5 runs in runs=(X, y).")
-    state = LimitState(problem)
+    state, sampler = posterior_of(problem, None, rng)
     state.update()
     state.update(search=True)
-    classified = AdaptiveSampler(state, problem.d, rng).thorough()
+    classified = sampler.thorough()
     population, estimate = classified.population, classified.estimate
     shares = (
         population.shares(classified.log_misclassified())
@@ -86,6 +88,7 @@ def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
         "no further run could be made",
         importance=importance,
         surrogate_estimate=classified.estimate,
+        components=component_shares(state, classified) if isinstance(state, SystemState) else None,
         n_crashed=crashed,
         bracket=bracket,
         _runs=problem.runs_for_plot(importance),

@@ -19,6 +19,7 @@ from .warps import Warp, Warps
 
 _MOST_RUNS = 700
 _CHUNK = 2048
+_MANY_INPUTS, _EXACT = 25, 1e-12  # with more inputs the search is shorter, and ends at this relative error
 _REGROWTH = 1.25  # the runs must grow by this factor before the form is searched again
 _TAIL_FREEDOM = 5  # of the Student law that scores a residual, so that one kink does not choose the form
 
@@ -34,15 +35,18 @@ class Form:
 class LimitState:
     """The posterior of a monotone image of the margin that keeps its sign."""
 
-    def __init__(self, problem: Problem, fixed: Form | None = None, any_law: bool = False) -> None:
-        self.problem, self.fixed = problem, fixed
+    def __init__(
+        self, problem: Problem, fixed: Form | None = None, any_law: bool = False, coarse: "LimitState | None" = None
+    ) -> None:
+        """``coarse`` is that of a cheaper code, which then serves as one more input."""
+        self.problem, self.fixed, self.coarse = problem, fixed, coarse
         laws = problem.inputs.laws.values()
         self.positive = np.array([law.support()[0] >= 0 and not law.discrete for law in laws])
         gaussian = problem.inputs.independent and all(law.scipy_name == "norm" for law in laws)
         self.spaces = ["normal"] if gaussian else ["physical", *["normal"] * (not any(law.discrete for law in laws))]
         self.spaces = ["physical"] if any_law else self.spaces  # for use under other laws, through mean_at
         self.spaces += ["log"] * bool(self.positive.any())
-        self.form = fixed or Form(self.spaces[0], "plain", "matern52", "constant")
+        self.form = fixed or Form(self.spaces[0], "plain", "matern52", "last" if coarse else "constant")
         self.process: GaussianProcess | Classifier | None = None
         self.warps, self.surprises = Warps(problem, 0.0), 0
         self.searched_at, self.level, self.overconfidence = 0, 0.0, 1.0
@@ -64,7 +68,10 @@ class LimitState:
             self.form, self.searched_at = replace(self.form, space=self.spaces[0]), 0
         if self.form.warp not in self.warps.possible(self.problem.y[rows]):
             self.form, self.process = replace(self.form, warp="plain"), None
-        searcher, view = Search(self._loss, tolerance=0.1), self._view(self.form.space, self.form.warp, rows)
+        searcher, view = (
+            Search(self._loss, tolerance=0.1 * max(1, self.problem.d / 10)),
+            self._view(self.form.space, self.form.warp, rows),
+        )
         start = (
             self.process.hyper if isinstance(self.process, GaussianProcess) else searcher.guess(view, self.form.kernel)
         )
@@ -98,17 +105,40 @@ class LimitState:
         search.attempt(search.best.view, form.trend, search.guess(search.best.view, form.kernel, stretch=0.7))
         if self.fixed:
             return
-        other_trend = "linear" if form.trend == "constant" else "constant"
-        if other_trend == "constant" or len(rows) >= 2 * self.problem.d + 6:
-            search.with_trend(search.best, other_trend)
-        for warp in (warp for warp in self.warps.possible(self._y) if warp != form.warp):
+        d, many = self.problem.d, self.problem.d > _MANY_INPUTS
+        least_runs = {"constant": 0, "linear": d + min(d, 10) + 6, "separable": 2 * d + 12} | (
+            {"last": 0} if self.coarse else {}
+        )
+        for trend in (trend for trend, least in least_runs.items() if trend != form.trend and len(rows) >= least):
+            search.with_trend(search.best, trend)
+        if many and search.best.process.leave_one_out_error() < _EXACT:
+            return
+        if many:
+            search.with_pooling(search.best)
+        for warp in (
+            warp
+            for warp in self.warps.possible(self._y)
+            if warp != form.warp and (not many or warp in ("plain", "log"))
+        ):
             search.with_view(search.best, self._view(form.space, warp, rows))
         base = search.best
         for space in (space for space in self.spaces if space != form.space):
             search.with_view(base, self._view(space, base.view.label[1], rows))
         base = search.best
-        for kernel in (kernel for kernel in ("matern52", "gaussian", "matern32") if kernel != form.kernel):
+        for kernel in (
+            kernel
+            for kernel in ("matern52", "gaussian", "matern52_additive" if many else "matern32")
+            if kernel != form.kernel
+        ):
             search.with_kernel(base, kernel)
+        if (
+            3 < d < len(rows) / 3 and search.best.process.leave_one_out_error() > _EXACT
+        ):  # a margin often bends along one direction
+            search.with_direction(
+                search.with_trend(search.best, "constant")
+                if search.best.process.hyper.directions is None
+                else search.best
+            )
 
     def _rows(self) -> Array:
         y = self.problem.y
@@ -123,6 +153,10 @@ class LimitState:
         return rows
 
     def _features(self, space: str, U: Array, X: Array | None = None) -> Array:
+        own = self._own_features(space, U, X)
+        return np.column_stack([own, self.coarse.mean(U)]) if self.coarse else own
+
+    def _own_features(self, space: str, U: Array, X: Array | None) -> Array:
         if space == "normal":
             return U
         X = self.problem.inputs.at_normal(U) if X is None else X
@@ -140,7 +174,8 @@ class LimitState:
         residuals, stds = process.solution.leave_one_out()
         stds, log_slope = np.maximum(stds, 1e-9), self.warps.apply(view.label[1], self._y)[1]
         misfit = (_TAIL_FREEDOM + 1) / 2 * np.log1p((residuals / stds) ** 2 / _TAIL_FREEDOM)
-        return float(self._nearness @ (np.log(stds * view.output.size) + misfit - log_slope))
+        learnt = 0 if process.hyper.directions is None else process.hyper.directions.size  # which flatter it
+        return float(self._nearness @ (np.log(stds * view.output.size) + misfit - log_slope)) + 2 * learnt
 
     def mean(self, U: Array) -> Array:
         if self.process is None:
@@ -180,6 +215,23 @@ class LimitState:
             factors.append(np.sqrt(weights @ self._scores**2 / weights.sum(axis=1)))
         return np.clip(np.concatenate(factors), 0.3, 3)
 
+    def surprise(self, U: Array, y: Array) -> float:
+        """By how many deviations the worst of these new runs was missed; infinite if that cannot be told."""
+        if (
+            not isinstance(self.process, GaussianProcess)
+            or self.form.warp not in self.warps.possible(y)
+            or np.isnan(y).any()
+        ):
+            return np.inf
+        (mean, std), image = self.mean_std(U), self.process.output(self.warps.apply(self.form.warp, y)[0])
+        return float(np.max(np.abs(image - mean) / (std + 1e-6)))
+
+    def outputs_at(self, levels: Array) -> Array | None:
+        """The outputs for which ``mean`` would have these values."""
+        if not isinstance(self.process, GaussianProcess):
+            return None
+        return self.warps.output(self.form.warp, self.process.output.inverse(levels))
+
     def covariance(self, U: Array) -> Array:
         if self.process is None:
             return 1e-6 * np.eye(len(U))
@@ -206,3 +258,9 @@ class GivenLimitState:
         mean, std = self.model.mean_std(self.problem.inputs.at_normal(U))
         margin = self.problem.margin(mean)
         return margin, np.maximum(std, 1e-9 * np.abs(margin) + 1e-300)
+
+    def surprise(self, U: Array, y: Array) -> float:
+        return np.inf
+
+    def outputs_at(self, levels: Array) -> Array | None:
+        return self.problem.threshold + levels * (1 if self.problem.side == "below" else -1)

@@ -53,6 +53,14 @@ class Warps:
             image = np.where(margin == 0, np.median(np.abs(image[margin != 0])), image)
         return image, log_slope
 
+    def output(self, warp: Warp, image: Array) -> Array:
+        """The inverse of ``apply``."""
+        sign = 1 if self.problem.side == "below" else -1
+        if warp == "log":
+            return self._threshold * np.exp(sign * np.sign(self._threshold) * image)
+        width = 0.0 if warp == "plain" else float(warp) * self.typical
+        return self._threshold + sign * (width * np.sinh(image / width) if width else image)
+
     def cell(self, warp: Warp) -> float:
         """The image's step between the two printed values around the threshold."""
         return float(np.ptp(self.apply(warp, self._threshold + self.step * np.array([-0.5, 0.5]))[0]))

@@ -1,0 +1,63 @@
+"""The posterior of a system, from one for each component."""
+
+import numpy as np
+
+from ....core.numeric import Array, spread
+from ....core.streams import normal_stream
+from ..problem import System
+from .posterior import LimitState
+
+
+class SystemState:
+    def __init__(self, problem: System, coarse: "SystemState | None" = None) -> None:
+        self.problem = problem
+        self.parts: list[LimitState] = [
+            LimitState(part, coarse=coarse.parts[k] if coarse else None) for k, part in enumerate(problem.parts)
+        ]
+        self.sign, self.scales = 1 if problem.kind == "any" else -1, np.ones((len(self.parts), 1))
+
+    def update(self, *, search: bool = False) -> None:
+        U = normal_stream(self.problem.d, 0)(256)
+        for part in self.parts:
+            part.update(search=search)
+        self.scales = np.array([[spread(part.mean(U))] for part in self.parts])  # so that margins compare as distances
+
+    def _governing(self, values: Array) -> Array:
+        return self.sign * np.min(self.sign * values, axis=0)
+
+    def mean(self, U: Array) -> Array:
+        return self._governing(np.array([part.mean(U) for part in self.parts]) / self.scales)
+
+    def mean_std(self, U: Array) -> tuple[Array, Array]:
+        """The deviation is such that their ratio is that of the component which decides most surely."""
+        means, stds = np.transpose([part.mean_std(U) for part in self.parts], (1, 0, 2))
+        mean = self._governing(means / self.scales)
+        return mean, (np.abs(mean) + 1e-100) / (np.abs(self._governing(means / stds)) + 1e-100)
+
+    def covariance(self, U: Array) -> Array:
+        """Points that different components decide are taken as unrelated."""
+        deciding = np.argmin([self.sign * np.divide(*part.mean_std(U)) for part in self.parts], axis=0)
+        covariance = np.zeros((len(U), len(U)))
+        for k in np.unique(deciding):
+            covariance[np.ix_(deciding == k, deciding == k)] = (
+                self.parts[k].covariance(U[deciding == k]) / self.scales[k] ** 2
+            )
+        return covariance
+
+    def surprise(self, U: Array, y: Array) -> float:
+        return max(part.surprise(U, part.problem.known(U)) for part in self.parts)
+
+    def outputs_at(self, levels: Array) -> Array | None:
+        return None
+
+    @property
+    def q2(self) -> float:
+        return min(part.q2 for part in self.parts)
+
+    @property
+    def surprises(self) -> int:
+        return sum(part.surprises for part in self.parts)
+
+    @property
+    def overconfidence(self) -> float:
+        return max(part.overconfidence for part in self.parts)

@@ -1,0 +1,195 @@
+"""Coarser codes: a pilot on all the levels, then the design's budget split among them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..analyses.calibration.api import at_positions
+from ..core import plotting as plotting
+from ..core.numeric import Array, varies
+from ..core.results import Result
+from ..design.plans import extend_design
+from ..simulators.campaign import Campaign
+from ..simulators.outcome import digest
+from ..simulators.run_table import RunTable
+from ..surrogates.multifidelity import MultiFidelity
+from .context import Context, Level
+from .file.study import Study
+
+_SHARES = 0.1, 0.4  # of the budget, the least and the most for all the coarse levels
+_RUNS_PER_INPUT, _MOST_RUNS = 50, 600  # beyond these a coarse code's surrogate gains little
+
+
+def opened_levels(context: Context) -> list[Level]:
+    study, campaign, levels = context.study, context.campaign, []
+    for number, (section, level) in enumerate(study.levels, 1):
+        own = level.code and Campaign(
+            campaign.store, level.code, level.outputs, level.inputs, campaign.policy, digest(section.set)
+        )
+        levels.append(Level(f"coarse {number}", level.inputs, own or None, level.table, section.cost or 0.0))
+    campaign.store.set_note("current levels", [level.campaign.version for level in levels if level.campaign])
+    return levels
+
+
+def pilot_size(study: Study) -> int:
+    return min(max(len(study.inputs.random) + 3, study.design_runs // 4), study.design_runs // 2)
+
+
+def planned_runs(study: Study, costs: list[float], agreements: list[float]) -> tuple[int, list[int]]:
+    """The fine runs, and each level's: √(ρ² / (cost (1 − ρ²))) times as many, as for a control variate."""
+    budget, counts = study.design_runs, []
+    most = min(_RUNS_PER_INPUT * (len(study.inputs.random) + 1), _MOST_RUNS)
+    for (section, _), cost, agreement in zip(study.levels, costs, agreements):
+        spending = np.sqrt(cost * agreement / max(1 - agreement, 1e-9))
+        share = np.clip(spending / (1 + spending), *_SHARES) / len(costs)
+        wanted = max(min(int(share * budget / cost), most) if 0 < cost < 0.5 and budget else 0, pilot_size(study))
+        counts.append(0 if section.table else section.runs or (wanted if budget else most))
+    return max(budget - int(np.ceil(np.dot(counts, costs) - 1e-9)), pilot_size(study)), counts
+
+
+def plan_in_words(study: Study) -> str:
+    costs = [section.cost or 0.0 for section, _ in study.levels]
+    if not all(section.cost or section.table for section, _ in study.levels):
+        return (
+            f"Levels: a pilot of {pilot_size(study)} runs on each measures the costs; the {study.design_runs} full "
+            "runs are then shared out."
+        )
+    plans = [planned_runs(study, costs, [agreement] * len(costs)) for agreement in (0.99, 0.0)]
+    good, poor = (f"{fine} fine and {' + '.join(map(str, counts))} coarse" for fine, counts in plans)
+    return (
+        f"Levels: after a pilot of {pilot_size(study)} runs on each, {good} runs if they agree well, or {poor} if not."
+    )
+
+
+def designed(context: Context) -> Context:
+    """With its levels run, and the study's design cut down to the fine runs' share."""
+    study, campaign, levels, inputs = context.study, context.campaign, opened_levels(context), context.inputs
+
+    def sized(runs: int) -> Context:
+        design = study.design.model_copy(update={"runs": len(study.table) + runs})
+        return (
+            replace(context, study=replace(study, design=design), levels=levels)
+            if study.design_runs
+            else replace(context, levels=levels)
+        )
+
+    X = sized(pilot_size(study)).design_points()[: pilot_size(study)]
+    fine = campaign.run(X, "design")
+    pilot = campaign.table(fine) if len(X) else study.table[np.arange(min(len(study.table), 10))]
+    key = "levels " + context.key(
+        campaign.version,
+        study.design_runs,
+        [section.model_dump() for section, _ in study.levels],
+        campaign.store.note("current levels"),
+    )
+    costs, agreements = [], []
+    for level in levels:
+        if level.campaign:
+            level.campaign.outputs.grids |= study.outputs.grids
+        runs = level.campaign.run(level.placed(pilot.X), level.name) if level.campaign else []
+        seconds = [np.median([run.seconds for run in part]) if part else 0.0 for part in (runs, fine)]
+        costs.append(level.cost or (float(np.clip(seconds[0] / seconds[1], 1e-4, 1)) if all(seconds) else 0.0))
+        agreements.append(_agreement(pilot, level.campaign.table(runs)) if level.campaign else 0.0)
+    # Timings differ from one day to the next, so the first plan stands.
+    costs, fine_runs, counts = plan = campaign.store.note(key) or [costs, *planned_runs(study, costs, agreements)]
+    campaign.store.set_note(key, plan)
+    context, made = sized(fine_runs), list[Level]()
+    X = np.vstack([study.table.X, context.design_points()])
+    for level, cost, count in zip(levels, costs, counts):
+        table = _on_grids(level.table, study, study.levels[len(made)][1])
+        if level.campaign:
+            first = X[:count]
+
+            def following(kept: Array, first: Array = first, count: int = count) -> Array:
+                start = kept if len(kept) else first
+                more = (
+                    extend_design(inputs, start, count - len(start), space=study.design.space, rng=study.rng("coarse"))
+                    if count > len(start)
+                    else start[:0]
+                )
+                return np.vstack([start[len(kept) :], more])
+
+            X = context.kept_points(f"{level.name} {context.key(study.design.space)}", count, following)[:count]
+            table = level.campaign.table(level.campaign.run(level.placed(np.vstack([pilot.X, X])), level.name))
+            table = table[np.sort(np.unique(table.numbers, return_index=True)[1])]
+        made.append(replace(level, table=table, cost=cost))
+    return replace(context, levels=made)
+
+
+def _on_grids(table: RunTable, study: Study, level: Study) -> RunTable:
+    moved = {
+        name: at_positions(
+            table.outputs[name], grid.positions, study.outputs.grids[name].positions, f"the coarse {name}"
+        )
+        for name, grid in level.outputs.grids.items()
+        if len(table) and name in study.outputs.grids
+    }
+    return replace(table, outputs=table.outputs | moved)
+
+
+def _agreement(fine: RunTable, coarse: RunTable) -> float:
+    """The squared correlation at the same points, of values or of ranks, averaged over the outputs."""
+    good, found = fine.ok & coarse.ok, []
+    for name in fine.outputs if good.sum() > 2 else ():
+        a, b = ((y - y.mean(axis=0)).ravel() for y in (fine.outputs[name][good], coarse.outputs[name][good]))
+        if varies(a) and varies(b):
+            found.append(max(stats.pearsonr(a, b).statistic ** 2, min(stats.spearmanr(a, b).statistic ** 2, 0.9)))
+    return float(np.mean(found)) if found else 0.0
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class FidelitySummary(Result):
+    """``levels[name]`` holds ``runs`` and ``cost``. ``gain`` is by how much they divide the squared error."""
+
+    levels: dict[str, dict[str, float]]
+    gain: float
+    _pairs: dict[str, Array]  # level -> rows of (coarse, fine) at the same points
+
+    def sentence(self, name: str = "the output", unit: str = "") -> str:
+        spent, count = (
+            sum(f(level) for level in self.levels.values())
+            for f in (lambda v: v["runs"] * v["cost"], lambda v: v["runs"])
+        )
+        text = f"The {count:.0f} runs of the design on all levels cost as much as {spent:.0f} full ones."
+        if np.isnan(self.gain):
+            return text
+        effect = (
+            f"divide the squared error of {name} by {min(self.gain, 1e6):,.0f}".replace(",", " ")
+            if self.gain > 1.5
+            else f"add little for {name}"
+        )
+        return f"{text} The coarse ones {effect}."
+
+    def rows(self) -> dict[str, dict[str, Any]]:
+        return {name: dict(level) for name, level in self.levels.items()}
+
+    def plots(self) -> dict[str, Callable[[Any], None]]:
+        return {"agreement": self.draw} if any(map(len, self._pairs.values())) else {}
+
+    def draw(self, ax: Any) -> None:
+        for (name, pairs), colour, marker in zip(self._pairs.items(), plotting.COLOURS, plotting.MARKERS):
+            ax.plot(*pairs.T, marker, color=colour, markersize=3.5, label=name, rasterized=len(pairs) > 500)
+            if len(pairs):
+                ax.axline((float(pairs[0, 1]),) * 2, slope=1, color=plotting.GREY, linewidth=0.8)
+        ax.set(xlabel="coarse run", ylabel="fine run")
+        ax.legend(frameon=False)
+
+
+def summarise_levels(context: Context, output: str) -> FidelitySummary:
+    fine, model, pairs = context.design, context.surrogates[output], {}
+    for level in context.levels:
+        same = np.isclose(
+            level.table.X[:, None, context.inputs.random], fine.X[:200, context.inputs.random], rtol=1e-6, atol=0
+        )
+        rows, columns = np.nonzero(same.all(axis=2))
+        found = np.column_stack([level.table.outputs[output][rows].ravel(), fine.outputs[output][columns].ravel()])
+        pairs[level.name] = found[np.isfinite(found).all(axis=1)][:: len(found) // 2000 + 1]
+    levels = {"fine": {"runs": len(fine), "cost": 1.0}} | {
+        level.name: {"runs": len(level.table), "cost": level.cost} for level in context.levels
+    }
+    return FidelitySummary(
+        levels=levels, gain=model.gain_ if isinstance(model, MultiFidelity) else np.nan, _pairs=pairs
+    )

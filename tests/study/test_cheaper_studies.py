@@ -1,0 +1,61 @@
+"""Coarse runs and gradients, from a study file."""
+
+import numpy as np
+import pytest
+from support import QUICK, TWO_INPUTS, calls, holds, rows, shell_study, warns, write
+
+import surrogate_uq as uq
+
+MODEL = """
+import math
+
+def f(a, b, cells):
+    with open("calls.log", "a") as log:
+        log.write(f"{cells}\\n")
+    y = math.sin(12 * b) * (1 - 4 / cells) + a + 3 / cells
+    return {"y": y, "v": [y, 2 * y + a, a]}
+"""
+STUDY = f"""{TWO_INPUTS}cells = 1000000\n[simulator]\npython = "model.py:f"\n[outputs]\ny = {{}}\nv = {{}}\n{QUICK}
+[design]\nruns = 14\n[[fidelity]]\nset = {{ cells = 10 }}\ncost = 0.05\n""".replace('"linear"', '"kriging"')
+
+
+def test_the_budget_is_split_and_levels_are_never_mixed(tmp_path, cli):
+    write(tmp_path, MODEL, "model.py")
+    study = write(tmp_path, STUDY)
+    assert "coarse runs if they agree" in cli("check", study)[1]
+    result, mean = uq.run_study(study), 1 + (1 - np.cos(12)) / 12
+    fine, coarse = (calls(tmp_path).count(cells) for cells in ("1000000", "10"))
+    assert fine + 0.05 * coarse <= 14 and coarse > 50 and result.runs["ok"] == fine
+    assert result.outputs["y"]["propagation"].mean.estimate == pytest.approx(mean, abs=0.003)
+    assert result.outputs["v"]["propagation"].mean.estimate == pytest.approx([mean, 2 * mean + 1, 1], abs=0.02)
+    assert result.outputs["y"]["fidelity"].gain > 10 and "coarse 1" in cli("status", result.folder)[1]
+    assert {(row["cells"], row["level"]) for row in rows(result.folder / "runs.csv")} == {
+        ("1000000", "fine"),
+        ("10", "coarse 1"),
+    }
+    again = f'{TWO_INPUTS}[outputs]\ny = {{}}\n{QUICK}[design]\ntable = "results/runs.csv"'
+    assert uq.run_study(write(tmp_path, again, "table.toml")).runs["ok"] == fine
+
+
+@pytest.mark.parametrize(
+    ("level", "message"), [("cost = 0.1", "say how it differs"), ("set = { a = 1 }", "unknown constant")]
+)
+def test_a_level_must_differ_by_a_constant_or_a_code(tmp_path, level, message):
+    with pytest.raises(uq.InputError, match=message):
+        uq.run_study(shell_study(tmp_path, "", rest=f"[[fidelity]]\n{level}"))
+
+
+def test_derivatives_are_read_like_outputs(tmp_path):
+    script = """awk -v a=$1 -v b=$2 'BEGIN { OFMT = "%.12g"; print "y =", a + sin(9 * b)
+        print "db", 9 * cos(9 * b); if (b < 0.8) print "da", 1 }'"""
+    output = "y = { regex = 'y = (\\S+)', gradients = { a = { regex = 'da (\\S+)' }, b = { regex = 'db (\\S+)' } } }"
+    study = shell_study(tmp_path, script, outputs=output)
+    study.write_text(study.read_text().replace('"linear"', '"kriging"'))
+    result = uq.run_study(study)
+    mean = result.outputs["y"]["propagation"].mean
+    assert holds(mean, 1 + (1 - np.cos(9)) / 9) and np.ptp(mean.interval) < 0.05
+    assert (
+        "gradients" in result.surrogates["y"].description_
+        and warns(result, "gradients_missing")
+        and not result.runs["failed"]
+    )
