@@ -1,5 +1,6 @@
 """The command line. Everything heavy is imported inside the commands, so that --help answers at once."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ import typer
 
 from . import __version__
 from .core.errors import InputError, StudyError, WaitingForRuns
+from .core.progress import reporting_to
 
 if TYPE_CHECKING:
     from .tables.table import Dialect
@@ -23,6 +25,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
+_INNER = ("families", "sensitivity sample", "propagation sample")  # shown only once they have proved slow
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")]
 TablePath = Annotated[Path, typer.Argument(metavar="TABLE", help="CSV, TSV, text or xlsx, with named columns.")]
@@ -79,7 +82,7 @@ def _progress() -> Iterator[Callable[[str, int, int], None]]:
             if label not in tasks:
                 tasks[label] = bars.add_task(label)
             bars.update(tasks[label], completed=done, total=total)
-            tenth = done * (10 if total >= 40 else 1) // max(total, 1)
+            tenth = done * (10 if total >= 40 else 4 if label in _INNER else 1) // max(total, 1)
             if not console.is_terminal and tenths.get(label) != tenth and done:
                 print(f"{label}: {done}/{total}", file=sys.stderr)
             tenths[label] = tenth
@@ -106,7 +109,11 @@ def run(
     retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Make the failed runs again.")] = False,
 ) -> None:
     """Run or resume a study."""
+    gc.disable()  # the libraries' many lasting objects would be searched again and again, and once more at the exit
     from .study.pipeline import conduct
+
+    gc.freeze()
+    gc.enable()
 
     shown: list[str] = []
 
@@ -114,7 +121,7 @@ def run(
         shown.append(note)
         _warn([note])
 
-    with _progress() as progress:
+    with _progress() as progress, reporting_to(progress):
         result = conduct(
             study,
             out,
@@ -195,7 +202,8 @@ def fit(
     from .study.commands import table_fit
     from .surrogates.selection.auto import AutoSurrogate
 
-    result = table_fit.fit(table, output, inputs or [], candidates or [], out, _dialect(decimal, encoding, columns))
+    with _progress() as progress, reporting_to(progress):
+        result = table_fit.fit(table, output, inputs or [], candidates or [], out, _dialect(decimal, encoding, columns))
     for model in result.surrogates.values():
         if isinstance(model, AutoSurrogate):
             print(f"{model.comparison_!r}\n")

@@ -208,6 +208,17 @@ class Model:
         return self.complete(X, self.attempt(X))
 
     @property
+    def relative_error(self) -> float:
+        """A surrogate's, over the output's deviation; next to nothing for any other model."""
+        left = 1 - self.surrogate.validation.q2 if self.surrogate and not self.noisy else 0.0
+        return float(np.sqrt(np.clip(np.nan_to_num(left), 1e-20, 1)))
+
+    @property
+    def slowness(self) -> float:
+        """At least 1: how much more than usual a deviation costs."""
+        return max(len(self.surrogate.runs) / 400, 1) if self.surrogate else 1
+
+    @property
     def noisy(self) -> bool:
         return bool(self.surrogate and self.surrogate.noise and self.surrogate.noise.certain)
 

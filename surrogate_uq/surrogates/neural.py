@@ -94,7 +94,7 @@ class NeuralNet(Surrogate):
         X, y = runs.X, runs.y
         scale, output = InputScale.standardising(X), OutputScale.standardising(y)
         hidden = self.hidden or ((32, 32) if len(X) < 1000 else (64, 64, 64))
-        steps = self.max_steps or int(np.clip(150 * np.sqrt(len(X)), 500, 20_000))
+        steps = self.max_steps or int(np.clip(150 * np.sqrt(len(X)), 500, 12_000))
         threads = torch.get_num_threads()
         torch.set_num_threads(1)  # as fast at these sizes, and the result no longer depends on the machine's cores
         try:

@@ -11,6 +11,7 @@ from ...core import plotting as plotting
 from ...core.errors import require, require_choice
 from ...core.notes import Note
 from ...core.numeric import Array, Seed, require_fraction
+from ...core.progress import tracked
 from ...core.results import UNDEFINED, Estimate, Result, around, in_words, justified_digits, percent, quantile_label
 from ...core.streams import normal_stream
 from ...core.threads import one_blas_thread
@@ -24,7 +25,7 @@ from ..streams import REPLICATES, jackknife, sample_size
 from ..surrogate_error import SurrogateError, half_widths
 from .running_summary import RunningSummary
 
-_ERROR_POINTS = 8192
+_ERROR_POINTS = 4096
 # Hill's index: the variance is infinite from 0.5, and the estimate is rough, so there is a band of doubt around it.
 _HEAVY_INDEX, _INFINITE_INDEX = 0.45, 0.7
 _LEVELS = special.ndtr(np.linspace(-4.5, 4.5, 361))
@@ -118,7 +119,7 @@ def _sample(
     def output(X: Array) -> Array:
         return model(X) + model.noise(X, rng) if model.noisy else model(X)
 
-    for sizes in _rounds(n, 4 if model.costly else 64):
+    for sizes in tracked("propagation sample", list(_rounds(n, 4 if model.costly else 64))):
         batches: Any = (inputs.at_normal(stream(size)) for stream, size in zip(streams, sizes) if size)
         if summary is None or model.costly:  # one call, so that a simulator's workers stay busy
             batches = list(batches)
@@ -153,7 +154,7 @@ def _surrogate_half_widths(
 ) -> Array:
     """For the mean, standard deviation, skewness, then each quantile."""
     error = SurrogateError(model, rng)
-    X = model.inputs.at_normal(normal_stream(len(model.inputs), rng)(_ERROR_POINTS))
+    X = model.inputs.at_normal(normal_stream(len(model.inputs), rng)(_ERROR_POINTS // (1 if model.slowness < 2 else 2)))
     Y = error.truths(X)
     if model.surrogate and model.noisy:  # the noise's own size is known only as well as a sample's deviation
         sizes = np.exp(np.append(0, rng.standard_normal(Y.shape[1] - 1)) / np.sqrt(len(model.surrogate.runs)))
@@ -162,7 +163,7 @@ def _surrogate_half_widths(
     moments = summary.moments(np.array([np.sum(T**power, axis=0) for power in range(4)]))
     widths = half_widths(np.vstack([moments, np.quantile(Y, levels, axis=0)]))
     for k, p in enumerate(levels):
-        if min(p, 1 - p) * _ERROR_POINTS < 20:  # too far out for that sample: take the error at the extreme points
+        if min(p, 1 - p) * len(X) < 20:  # too far out for that sample: take the error at the extreme points
             nearest = np.argsort(np.abs(summary.extreme_values - summary.quantile(np.array([p]))))[:20]
             local = model.mean_std(summary.extreme_points[nearest])[1]
             widths[3 + k] = max(widths[3 + k], 2 * error.factor * np.sqrt(np.mean(local**2)))
@@ -197,7 +198,8 @@ def propagate(
     Parameters
     ----------
     n : int, optional
-        By default 2¹⁸, or more for extreme quantiles. With ``precision`` it is a ceiling, by default 2²⁴.
+        By default 2¹⁸; less on a rough surrogate, and more for extreme quantiles. With ``precision`` it is a ceiling,
+        by default 2²⁴.
     method : "qmc" (scrambled Sobol') or "mc"
     precision : float, optional
         Stop once the sampling half-width of the mean is this share of the mean.
@@ -209,7 +211,10 @@ def propagate(
         return propagate_curve(CurveModel(model, inputs), levels, n, method, generator)
     wrapped = Model(model, inputs)
     needed = max((200 / min(p, 1 - p) for p in levels), default=1)
-    n = sample_size(wrapped, n, 2 ** (24 if precision else int(np.clip(np.ceil(np.log2(needed)), 18, 24))), "n")
+    needed = max(
+        needed, min(400 / wrapped.relative_error, 2**18 / wrapped.slowness)
+    )  # more would only sharpen the surrogate's own error
+    n = sample_size(wrapped, n, 2 ** (24 if precision else int(np.clip(np.ceil(np.log2(needed)), 14, 24))), "n")
     with one_blas_thread():
         summary, trace = _sample(wrapped, n, method, precision, generator)
     index, dominance = summary.tail()

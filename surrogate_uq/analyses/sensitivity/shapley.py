@@ -97,8 +97,10 @@ def shapley(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng: Seed
     inputs = wrapped.inputs
     known, few = chaos_variance(wrapped), len(inputs) <= _MOST_FOR_SUBSETS
     scheme: Any = _Subsets(inputs) if few else _Permutations(inputs)
-    n = sample_size(wrapped, n, 2**15, f"{scheme.blocks} n")
+    adaptive, n = n is None, sample_size(wrapped, n, 2**15, f"{scheme.blocks} n")
     exact = known.shares @ (known.involves / known.involves.sum(axis=1, keepdims=True)) if known else None
-    effects, notes = estimate_shares(wrapped, scheme, n, np.random.default_rng(rng), exact, None if few else 128)
+    effects, notes = estimate_shares(
+        wrapped, scheme, n, np.random.default_rng(rng), exact, None if few else 128, adaptive
+    )
     method = "chaos coefficients" if known else "all subsets" if few else "random permutations"
     return ShapleyEffects(effects=wrapped.shares_by_name(effects, inputs.names), method=method, warnings=notes)

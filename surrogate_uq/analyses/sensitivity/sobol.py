@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core import plotting as plotting
 from ...core.errors import located, require, require_choice
-from ...core.notes import has_code
+from ...core.notes import Note, has_code
 from ...core.numeric import Array, Seed
 from ...core.results import UNLISTED, Estimate, Result, jsonable
 from ...inputs.joint import Inputs
@@ -21,6 +21,7 @@ from ..model import Model, ModelLike
 from ..streams import sample_size
 from .variance_shares import CONSTANT, estimate_shares, leading_sums, ranking_words
 
+_MOST_SAMPLED, _SCREENING = 12, 256
 DEPENDENT = (
     "Sobol' indices split the variance only among independent inputs: with a copula, one input carries part of "
     "another's effect and the shares no longer add up."
@@ -131,6 +132,29 @@ class _PickFreeze:
         return np.array([*first, *total, *(shares @ (two & involves[:, i] & involves[:, j]) for i, j in self.pairs)])
 
 
+def _leading_first(
+    model: Model, scheme: _PickFreeze, n: int, rng: np.random.Generator
+) -> tuple[list[Estimate], list[Note]]:
+    """A small sample settles the inputs that matter little; only the others get the large one, and pairs."""
+    sets, d = scheme.sets, scheme.d
+    shares, notes = estimate_shares(model, _PickFreeze(scheme.inputs, sets, d, False), _SCREENING, rng, None)
+    totals = np.array([share.estimate for share in shares[len(sets) :]])
+    leading = np.sort(
+        np.argsort(-totals[:d])[: max(np.sum(totals[:d] > 0.01), min(np.sum(totals[:d] > 1e-3), _MOST_SAMPLED), 2)]
+    )
+    rows, pairs = [*leading, *range(d, len(sets))], {}
+    if not has_code(notes, CONSTANT.code):
+        closer = _PickFreeze(scheme.inputs, sets[rows], len(leading), bool(scheme.pairs))
+        found = estimate_shares(model, closer, n, rng, None, None, adaptive=True)[0]
+        for row, share in zip([*rows, *np.add(rows, len(sets))], found):
+            shares[row] = share
+        pairs = {(leading[i], leading[j]): share for (i, j), share in zip(closer.pairs, found[2 * len(rows) :])}
+    most = [share.interval[1] for share in shares[len(sets) :]]  # a pair holds no more than either's total
+    return shares + [
+        pairs.get((i, j), Estimate(0 * totals[i], (0, min(most[i], most[j])))) for i, j in scheme.pairs
+    ], notes
+
+
 def dependent_blocks(inputs: Inputs) -> list[set[str]]:
     return [{inputs.names[k] for k in columns} for columns, _ in inputs.dependence.blocks]
 
@@ -190,12 +214,16 @@ def sobol(
         along = IndicesAlong(curve.field.along_, *(wrapped.by_name(order.items(), nil) | order for order in orders))
     else:
         known = chaos_variance(wrapped)
+        adaptive, generator = n is None, np.random.default_rng(rng)
         n = sample_size(
             wrapped, n, 2 ** (16 if len(names) <= 8 else 15 if len(names) <= 20 else 14), f"{scheme.blocks} n"
         )
-        shares, notes = estimate_shares(
-            wrapped, scheme, n, np.random.default_rng(rng), scheme.exact(known) if known else None
-        )
+        if adaptive and wrapped.surrogate and not known and len(alone) > _MOST_SAMPLED:
+            shares, notes = _leading_first(wrapped, scheme, n, generator)
+        else:
+            shares, notes = estimate_shares(
+                wrapped, scheme, n, generator, scheme.exact(known) if known else None, None, adaptive
+            )
     first, total, second = shares[: len(sets)], shares[len(sets) : 2 * len(sets)], shares[2 * len(sets) :]
     return SobolIndices(
         first_order=wrapped.shares_by_name(first, alone),

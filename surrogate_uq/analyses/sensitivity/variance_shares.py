@@ -1,13 +1,13 @@
 """What Sobol' indices and Shapley effects share: shares of the variance estimated from blocks of related points."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from ...core.notes import Note
 from ...core.numeric import Array, spread, varies
+from ...core.progress import tracked
 from ...core.results import UNDEFINED, Estimate, around
 from ...core.streams import normal_stream
 from ...core.threads import one_blas_thread
@@ -16,6 +16,8 @@ from ..streams import REPLICATES, jackknife
 from ..surrogate_error import SurrogateError, half_widths
 
 _MOST_POINTS = 200_000  # held at once
+_ERROR_POINTS = 20_000
+_FINE_ENOUGH = 0.004  # a half-width
 _FINEST = 1e-8  # no interval claims more than rounding and quadrature allow
 CONSTANT = Note("shares_undefined", "The output does not vary, so its shares of variance are undefined.")
 
@@ -39,20 +41,35 @@ def leading_sums(Y: Array) -> list[Array]:
 
 
 def _totals(
-    scheme: Scheme, evaluate: Callable[[Array], Array], d: int, n: int, chunk: int, rng: np.random.Generator
+    scheme: Scheme,
+    evaluate: Callable[[Array], Array],
+    stream: Callable[[int], Array],
+    n: int,
+    chunk: int,
+    rng: np.random.Generator,
 ) -> Array:
-    stream, total = normal_stream(2 * d, rng), np.zeros(())
+    total = np.zeros(())
     for start in range(0, n, chunk):
-        Z = stream(min(chunk, n - start))
-        Y = evaluate(scheme.points(Z[:, :d], Z[:, d:], rng).reshape(-1, d))
-        total = total + scheme.sums(Y.reshape(scheme.blocks, len(Z), -1))
+        first, second = np.hsplit(stream(min(chunk, n - start)), 2)
+        Y = evaluate(scheme.points(first, second, rng).reshape(-1, first.shape[1]))
+        total = total + scheme.sums(Y.reshape(scheme.blocks, len(first), -1))
     return np.asarray(total)
 
 
 def estimate_shares(
-    model: Model, scheme: Scheme, n: int, rng: np.random.Generator, exact: Array | None, chunk: int | None = None
+    model: Model,
+    scheme: Scheme,
+    n: int,
+    rng: np.random.Generator,
+    exact: Array | None,
+    chunk: int | None = None,
+    adaptive: bool = False,
 ) -> tuple[list[Estimate], list[Note]]:
-    """The shares with their intervals, and warnings. ``exact`` replaces the sampling when the shares are known."""
+    """The shares with their intervals, and warnings. ``exact`` replaces the sampling when the shares are known.
+
+    If ``adaptive``, a surrogate's sample stops short of ``n`` once its error is small, or no more than the
+    surrogate's own.
+    """
     reference: list[float] = []  # the first chunk's centre and spread, used for all
     d, extremes = len(model.inputs), []
     chunk = chunk or 2 ** int(np.log2(max(_MOST_POINTS // scheme.blocks, 1)))
@@ -65,10 +82,36 @@ def estimate_shares(
         return (Y - reference[0]) / reference[1]
 
     with one_blas_thread():
+        own = np.zeros(1)
+        if model.uncertain:
+            error, size = (
+                SurrogateError(model, rng),
+                int(np.clip(2 ** int(np.log2(_ERROR_POINTS / model.slowness / scheme.blocks)), 128, 2048)),
+            )
+            with np.errstate(all="ignore"):
+                plausible = _totals(
+                    scheme,
+                    lambda X: standardised(error.truths(X)),
+                    normal_stream(2 * d, rng),
+                    size,
+                    min(chunk, 256),
+                    rng,
+                )
+                own = np.nan_to_num(half_widths(_shares(plausible)), nan=1)
+            extremes.clear()
         if exact is None:
-            replicate = partial(_totals, scheme, lambda X: standardised(model(X)), d, n // REPLICATES, chunk, rng)
-            sums = np.array([replicate()[:, 0] for _ in range(REPLICATES)])
-            values, sampling = jackknife(sums, _shares)
+            streams, done, sums = [normal_stream(2 * d, rng) for _ in range(REPLICATES)], 0, np.zeros(())
+            while done < n // REPLICATES:
+                size = min(max(done, 128), n // REPLICATES - done) if adaptive and model.surrogate else n // REPLICATES
+                sums = sums + np.array(
+                    [
+                        _totals(scheme, lambda X: standardised(model(X)), stream, size, chunk, rng)[:, 0]
+                        for stream in tracked("sensitivity sample", streams)
+                    ]
+                )
+                (values, sampling), done = jackknife(sums, _shares), done + size
+                if sampling.max() <= max(own.max(), _FINE_ENOUGH):
+                    break
             if not varies(np.array(extremes)):
                 return [UNDEFINED] * len(values), [CONSTANT, *model.warnings()]
         else:
@@ -83,14 +126,7 @@ def estimate_shares(
                     "raise n.",
                 )
             )
-        if model.uncertain:
-            error = SurrogateError(model, rng)
-            size = int(np.clip(2 ** int(np.log2(_MOST_POINTS / scheme.blocks)), 256, 2048))
-            with np.errstate(all="ignore"):
-                figures = _shares(
-                    _totals(scheme, lambda X: standardised(error.truths(X)), d, size, min(chunk, 256), rng)
-                )
-            sampling = np.hypot(sampling, np.nan_to_num(half_widths(figures), nan=1))
+        sampling = np.hypot(sampling, own)
         if model.surrogate and not model.noisy:  # what the fit leaves unexplained may belong to any input
             sampling = np.hypot(sampling, np.nan_to_num(min(1 - model.surrogate.validation.q2, 1)) / max(d, 4) * 2)
     # A share lies in [0, 1]; an estimate that noise puts outside is brought back, and keeps its full interval.

@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import AutoLocator, MaxNLocator
 
 from ...core import plotting as plotting
@@ -57,6 +58,8 @@ def image(
         if isinstance(ax.xaxis.get_major_locator(), AutoLocator):
             ax.xaxis.set_major_locator(MaxNLocator(3 if size[0] < 3 else 6))
         ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)  # or saving would draw it all twice
         buffer = io.BytesIO()
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return Image("data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), caption, size[0] < 3)

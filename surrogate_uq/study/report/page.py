@@ -183,9 +183,9 @@ def _comparison(study: StudyResult, output: str) -> list[Block]:
     ]
     images = [
         image(plots[f"predicted:{name}"], f"{name}: predicted against observed", size=SMALL)
-        for name in comparison.validations
+        for name in dict.fromkeys([*model.weights_, *list(comparison.validations)[:2]])
     ]
-    images += [image(plots[f"residuals:{name}"], f"{name}: residuals", size=SMALL) for name in model.weights_]
+    images += [image(plots[f"residuals:{name}"], f"{name}: residuals", size=SMALL) for name in list(model.weights_)[:1]]
     if model.q2_ < POOR_Q2 and len(model.trained_.runs) >= 10:
         images.append(image(learning_curve(model).draw, "Learning curve", size=SMALL))
     blocks = [Block("Surrogates", text, [_table(scores)], images)]

@@ -95,15 +95,17 @@ def side_by_side(model: AutoSurrogate, inputs: Inputs, quantiles: list[float]) -
     answers = {}
     selection = model.trained_.fit
     assert isinstance(selection, Selection)
-    for name in selection.comparison.validations:
+    for name in (
+        name for name, row in selection.comparison.scores.items() if not {"error", "given_up_after"} & row.keys()
+    ):
         predict = partial(predicted, replace(model.trained_, fit=selection.members[name]))
         try:
-            spread = propagate(predict, inputs, quantiles=quantiles, n=2**16, rng=0)
+            spread = propagate(predict, inputs, quantiles=quantiles, n=2**12, rng=0)
             if inputs.independent:
-                n = 2**14 // (1 + len(inputs) // 12)
+                n = 2**11 // (1 + len(inputs) // 12)
                 label, shares = "total index", sobol(predict, inputs, second_order=False, n=n, rng=0).total_order
             else:
-                label, shares = "Shapley effect", shapley(predict, inputs, n=2**11, rng=0).effects
+                label, shares = "Shapley effect", shapley(predict, inputs, n=2**10, rng=0).effects
         except InputError:  # it gives no finite value somewhere; its row of scores already says how poor it is
             continue
         figures = {

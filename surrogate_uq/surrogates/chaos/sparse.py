@@ -12,7 +12,7 @@ from ..common.polynomials import Basis
 from .shrinkage import shrunk_coefficients
 
 _MOST_SELECTED = 400
-_MOST_ROWS = 3000  # terms are chosen on this many runs, then fitted to all
+_SEARCH_ROWS, _MOST_ROWS = 500, 3000  # terms are sought on so many runs, extended on so many, then fitted to all
 _EXACT = 1e-27  # a relative squared error that is only rounding
 _MOST_SHRUNK_ROWS, _MOST_SHRUNK_TERMS = 600, 800
 
@@ -129,7 +129,9 @@ def _starting_sets(highest: Array, degree: int, limit: int) -> Iterator[Array]:
             yield largest
 
 
-def _selections(basis: Basis, X: Array, t: Array, degree: int) -> Iterator[tuple[Array, float]]:
+def _selections(
+    basis: Basis, X: Array, t: Array, degree: int, known: Array | None = None
+) -> Iterator[tuple[Array, float]]:
     """Sets of terms and their costs: from each starting set, grown through its neighbours while that pays."""
     n, highest = len(t), basis.highest
     most, limit = int(np.clip(0.7 * n, 2, _MOST_SELECTED)), int(np.clip(12 * n, 300, 2500))
@@ -144,6 +146,9 @@ def _selections(basis: Basis, X: Array, t: Array, degree: int) -> Iterator[tuple
     def grown(terms: Array) -> Array:
         return np.vstack([terms, _neighbours(terms, highest, degree)[: 2 * limit]])
 
+    if known is not None:
+        yield choose(grown(known))
+        return
     found = []
     for start in _starting_sets(highest, degree, limit):
         terms, cost = choose(start)
@@ -164,8 +169,12 @@ def fit_sparse(basis: Basis, X: Array, t: Array, degree: int, rng: np.random.Gen
     coefficients decay smoothly instead of being sparse, a shrunk fit on the surrounding terms takes over.
     """
     n = len(t)
-    rows = rng.permutation(n)[:_MOST_ROWS] if n > _MOST_ROWS else np.arange(n)
+    order = rng.permutation(n) if n > _SEARCH_ROWS else np.arange(n)
+    rows = order[:_SEARCH_ROWS]
     selections = sorted(_selections(basis, X[rows], t[rows], degree), key=lambda selection: selection[1])
+    if n > _SEARCH_ROWS:
+        rows = order[:_MOST_ROWS]
+        selections = list(_selections(basis, X[rows], t[rows], degree, selections[0][0]))
     weights = np.array([np.exp((selections[0][1] - cost) / (0.3 * len(rows))) for _, cost in selections])
     weights = weights[weights > 0.1]
     union = _distinct(np.vstack([terms for terms, _ in selections[: len(weights)]]))

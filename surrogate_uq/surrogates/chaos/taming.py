@@ -25,6 +25,8 @@ def tamed(fit: Expansion, runs: Runs, error: float) -> Expansion:
     excess = np.sum(fit.coefficients[1:] ** 2) - np.var(A[runs.scored] @ fit.coefficients)
     if inputs is None or runs.blocks or error < _NEARLY_EXACT or excess < _EXCESS or fit.basis.terms.max() < 3:
         return fit
+    if np.isfinite([law.support() for law in inputs.laws.values()]).all():
+        return fit
     some, logs = runs[np.argsort(~runs.scored, kind="stable")[:300]], {bool(fit.output.log_sign), one_signed(runs.y)}
     guide = min(
         (plain_process(some, log, "linear", fit.basis.scale) for log in sorted(logs)),

@@ -31,6 +31,8 @@ class Runs:
         return len(self.y)
 
     def __getitem__(self, rows: Array | slice) -> "Runs":
+        if isinstance(rows, np.ndarray) and rows.dtype != bool and np.array_equal(rows, np.arange(len(self))):
+            return self  # with its memo
         columns: dict[str, Any] = {
             name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
         }

@@ -10,7 +10,7 @@ from ...core.codec import stored_as
 from ...core.numeric import Array, spread, varies
 from .runs import Runs
 
-HOLD_OUT_ABOVE = 3000  # with more runs than this, one held-out fifth says enough
+HOLD_OUT_ABOVE = 1000  # with more runs than this, one held-out fifth says enough
 POOR_Q2 = 0.9
 _MOST_OF_IT = 0.6
 

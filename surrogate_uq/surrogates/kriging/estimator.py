@@ -144,7 +144,7 @@ class Kriging(TransformParameter, Surrogate):
         many = len(runs) > _SEARCH_ROWS
         order = np.argsort(rng.random(len(runs)) - runs.scored) if many else np.arange(len(runs))
         ranked = schedule.run(self._views(runs, order[:_SEARCH_ROWS]))
-        trials = unlike(ranked)[: 3 if many else None] if diverse else ranked[:1]
+        trials = unlike(ranked)[: 2 if len(runs) > 1000 else 3 if many else None] if diverse else ranked[:1]
         for k, trial in enumerate(trials if many else ()):
             process = trial.process.conditioned_on(runs[order[:MOST_REFITTED]])
             process = process.refitted(fit_nugget=self.nugget == "auto", tolerance=0.5)[0]

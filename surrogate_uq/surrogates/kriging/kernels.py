@@ -50,6 +50,14 @@ class Radial(Kernel):
     def matrix(self, A: Array, B: Array, share: float) -> Array:
         return self.value(_squared_distances(A, B))
 
+    def sums(self, A: Array, B: Array, share: float, weights: Array) -> Array:
+        left, right, step = (
+            loops.lifted(A, True),
+            np.ascontiguousarray(loops.lifted(B, False).T),
+            max(_BLOCK // len(B), 64),
+        )
+        return np.concatenate([self.value(left[k : k + step] @ right) @ weights for k in range(0, len(A) or 1, step)])
+
     def pullback(self, Z: Array, share: float, K: Array, W: Array) -> tuple[Array, float]:
         loops.mirror_product(W, self.slope(_squared_distances(Z, Z), K))
         return W @ Z - W.sum(axis=1)[:, None] * Z, 0.0

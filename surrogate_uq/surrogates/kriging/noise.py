@@ -14,7 +14,7 @@ from .search import View, plain_process
 
 _LEAST_SHARE = 1e-5  # of the output's variance: less is rounding
 _EVIDENCE = 4.0  # in log likelihood, left one out, that a varying noise must gain over a constant one
-_MOST_ROWS = 500
+_MOST_ROWS = 300
 
 
 @stored_as("noise")
@@ -69,7 +69,11 @@ def learn_noise(runs: Runs) -> Noise | None:
     within = np.bincount(group, ((runs.y - means[group]) / size) ** 2)
     certain = bool(within.sum() > _LEAST_SHARE * np.sum(counts - 1) and np.sum(counts - 1) >= 3)
     rows = np.flatnonzero(runs.scored[first])[:_MOST_ROWS]
-    points, counts, within = replace(runs[first], y=means)[rows], counts[rows], within[rows]
+    points, counts, within = (
+        (runs if len(first) == len(runs) else replace(runs[first], y=means))[rows],
+        counts[rows],
+        within[rows],
+    )
     if not varies(points.y):
         return None
     process = plain_process(points)

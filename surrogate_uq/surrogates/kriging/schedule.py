@@ -42,7 +42,7 @@ class Schedule:
             penalty *= tails.penalty(process, process.leave_one_out_std()[runs.scored]) if tails else 1.0
             return penalty * process.leave_one_out_error(runs.scored)
 
-        search = Search(score, nugget=self.nugget, tolerance=0.02 * max(1, n / 100))
+        search = Search(score, nugget=self.nugget, tolerance=0.02 * max(1, n / 100) * max(1, d / 50))
         bases = self._screened(search, views)
         if search.best.score < _EXACT:
             return search.ranked
@@ -110,7 +110,7 @@ def refitted(trial: Trial, runs: Runs, fit_nugget: bool, known: int) -> Gaussian
             process = replace(process, hyper=replace(process.hyper, lengths=np.full(d, 1.5 * np.sqrt(d))))
         if trial.parent is not None and known < _RUNS_PER_HYPERPARAMETER * d:
             process = replace(process, hyper=along_main_slope(refitted(trial.parent, some, fit_nugget, known)))
-        process = process.conditioned_on(some).refitted(fit_nugget=fit_nugget, tolerance=0.1 * max(1, len(some) / 100))[
-            0
-        ]
+        process = process.conditioned_on(some).refitted(
+            fit_nugget=fit_nugget, tolerance=0.1 * max(1, len(some) / 100) * max(1, d / 50)
+        )[0]
     return process.conditioned_on(runs)

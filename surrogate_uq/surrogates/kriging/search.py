@@ -150,4 +150,7 @@ def plain_process(
     view = View(runs, scale or InputScale.standardising(runs.X), OutputScale.standardising(runs.y, log))
     d = runs.X.shape[1]
     start = Hyperparameters("matern52", np.full(d, 1.5 * np.sqrt(d)), 1e-2, pooling=0.1)
-    return view.process(start, trend).refitted(tolerance=0.1)[0]
+    key = "plain", log, trend, scale is None
+    if key not in runs.memo or scale is not None:
+        runs.memo[key] = view.process(start, trend).refitted(tolerance=0.1 * max(1, d / 10))[0]
+    return runs.memo[key]

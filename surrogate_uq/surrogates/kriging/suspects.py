@@ -24,15 +24,24 @@ def suspect_rows(runs: Runs) -> Array:
     rest = np.flatnonzero(~coded)
     if len(rest) >= max(15, 2 * runs.X.shape[1]) and len(np.unique(runs.y)) > 2:
         parts = -(-len(rest) // _MOST_ROWS)
-        for part in (rest[k::parts] for k in range(parts)):
+        for part in (rest[k::parts] for k in range(parts)) if parts < 3 else _with_odd_runs(runs, rest):
             coded[part[_contradicted(runs[part])]] = True
-    if (doubted := coded[rest]).any() and (
-        found := partition(runs[rest])
+    if (
+        (doubted := coded[rest]).any() and len(rest) <= 2000 and (found := partition(runs[rest]))
     ):  # a run by a jump contradicts its neighbours
         for side in (found[0], ~found[0]):
             doubted[side] &= _contradicted(runs[rest[side]]) if varies(runs.y[rest[side]]) else doubted[side].all()
         coded[rest] = doubted
     return np.flatnonzero(coded)
+
+
+def _with_odd_runs(runs: Runs, rows: Array) -> list[Array]:
+    """Among many runs, a fit to some of them picks out the few that are worth a closer look."""
+    some, others = rows[: _MOST_ROWS // 2], rows[_MOST_ROWS // 2 :]
+    process = _peeled(runs[some], np.zeros(len(some), bool), False)[0]
+    errors = np.abs(runs.y[others] - process.mean(runs.X[others]))
+    odd = others[errors > max(_WILD * np.quantile(errors, 0.9), _LEAST_ERROR * _spread(runs.y))][:120]
+    return [np.concatenate([some, odd[k : k + 10]]) for k in range(0, len(odd) or 1, 10)]
 
 
 def _error_codes(y: Array) -> Array:

@@ -11,6 +11,7 @@ from ...core.codec import stored_as
 from ...core.errors import require, require_choice
 from ...core.notes import Note
 from ...core.numeric import Array, varies
+from ...core.progress import tracked
 from ...inputs.joint import Inputs
 from ..base import Surrogate
 from ..common.fits import Blend, Fit, Member, error_correlation
@@ -127,12 +128,16 @@ class AutoSurrogate(Surrogate):
         race, refusals = Race(runs, self.seed_), {}
         self.enter_first(race)
         names = self.candidates or [name for name, family in FAMILIES.items() if family.by_default(runs.y)]
-        for name in sorted(names, key=lambda name: (FAMILIES[name].useful_above, name != "kriging")):
+        for name in tracked(
+            "families", sorted(names, key=lambda name: (FAMILIES[name].useful_above, name != "kriging"))
+        ):
             family, model, started = FAMILIES[name], self._member(name), time.perf_counter()
             if not self.candidates and family.useful_above and race.least_error < family.useful_above:
                 continue
             try:
                 model.check(runs)
+                if not self.candidates and family.penalty > 1 and race.is_outrun(model.fitted):
+                    continue
                 members = (
                     model.members(runs, np.random.default_rng(self.seed_))
                     if varies(runs.y)

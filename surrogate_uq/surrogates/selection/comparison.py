@@ -144,7 +144,7 @@ def reason(error: Exception) -> str:
 def compare(models: Mapping[str, Any], X: Any, y: Any, *, folds: int | None = None, rng: Seed = 0) -> Comparison:
     """Cross-validate scikit-learn regressors on the same folds. A model that fails is a row with its reason.
 
-    There are 5 folds by default, 8 below 50 runs, and one held-out fifth above 3000. The models are left unfitted.
+    There are 5 folds by default, 8 below 50 runs, and one held-out fifth above 1000. The models are left unfitted.
     """
     require(isinstance(models, Mapping) and models, "models must be a mapping of names to regressors.")
     y, points = as_sample(y, 3, "y"), as_floats(Columns.of(X).indexed(X, "X"), "X")

@@ -2,10 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from ...core.numeric import Array
 from ..base import Surrogate
 from ..chaos.estimator import PolynomialChaos
+from ..common.fits import Member
+from ..common.runs import Runs
 from ..common.scales import one_signed
 from ..glm import Logistic, Poisson, kind_of_output
 from ..kriging.estimator import Kriging
@@ -14,7 +19,28 @@ from ..linear import Linear
 from ..neural import NeuralNet, has_torch, require_torch
 from ..trees import BoostedTrees
 
+_MOST_KRIGED = 4000
 _UNSTABLE = 1.4  # terms that were selected vary more from sample to sample than five folds show
+
+
+class _CappedKriging(Kriging):
+    """Among very many runs it uses a random share, since its cost is their number cubed."""
+
+    def check(self, runs: Runs) -> None:
+        super().check(runs[:_MOST_KRIGED])
+
+    def members(self, runs: Runs, rng: np.random.Generator) -> list[Member]:
+        def capped(part: Runs) -> Runs:
+            return (
+                part
+                if len(part) <= _MOST_KRIGED
+                else part[np.random.default_rng(0).permutation(len(part))[:_MOST_KRIGED]]
+            )
+
+        return [
+            Member(m.fit, partial(lambda refit, part: refit(capped(part)), m.refit))
+            for m in super().members(capped(runs), rng)
+        ]
 
 
 @dataclass(frozen=True)
@@ -31,7 +57,7 @@ FAMILIES = {
     "ridge": Family(lambda: Linear("ridge")),
     "lasso": Family(lambda: Linear("lasso")),
     "elasticnet": Family(lambda: Linear("elasticnet"), lambda y: False),
-    "kriging": Family(Kriging, lambda y: len(y) <= 5000),
+    "kriging": Family(_CappedKriging),
     "chaos": Family(PolynomialChaos, penalty=_UNSTABLE),
     "log_chaos": Family(lambda: PolynomialChaos(transform="log"), one_signed, penalty=_UNSTABLE),
     "chaos_kriging": Family(lambda: Kriging(trend="chaos"), lambda y: len(y) <= 500, penalty=_UNSTABLE),

@@ -1,17 +1,19 @@
 """Validating candidates fold by fold, and giving up on those that cannot catch up."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...core.numeric import Array, varies
-from ..common.fits import Constant, Member
+from ..common.fits import Constant, Fit, Member
 from ..common.runs import Runs
 from ..common.validation import Validation, assign_folds
 from .comparison import require_finite
 
 # Runs scored -> the ratio to the best squared error on them, beyond which a candidate is given up.
-_HOPELESS = {8: 300.0, 15: 30.0, 30: 10.0}
+_HOPELESS = {8: 300.0, 15: 30.0, 30: 10.0, 40: 6.0}
+_HEAT, _OUTRUN = 250, 1.25  # runs, and the ratio of mean errors on as many others
 _FRESH_POINTS = 200
 _LARGEST_GAIN = 0.03
 
@@ -57,6 +59,19 @@ class Race:
                 break
         require_finite(self.validation(entrant))
         self.entrants.append(entrant)
+
+    def is_outrun(self, build: Callable[[Runs], Fit]) -> bool:
+        """Among many runs, a costly family first meets the leader on a few of them."""
+        if len(self.runs) < 2 * _HEAT or not self.finishers:
+            return False
+        rows = np.random.default_rng(0).permutation(np.flatnonzero(self.runs.scored))
+        some, held = self.runs[rows[:_HEAT]], self.runs[rows[_HEAT : 2 * _HEAT]]
+        if not varies(some.y) or len(held) < 50:
+            return False
+        if "heat" not in self.runs.memo:
+            leader = min(self.finishers, key=lambda entrant: self._error(entrant, entrant.done))
+            self.runs.memo["heat"] = np.mean(np.abs(leader.member.refit(some).mean(held.X) - held.y))
+        return bool(np.mean(np.abs(build(some).mean(held.X) - held.y)) > _OUTRUN * self.runs.memo["heat"])
 
     def _credit(self, entrant: Entrant) -> None:
         """How much its error should shrink from a fold's runs to all of them, going by its own deviation.

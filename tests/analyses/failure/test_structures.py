@@ -28,7 +28,8 @@ def test_any_and_all_with_each_components_share():
 
 def test_a_study_learns_the_parts_of_a_maximum(tmp_path, no_report):
     write(tmp_path, "def f(a, b):\n    return {'up': 5 * a - 5, 'down': 5.5 - 5 * a}", "model.py")
-    text = f"""{TWO_INPUTS}[simulator]\npython = "model.py:f"\n[outputs]\nup = {{}}\ndown = {{}}\nworst = {{ formula = "max(up, down)" }}
+    text = f"""{TWO_INPUTS}[simulator]\npython = "model.py:f"\n[outputs]\nup = {{}}\ndown = {{}}
+        worst = {{ formula = "max(up, down)" }}
         {QUICK}[[failure]]\noutput = "worst"\nabove = 3.5\nbudget = 40
         [[failure]]\nany = [{{ output = "up", above = 3.5 }}, {{ output = "down", above = 3.5 }}]\nbudget = 40"""
     result = uq.run_study(write(tmp_path, text))

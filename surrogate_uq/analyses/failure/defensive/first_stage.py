@@ -88,11 +88,7 @@ def _learn(
         )
         problem.run(learning.initial_design(d, first, rng), "learning")
     # However sure the surrogate is, it has to look for separate regions first.
-    least = (
-        min(most, (30 + min(20 * d, 2 * d + 180)) // (1 + 2 * helped) - known // 2)
-        if settings.target_cv
-        else int(2 / 3 * most)
-    )
+    least = min(most, (30 + min(20 * d, 2 * d + 180)) // (1 + 2 * helped) - known // 2)
     trace, asked = [], problem.n_runs if helped else first
     while asked < most:
         state.update()
@@ -100,13 +96,17 @@ def _learn(
         trace.append((problem.n_runs, classified.estimate, 1))
         variance = relative_variance(classified, instrumental(classified, settings, 0.1))
         settled = len(trace) > 2 and np.ptp([row[1] for row in trace[-3:]]) <= _SETTLED * classified.estimate
-        if settings.target_cv:
-            enough = draws_for(variance, settings.target_cv, LOW_FLOOR) <= min(
-                draws_for(0, settings.target_cv, LOW_FLOOR) + settings.batch, max(problem.left, 30)
-            )
-        else:  # the variance left to learn away is below the floor, which only draws lower
-            enough = variance < 1 / problem.left
-        if asked >= least and settled and enough and np.any(problem.margin(problem.y) < 0):
+        # Either the target is within a few draws, or the variance left to learn away is less than draws will remove.
+        in_reach = bool(settings.target_cv) and draws_for(variance, settings.target_cv or 1, LOW_FLOOR) <= min(
+            draws_for(0, settings.target_cv or 1, LOW_FLOOR) + settings.batch, problem.left
+        )
+        spent_out = variance < 1 / problem.left
+        enough = in_reach or spent_out
+        done = (in_reach and asked >= least and not state.q2 < 0.9) or (
+            spent_out and asked >= 2 / 3 * most and not state.q2 < 0.8
+        )
+        if done and settled and np.any(problem.margin(problem.y) < 0):
+            break
             break
         size = min(max(settings.batch, asked // (15 if d <= 25 else 8)), most - asked)
         explorers = int(size * (_EXPLORING_WHEN_SURE if enough else _EXPLORING) + rng.random())

@@ -18,6 +18,7 @@ from .instrumental import Instrumental, effective_size
 from .what_if import derivatives, threshold_curve
 
 State = LimitState | GivenLimitState | SystemState
+_WIDE = 0.3  # of the outputs' deviation: a draw that contradicts the surrogate by so much has met a jump
 _HOPELESS = 50.0  # deviations: a draw that is missed by more shows something that the surrogate knows nothing of
 _RUNS_PER_INPUT = 7  # with fewer before the draws, exploration is thin
 
@@ -112,7 +113,11 @@ def second_stage(
         rows = np.concatenate([rows, drawn])
         y = np.concatenate([y, problem.run(population.U[drawn], "sampling")])
         margins, surprise = problem.margin(y), state.surprise(population.U[rows], y)
-        floor = _floor(classified, surprise, len(rows)) if settings.density == "auto" else 1.0
+        wrong = np.isfinite(margins) & ((margins < 0) != (classified.z[rows] < 0))
+        jumps = (
+            int(np.sum(np.abs(margins[wrong]) > _WIDE * np.nanstd(problem.y))) if len(np.unique(problem.y)) > 2 else 0
+        )
+        floor = _floor(classified, surprise, len(rows)) + jumps if settings.density == "auto" else 1.0
         notes: list[Note] = []
         estimate, interval, cv, terms = _conclusion(classified, q, rows, 1.0 * ~(margins >= 0), notes, floor)
         met = settings.target_cv is not None and cv <= settings.target_cv and 0 < estimate < 1
@@ -139,7 +144,7 @@ def second_stage(
         importance=importance,
         surrogate_estimate=classified.estimate,
         effective_sample_size=effective_size(q.ratios[rows] * (margins < 0)),
-        contradictions=int(np.sum(np.isfinite(margins) & ((margins < 0) != (classified.z[rows] < 0)))),
+        contradictions=int(wrong.sum()),
         epsilon=q.epsilon, defensive_share=float(q.share), n_crashed=crashed, bracket=bracket,
         _convergence=np.array([*trace, *((learnt + k + 1, running[k], 0) for k in steps)], dtype=float),
         _runs=problem.runs_for_plot(importance),
@@ -159,7 +164,7 @@ def second_stage(
         )
     if isinstance(state, SystemState):
         result = replace(result, components=component_shares(state, classified))
-    return replace(result, warnings=(*notes, *_warnings(problem, settings, result, state)))
+    return replace(result, warnings=(*notes, *_warnings(problem, settings, result, state, jumps)))
 
 
 def component_shares(state: SystemState, classified: Classification) -> dict[str, float]:
@@ -173,15 +178,17 @@ def component_shares(state: SystemState, classified: Classification) -> dict[str
     )
 
 
-def _warnings(problem: Problem, settings: Settings, result: FailureResult, state: State) -> list[Note]:
+def _warnings(problem: Problem, settings: Settings, result: FailureResult, state: State, jumps: int) -> list[Note]:
     notes, estimate, guess = [], result.estimate, result.surrogate_estimate or 0.0
     explored = len(problem.y) - problem.spent["sampling"]
     subset = "Check it with subset simulation (method='subset'), which needs thousands of runs but no surrogate."
-    if state.surprises and 0 < estimate < 1 and (result.cv > 0.03 or state.q2 < 0.9):
+    jumps = max(jumps * (not isinstance(state, GivenLimitState)), state.surprises * (result.cv > 0.03))
+    if jumps and 0 < estimate < 1:
         notes.append(
             Note(
                 "second_failure_mode",
-                f"{state.surprises} run(s) failed where their neighbours suggest safety: the output has a jump or a "
+                f"{jumps} run(s) fell far on the other side from what their neighbours suggest: the output has a jump "
+                "or a "
                 "second "
                 "failure mode, which may be larger than the interval allows. "
                 "Make each mode an output of its own, or raise the budget.",

@@ -132,7 +132,9 @@ class LimitState:
         ):
             search.with_kernel(base, kernel)
         if (
-            3 < d < len(rows) / 3 and search.best.process.leave_one_out_error() > _EXACT
+            3 < d < len(rows) / 3
+            and not self.warps.cell("plain") > 0.01 * self.warps.typical
+            and search.best.process.leave_one_out_error() > _EXACT
         ):  # a margin often bends along one direction
             search.with_direction(
                 search.with_trend(search.best, "constant")
