@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint bench-env
+.PHONY: demo test docs lint bench-env
 
 demo: .venv/installed-core
-	$(BIN)/surrogate-uq run pipelines/beam/study.toml --out results/beam
+	$(BIN)/surrogate-uq run pipelines/demo/study.toml --out results/demo
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --builder html docs build/docs
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

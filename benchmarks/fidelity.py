@@ -82,7 +82,7 @@ def levels(name):
     inputs, fine, coarse = calculix() if name == "CalculiX" else (LINKS | PAIRS)[name]
     test, cost, rows = inputs.sample(60 if name == "CalculiX" else 1000, 99), 5 * len(inputs) + 3, []
     truth = fine(test)
-    for seed in range(2 if name == "CalculiX" else 3):
+    for seed in range(1 if name == "CalculiX" else 2):
         X = uq.maximin_lhs(inputs, cost - 3, rng=seed)
         X_coarse = np.vstack([X, uq.extend_design(inputs, X, int(3 / COST) - len(X), rng=seed)])
         y, y_coarse = fine(X), coarse(X_coarse)
@@ -94,7 +94,7 @@ def levels(name):
         rows.append(
             [error(found, truth) for found in (ours.predict(test), smt_mfk(X, y, X_coarse, y_coarse, test), *alone)]
         )
-    return np.median(rows, axis=0)
+    return np.exp(np.log(np.maximum(rows, 1e-30)).mean(axis=0))
 
 
 def with_gradients(name):

@@ -1,16 +1,22 @@
 """The manual's code runs. A block with a title is a file; a TOML block without one amends the README's study."""
 
+import doctest
+import inspect
 import json
 import re
 import shlex
+import shutil
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
 from support import BEAM, ROOT, write
 
+import surrogate_uq as uq
 from surrogate_uq.study.plan import load_plan
 
+ERRORS = ("Error", "Warning", "WaitingForRuns")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -58,3 +64,26 @@ def test_code_runs(page, tmp_path, monkeypatch, cli):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in uq.__all__ if callable(getattr(uq, name)) and not name.endswith(ERRORS)]
+)
+def test_each_docstring_has_its_parameters_and_an_example_that_runs(name, tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(tmp_path)
+    public = getattr(uq, name)
+    listed = re.findall(r"\w+", " ".join(re.findall(r"^([\w, ]+) : ", inspect.getdoc(public), re.MULTILINE)))
+    assert set(inspect.signature(public).parameters) <= set(listed)
+    assert inspect.isclass(public) or name == "save" or "Returns" in public.__doc__
+    example = doctest.DocTestParser().get_doctest(public.__doc__, {"uq": uq, "np": np}, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "docs/notebook", tmp_path / "notebook"))
+    scope = {}
+    for cell in json.loads(Path("decision.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), scope)
+    assert scope["today"].interval[0] > 0.001 > scope["tighter"].interval[1]

@@ -19,6 +19,20 @@ def stored_as(tag: str, **renamed: str) -> Callable[[T], T]:
     """A decorator that lets a frozen dataclass of numbers, text and arrays be saved, under the name ``tag``.
 
     ``renamed`` gives the stored key of each field that has had another name.
+
+    Parameters
+    ----------
+    tag : str
+    renamed : str
+
+    Returns
+    -------
+    function
+
+    Examples
+    --------
+    >>> from dataclasses import make_dataclass
+    >>> Level = uq.stored_as("level")(make_dataclass("Level", ["height"], frozen=True))
     """
 
     def register(cls: T) -> T:

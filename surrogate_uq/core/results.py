@@ -19,7 +19,18 @@ UNLISTED = {"listed": False}  # marks a field that serves the plots or the repor
 @stored_as("estimate")
 @dataclass(frozen=True)
 class Estimate:
-    """A figure and its 95 % interval. NaN stands for a figure that is undefined."""
+    """A figure and its 95 % interval. NaN stands for a figure that is undefined.
+
+    Parameters
+    ----------
+    estimate : float
+    interval : (float, float)
+
+    Examples
+    --------
+    >>> uq.Estimate(12.3456, (12.1, 12.6))
+    12.35 [12.10, 12.60]
+    """
 
     estimate: float
     interval: tuple[float, float]

@@ -69,6 +69,27 @@ def extend_design(
     """``n`` further points, shape (n, d), that fill the gaps of the design ``X``.
 
     With the seed that made ``X``, the methods "sobol", "halton" and "random" continue their sequence.
+
+    Parameters
+    ----------
+    inputs : Inputs
+    X : array or DataFrame (n, d)
+    n : int
+    method : str
+        As in ``make_design``.
+    space : "probability" or "box"
+        As in ``make_design``.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    array (n, d)
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})
+    >>> uq.extend_design(inputs, uq.maximin_lhs(inputs, 10, rng=0), 5, rng=0).shape
+    (5, 2)
     """
     require_inputs(inputs)
     require_count("the number of points", n)
@@ -126,15 +147,47 @@ def make_design(
 
     Parameters
     ----------
+    inputs : Inputs
+    n : int
     method : "maximin", "lhs", "sobol", "halton" or "random"
     space : "probability" or "box"
         In probability space the points follow the joint law. On the box they are spread evenly over each input's
         support, cut at the 1e-4 quantile where it is unbounded, whatever the copula.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    array (n, d)
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})
+    >>> uq.make_design(inputs, 16, method="sobol", rng=0).shape
+    (16, 2)
     """
     require_inputs(inputs)
     return extend_design(inputs, np.empty((0, len(inputs))), n, method=method, space=space, rng=rng)
 
 
 def maximin_lhs(inputs: Inputs, n: int, *, space: str = "probability", rng: Seed = None) -> Array:
-    """A Latin hypercube of ``n`` points whose smallest distance is made large by annealing. See ``make_design``."""
+    """A Latin hypercube of ``n`` points whose smallest distance is made large by annealing. See ``make_design``.
+
+    Parameters
+    ----------
+    inputs : Inputs
+    n : int
+    space : "probability" or "box"
+        As in ``make_design``.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    array (n, d)
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})
+    >>> np.sort(uq.maximin_lhs(inputs, 4, rng=0)[:, 0]).round(3).tolist()
+    [0.125, 0.375, 0.625, 0.875]
+    """
     return make_design(inputs, n, method="maximin", space=space, rng=rng)

@@ -30,6 +30,12 @@ class Inputs:
     copula : a copula or a list of copulas, optional
         Each joins the inputs in its ``inputs=``, or all of them.
     units : mapping of name to text, optional
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"load": uq.laws.gumbel(mean=100, cv=0.15), "g": 9.81})
+    >>> inputs.sample(5, rng=0).shape
+    (5, 2)
     """
 
     def __init__(self, laws: Mapping[str, Any], copula: Any = None, *, units: Mapping[str, str] | None = None) -> None:

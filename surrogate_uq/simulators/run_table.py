@@ -21,7 +21,7 @@ class RunTable:
     def __len__(self) -> int:
         return len(self.X)
 
-    def __getitem__(self, rows: Array) -> "RunTable":
+    def __getitem__(self, rows: Array | slice) -> "RunTable":
         outputs, gradients = ({name: y[rows] for name, y in part.items()} for part in (self.outputs, self.gradients))
         return RunTable(self.X[rows], outputs, self.numbers[rows], gradients)
 

@@ -45,6 +45,13 @@ class Simulator:
     executor : concurrent.futures.Executor, optional
         Used instead of those threads.
     retries : int
+        Further attempts at a failed run.
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})
+    >>> uq.Simulator(lambda a, b: a / b, inputs)([[1, 0.5], [1, 0]]).tolist()
+    [2.0, nan]
     """
 
     def __init__(

@@ -29,7 +29,7 @@ from .fitting import Fitted, fitted_to
 from .opening import load_for_folder, opened, set_aside_notes
 from .report import page
 from .results.curves import Axis
-from .results.diagnostics import DesignSummary, side_by_side, summarise_design
+from .results.diagnostics import DesignSummary, apparent_weights, side_by_side, summarise_design
 from .results.result import UNFINISHED, StudyResult, write_results
 from .stages.base import Stage
 
@@ -47,6 +47,8 @@ def run_study(
 
     Parameters
     ----------
+    study : str or path
+    out : str or path, optional
     workers : int, optional
         Runs made at once; by default the study's setting, or one per core.
     executor : concurrent.futures.Executor, optional
@@ -56,8 +58,27 @@ def run_study(
     retry_failed : bool
         Make the failed runs again.
 
-    Raises ``InputError`` before any run, ``StudyError`` if it cannot finish, and ``WaitingForRuns`` for a
-    manual simulator.
+    Returns
+    -------
+    StudyResult
+        ``outputs[name][key]`` holds each result, and ``surrogates[name]`` each surrogate.
+
+    Raises
+    ------
+    InputError
+        Before any run.
+    StudyError
+        If it cannot finish.
+    WaitingForRuns
+        For a manual simulator.
+
+    Examples
+    --------
+    >>> with open("study.toml", "w") as file:
+    ...     print('inputs.x = { law = "uniform", low = 0, high = 2 }', file=file)
+    ...     print('outputs.y = { formula = "x" }', file=file)
+    >>> round(uq.run_study("study.toml").outputs["y"]["propagation"].mean.estimate, 3)
+    1.0
     """
     return conduct(study, out, workers=workers, executor=executor, harmless=harmless_change, retry_failed=retry_failed)
 
@@ -137,7 +158,13 @@ def _designed(context: Context) -> tuple[Context, DesignSummary]:
     if not design.ok.any():
         raise StudyError("every run of the design failed. See the reasons with the status command.")
     reasons = [run.reason for run in runs if run.status == "failed"]
-    summary = summarise_design(inputs.varying.names, design.X[:, inputs.random], ~design.ok, reasons)
+    summary = summarise_design(
+        inputs.varying.names,
+        design.X[:, inputs.random],
+        ~design.ok,
+        reasons,
+        apparent_weights(design)[inputs.random].tolist(),
+    )
     return replace(context, design=design, design_notes=summary.warnings), summary
 
 

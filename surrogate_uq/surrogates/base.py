@@ -38,6 +38,13 @@ class Surrogate(RegressorMixin, BaseEstimator):
         The fitted model in words.
     estimators_ : list
         With several outputs, the surrogate fitted to each.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.Linear().fit(X, 2 * X[:, 0])
+    >>> isinstance(model, uq.Surrogate), round(float(model.q2_), 3)
+    (True, 1.0)
     """
 
     inputs: Inputs | None = None
@@ -305,7 +312,25 @@ def seed_from(random_state: Any) -> int:
 
 
 def learning_curve(model: Surrogate, *, target_q2: float = TARGET_Q2) -> LearningCurve:
-    """Refit a fitted surrogate on parts of its runs, and extrapolate its error as a power of their number."""
+    """Refit a fitted surrogate on parts of its runs, and extrapolate its error as a power of their number.
+
+    Parameters
+    ----------
+    model : a fitted surrogate
+    target_q2 : float
+
+    Returns
+    -------
+    LearningCurve
+        With the errors by number of runs, and ``advice``.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> curve = uq.learning_curve(uq.Linear().fit(X, X[:, 0] ** 2))
+    >>> isinstance(curve.advice, str)
+    True
+    """
     fitted = isinstance(model, Surrogate) and model.__sklearn_is_fitted__()
     require(fitted and len(model.parts) == 1, "give a surrogate fitted to one output.")
     require_fraction("target_q2", target_q2)

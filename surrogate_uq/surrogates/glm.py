@@ -81,6 +81,14 @@ class Logistic(_GeneralisedLinear):
         Include all monomials up to this total degree.
     alpha : float
         The precision of a Gaussian prior on the standardised coefficients.
+    random_state : int
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.Logistic().fit(X, 1.0 * (X[:, 0] > 0.5))
+    >>> model.predict([[0.5]]).round(1).tolist()
+    [0.5]
     """
 
     _family = "logistic"
@@ -114,7 +122,23 @@ class Logistic(_GeneralisedLinear):
 
 
 class Poisson(_GeneralisedLinear):
-    """For counts. ``predict`` gives the expected count. The parameters are those of ``Logistic``."""
+    """For counts. ``predict`` gives the expected count.
+
+    Parameters
+    ----------
+    degree : int
+        Include all monomials up to this total degree.
+    alpha : float
+        The precision of a Gaussian prior on the standardised coefficients.
+    random_state : int
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.Poisson().fit(X, np.round(100 * np.exp(X[:, 0])))
+    >>> model.predict([[0.5]]).round(0).tolist()
+    [165.0]
+    """
 
     _family = "poisson"
 

@@ -31,11 +31,19 @@ class Linear(Surrogate):
         The penalty's strength, as in scikit-learn, on standardised terms and output. By default cross-validated.
     l1_ratio : float
         The lasso's share of an elastic net.
+    random_state : int
 
     Attributes
     ----------
     coef_, intercept_
         In physical units, for degree 1.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.Linear(degree=2).fit(X, X[:, 0] ** 2)
+    >>> model.predict([[0.5]]).round(2).tolist()
+    [0.25]
     """
 
     def __init__(

@@ -20,7 +20,7 @@ from .kriging.search import Search, Trial, View
 from .selection.auto import AutoSurrogate, Selection
 from .selection.race import Race
 
-_ADVANTAGE, _RELIANCE = 0.9, 1.5  # its error, and the coarse code's part in it, over the error of the fine runs alone
+_ADVANTAGE, _RELIANCE = 0.9, 2.0  # its error over the fine runs' own, and the coarse code's part in it over its error
 LINKS = ("coarse_corrected", "coarse_as_input")
 
 
@@ -138,7 +138,7 @@ class MultiFidelity(AutoSurrogate):
         for entrant, error in errors.items():
             if isinstance(fit := entrant.member.fit, Linked) and np.isfinite(alone):
                 others = np.column_stack([runs.X, np.roll(fit.coarse.mean(runs.X), 1)])
-                if error > _ADVANTAGE * alone or np.std(fit.link.mean(others) - fit.mean(runs.X)) < _RELIANCE * alone:
+                if error > _ADVANTAGE * alone or np.std(fit.link.mean(others) - fit.mean(runs.X)) < _RELIANCE * error:
                     entrant.penalty = 1e3
         return race, refusals
 

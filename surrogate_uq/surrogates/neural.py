@@ -67,6 +67,14 @@ class NeuralNet(Surrogate):
     n_members : int
     max_steps : int, optional
         Optimiser steps. By default they grow with the number of runs.
+    random_state : int
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.NeuralNet(max_steps=200).fit(X, X[:, 0])
+    >>> model.predict([[0.5]]).round(1).tolist()
+    [0.5]
     """
 
     def __init__(

@@ -118,7 +118,18 @@ def _restored(state: dict[str, Any]) -> Any:
 
 
 def save(model: Surrogate | FieldSurrogate, path: str | os.PathLike[str]) -> None:
-    """Write a fitted surrogate, with its runs and the calibration of its intervals."""
+    """Write a fitted surrogate, with its runs and the calibration of its intervals.
+
+    Parameters
+    ----------
+    model : a fitted surrogate of this package
+    path : str or path
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> uq.save(uq.Linear().fit(X, 2 * X[:, 0]), "line.zip")
+    """
     require(
         type(model) in _CLASSES.values(),
         f"save takes this package's surrogates ({', '.join(_CLASSES)}); got {type(model).__name__}.",
@@ -135,7 +146,23 @@ def save(model: Surrogate | FieldSurrogate, path: str | os.PathLike[str]) -> Non
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a surrogate written by ``save``, in this release or an earlier one. No code in the file is run."""
+    """Read a surrogate written by ``save``, in this release or an earlier one. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Surrogate or FieldSurrogate
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> uq.save(uq.Linear().fit(X, 2 * X[:, 0]), "line.zip")
+    >>> uq.load("line.zip").predict([[0.5]]).round(6).tolist()
+    [1.0]
+    """
     data = read_bytes(Path(path), _LARGEST)
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:

@@ -59,6 +59,14 @@ class BoostedTrees(Surrogate):
     n_trees : int
     depth : int, optional
         By default 3, and more with thousands of runs.
+    random_state : int
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.BoostedTrees().fit(X, 2.0 * (X[:, 0] > 0.2))
+    >>> model.predict([[0.5]]).round(1).tolist()
+    [2.0]
     """
 
     def __init__(self, *, n_trees: int = 100, depth: int | None = None, random_state: Any = 0) -> None:

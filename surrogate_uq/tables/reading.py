@@ -165,6 +165,24 @@ def read_table(
 
     ``decimal`` settles numbers like ``1,234``, ``encoding`` is the file's, and ``names`` names its columns in order.
     The frame's ``attrs["units"]`` holds the units that the table gives.
+
+    Parameters
+    ----------
+    path : str or path
+    columns : list of str, optional
+    decimal : "." or ",", optional
+    encoding : str, optional
+    names : list of str, optional
+
+    Returns
+    -------
+    pandas.DataFrame
+
+    Examples
+    --------
+    >>> np.savetxt("tests.csv", [["1,5", "2"], ["2,5", "3"]], "%s", ";", header="load;width", comments="")
+    >>> uq.read_table("tests.csv")["load"].tolist()
+    [1.5, 2.5]
     """
     import pandas as pd
 

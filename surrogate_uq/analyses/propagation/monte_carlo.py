@@ -197,12 +197,29 @@ def propagate(
 
     Parameters
     ----------
+    model : a fitted regressor, a simulator or a function (n, d) -> (n,)
+    inputs : Inputs
+    quantiles : list of float
     n : int, optional
         By default 2¹⁸; less on a rough surrogate, and more for extreme quantiles. With ``precision`` it is a ceiling,
         by default 2²⁴.
     method : "qmc" (scrambled Sobol') or "mc"
     precision : float, optional
         Stop once the sampling half-width of the mean is this share of the mean.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Propagation
+        With ``mean``, ``std``, ``skewness``, ``quantiles``, ``histogram`` and ``cdf``. For a ``FieldSurrogate`` the
+        mean,
+        the deviation and the quantiles have a value at each position.
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.normal(0, 3), "b": uq.laws.normal(0, 4)})
+    >>> round(uq.propagate(lambda X: X.sum(axis=1), inputs, rng=0).std.estimate, 2)
+    5.0
     """
     generator, levels = np.random.default_rng(rng), np.ravel(quantiles).tolist()
     check_options(levels, method, precision)

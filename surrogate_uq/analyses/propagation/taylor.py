@@ -78,6 +78,26 @@ def taylor(
 
     It makes one batch of 1 + 4d calls, 2d(d − 1) more for ``order=2``, and ``check`` Monte Carlo calls that test the
     expansion: by default 4096 on a surrogate or formula, and 8 on anything that might be costly.
+
+    Parameters
+    ----------
+    model : a fitted regressor, a simulator or a function (n, d) -> (n,)
+    inputs : Inputs
+    order : 1 or 2
+    level : float
+        Of the expanded uncertainty.
+    check : int, optional
+
+    Returns
+    -------
+    Taylor
+        With ``mean``, ``std``, ``sensitivity``, ``budget`` and ``expanded_uncertainty``.
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.normal(0, 3), "b": uq.laws.normal(0, 4)})
+    >>> round(uq.taylor(lambda X: X.sum(axis=1), inputs).std, 6)
+    5.0
     """
     wrapped = Model(model, inputs)
     inputs = wrapped.inputs

@@ -131,11 +131,26 @@ def extreme_quantile(
 
     Parameters
     ----------
+    y : array (n,)
+        Outputs of independent runs.
+    probability : float
     method : "pot" (generalised Pareto, on peaks over a threshold) or "gev" (on block maxima)
     threshold : float, optional
         By default passed by 3√n values, at most a fifth of them.
     block : int, optional
         Values in each block, √n / 2 by default.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    ExtremeQuantile
+        With ``estimate`` and ``interval``.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(10, 1, 500)
+    >>> round(uq.extreme_quantile(y, 0.999, rng=0).estimate)
+    13
     """
     check_options(probability, method, threshold, block)
     sample = as_sample(y, LEAST_RUNS if threshold is None and block is None else _LEAST_POINTS, "y")

@@ -41,7 +41,25 @@ class QuantileInterval(OneFigure):
 
 
 def quantile_interval(y: Any, probability: float) -> QuantileInterval:
-    """A quantile of independent runs, between two order statistics that hold it at least 95 % of the time."""
+    """A quantile of independent runs, between two order statistics that hold it at least 95 % of the time.
+
+    Parameters
+    ----------
+    y : array (n,)
+        Outputs of independent runs.
+    probability : float
+
+    Returns
+    -------
+    QuantileInterval
+        With ``estimate`` and ``interval``.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(10, 1, 500)
+    >>> round(uq.quantile_interval(y, 0.9).estimate)
+    11
+    """
     require_fraction("probability", probability)
     sample = np.sort(as_sample(y, 2, "y"))
     n = len(sample)
@@ -100,7 +118,24 @@ def _confidence(n: int, order: int, probability: float, side: str) -> float:
 
 
 def wilks_size(probability: float = 0.95, confidence: float = 0.95, *, order: int = 1, side: str = "upper") -> int:
-    """The fewest independent runs for which the ``order``-th most extreme value is a tolerance bound."""
+    """The fewest independent runs for which the ``order``-th most extreme value is a tolerance bound.
+
+    Parameters
+    ----------
+    probability : float
+    confidence : float
+    order : int
+    side : "upper", "lower" or "both"
+
+    Returns
+    -------
+    int
+
+    Examples
+    --------
+    >>> uq.wilks_size(0.95, 0.95), uq.wilks_size(0.95, 0.95, order=2)
+    (59, 93)
+    """
     require_fraction("probability", probability)
     require_fraction("confidence", confidence)
     require_count("order", order)
@@ -122,6 +157,24 @@ def wilks(y: Any, probability: float = 0.95, confidence: float = 0.95, *, side: 
 
     ``y`` must be independent runs of the true simulator: not a Latin hypercube, and not a surrogate's predictions.
     ``side`` is "upper", "lower" or "both".
+
+    Parameters
+    ----------
+    y : array (n,)
+        Outputs of independent runs.
+    probability : float
+    confidence : float
+    side : "upper", "lower" or "both"
+
+    Returns
+    -------
+    WilksBound
+        With the ``bound``, and its ``order`` from the extreme.
+
+    Examples
+    --------
+    >>> uq.wilks(np.arange(59.0), 0.95, 0.95).bound
+    58.0
     """
     sample = np.sort(as_sample(y, 0, "y"))
     n = len(sample)

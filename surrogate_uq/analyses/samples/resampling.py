@@ -44,7 +44,26 @@ class Bootstrap(OneFigure):
 def bootstrap(
     sample: Any, statistic: Callable[[Array], float] = np.mean, *, n_resamples: int = 4999, rng: Seed = None
 ) -> Bootstrap:
-    """Bias, variance and a BCa interval for ``statistic`` of independent values."""
+    """Bias, variance and a BCa interval for ``statistic`` of independent values.
+
+    Parameters
+    ----------
+    sample : array (n,)
+    statistic : function of an array
+    n_resamples : int
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Bootstrap
+        With ``estimate``, ``interval``, ``bias`` and ``variance``.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(10, 1, 500)
+    >>> round(uq.bootstrap(y, np.mean, rng=0).variance * len(y), 1)
+    1.0
+    """
     x, generator = as_sample(sample, 5), np.random.default_rng(rng)
     require_count("n_resamples", n_resamples, 100)
     value = statistic(x)

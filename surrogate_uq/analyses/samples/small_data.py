@@ -91,13 +91,28 @@ def data_or_runs(
 
     Parameters
     ----------
+    model : a fitted regressor, a simulator or a function (n, d) -> (n,)
     data : array or DataFrame (measurements, d)
+    n_runs : int
     above, below : float, optional
         Estimate this probability instead of the mean.
     density : "joint" or "independent"
         A joint kernel density keeps the dependence, but degrades with the number of inputs.
+    n_resamples : int
     test_cost, run_cost, budget : float, optional
         Together, they ask how to split a further budget.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    DataOrRuns
+        With ``data_share``, ``runs_share``, ``advice`` and, given the costs, a ``plan``.
+
+    Examples
+    --------
+    >>> tests = np.random.default_rng(0).normal(size=(10, 2))
+    >>> uq.data_or_runs(lambda X: X.sum(axis=1), tests, rng=0).data_share.estimate > 0.8
+    True
     """
     require_choice("density", density, ["joint", "independent"])
     require_count("n_runs", n_runs, 2)

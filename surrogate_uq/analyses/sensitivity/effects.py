@@ -56,6 +56,24 @@ def main_effects(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng:
     """E[output | one input] at 21 quantiles of each, in 21 n d calls; ``n`` is 512 by default.
 
     With a copula the other inputs follow their conditional law.
+
+    Parameters
+    ----------
+    model : a fitted regressor, a simulator or a function (n, d) -> (n,)
+    inputs : Inputs
+    n : int, optional
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    MainEffects
+        With ``values`` and ``means`` by input.
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})
+    >>> list(uq.main_effects(lambda X: X[:, 0] + 2 * X[:, 1], inputs, rng=0).means)
+    ['b', 'a']
     """
     wrapped = Model(model, inputs)
     inputs, d = wrapped.inputs, len(wrapped.inputs)

@@ -99,6 +99,25 @@ def regression_sensitivity(
     """Standardised regression coefficients and stability selection, from runs ``(X, y)``.
 
     Called as ``regression_sensitivity(model, inputs)``, it first makes ``n`` runs (1024 by default).
+
+    Parameters
+    ----------
+    X : array or DataFrame (n, d), or a model
+    y : array (n,), or Inputs
+    names : list of str, optional
+    n : int, optional
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    RegressionSensitivity
+        With ``coefficients``, ``r2``, ``frequency`` and ``selected``.
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})
+    >>> uq.regression_sensitivity(lambda X: X[:, 1], inputs, n=50, rng=0).selected
+    ('b',)
     """
     generator, notes = np.random.default_rng(rng), []
     if isinstance(y, Inputs):

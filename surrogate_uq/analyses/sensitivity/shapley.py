@@ -92,6 +92,24 @@ def shapley(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng: Seed
 
     A chaos expansion under these independent laws gives them exactly. Otherwise they take 2 n (2ᵈ − 1) calls, over
     all subsets, up to 5 inputs, and 2 n (d + 1) calls, over random permutations, beyond. ``n`` is 2¹⁵ by default.
+
+    Parameters
+    ----------
+    model : a fitted regressor, a simulator or a function (n, d) -> (n,)
+    inputs : Inputs
+    n : int, optional
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    ShapleyEffects
+        With ``effects`` by input, which add up to 1.
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.normal(0, 3), "b": uq.laws.normal(0, 4)})
+    >>> round(uq.shapley(lambda X: X.sum(axis=1), inputs, rng=0).effects["b"].estimate, 2)
+    0.64
     """
     wrapped = Model(model, inputs)
     inputs = wrapped.inputs

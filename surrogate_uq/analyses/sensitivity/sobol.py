@@ -191,6 +191,30 @@ def sobol(
     Inputs that a copula joins must lie together in a group, and have indices only through it.
     A chaos expansion under these laws gives them from its coefficients. Any other model takes
     n · (2 + d + groups) calls, and n · d more for the second order; ``n`` is 2¹⁶ by default, less above 8 inputs.
+
+    Parameters
+    ----------
+    model : a fitted regressor, a simulator or a function (n, d) -> (n,)
+    inputs : Inputs
+    groups : dict of name to list of inputs, optional
+    second_order : bool
+        A curve has none.
+    n : int, optional
+        Left out, a surrogate's sample stops once it is precise enough. Above 12 inputs, only those that matter are then
+        sampled in pairs; the other pairs are given as 0, with an upper bound.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    SobolIndices
+        With ``first_order``, ``total_order``, ``second_order`` and ``groups``; for a ``FieldSurrogate``, also
+        ``along``.
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.normal(0, 3), "b": uq.laws.normal(0, 4)})
+    >>> round(uq.sobol(lambda X: X.sum(axis=1), inputs, rng=0).first_order["b"].estimate, 2)
+    0.64
     """
     curve = CurveModel(model, inputs) if isinstance(model, FieldSurrogate) else None
     wrapped, groups = curve.modes[0] if curve else Model(model, inputs), dict(groups or {})

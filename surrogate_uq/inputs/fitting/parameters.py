@@ -76,12 +76,26 @@ def law_uncertainty(
 
     Parameters
     ----------
+    sample : array or scipy.stats.CensoredData
+    family : str
     method : "bayes" or "bootstrap"
         The posterior by Metropolis-Hastings (the estimate is its mean), or a parametric bootstrap.
     prior : mapping of parameter to law, optional
         By default flat on locations and on the logarithms of positive parameters.
     resolution : float, optional
         As in ``fit_law``, which also says what ``sample`` may be.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    LawUncertainty
+        With ``parameters`` as estimates, and their ``draws``.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(10, 1, 500)
+    >>> round(uq.law_uncertainty(y, "normal", rng=0).parameters["mean"].estimate)
+    10
     """
     require_choice("family", family, FAMILIES)
     require_choice("method", method, ["bayes", "bootstrap"])

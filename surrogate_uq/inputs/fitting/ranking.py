@@ -94,6 +94,18 @@ def fit_law(
     resolution : float, optional
         The step that the values were rounded to; each then stands for an interval. By default the step that they
         show, if it is coarse. 0 takes them as exact.
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    LawFit
+        With the best ``law``, its ``family``, and the ``ranking``.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(10, 1, 500)
+    >>> round(uq.fit_law(y, ["normal", "gumbel"], rng=0).law.mean())
+    10
     """
     data, generator = Measurements.of(sample, resolution), np.random.default_rng(rng)
     require_choice("method", method, ["mle", "moments"])

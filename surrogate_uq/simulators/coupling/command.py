@@ -29,7 +29,31 @@ _SUPERVISOR = f'echo "pid $$" >&0; ( exec "$@" </dev/null >{STDOUT} 2>{STDERR} )
 
 @dataclass(frozen=True)
 class Command:
-    """An external solver, for ``Simulator``. The fields are the study file's keys; paths are relative to ``base``."""
+    """An external solver, for ``Simulator``. The fields are the study file's keys; paths are relative to ``base``.
+
+    Parameters
+    ----------
+    command : list of str
+        Its words may hold ``{{ }}`` fields. No shell reads them.
+    outputs : dict
+        For each, an entry as in the study file.
+    templates : list of str
+        Files written in each run's folder, with their fields filled in.
+    files : list of str
+        Copied into it.
+    links : list of str
+        Linked into it.
+    timeout : float, optional
+        In seconds.
+    base : str or path
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})
+    >>> echo = uq.Command(["echo", "{{ a + b }}"], outputs={"total": {"regex": "(.+)"}})
+    >>> uq.Simulator(echo, inputs)([[0.25, 0.5]]).tolist()
+    [0.75]
+    """
 
     command: Sequence[str]
     outputs: Mapping[str, Mapping[str, Any]] = field(kw_only=True)

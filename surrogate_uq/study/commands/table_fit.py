@@ -25,7 +25,7 @@ from ..fitting import fitted_to
 from ..opening import require_ours
 from ..report import page
 from ..results.curves import Axis
-from ..results.diagnostics import summarise_design
+from ..results.diagnostics import apparent_weights, summarise_design
 from ..results.result import StudyResult, write_results
 
 _BOOKKEEPING = {"status", "stage", "reason", "interface", "level"}
@@ -79,7 +79,7 @@ def fit(
             for name, y in good.outputs.items()
         },
         outputs={name: {} for name in outputs},
-        design=summarise_design(list(inputs), runs.X, ~runs.ok, []),
+        design=summarise_design(list(inputs), runs.X, ~runs.ok, [], apparent_weights(runs).tolist()),
         input_names=list(inputs),
         notes=notes,
         units={name: table.unit(name, [*inputs, *outputs]) for name in [*inputs, *outputs] if name not in grids},

@@ -53,7 +53,7 @@ _CAPTIONS = {
     "epsilon": "Variance against the defence ε",
     "frequency": "Stability selection",
 }
-_MOST_CURVES = 12
+_MOST_CURVES, _MOST_ROWS = 12, 25
 _NUMBER = re.compile(r"\b(\d[\d.]{0,20}(?:e-\d{1,3}| %)|\d{1,3}(?: \d{3}){1,5})")
 
 
@@ -75,7 +75,12 @@ def _unbroken(text: str) -> Markup:
 
 
 def _table(rows: Any, corner: str = "") -> Markup:
-    return Markup(html_table(rows, corner))  # which escapes every cell
+    table = Markup(html_table(rows, corner))  # which escapes every cell
+    return (
+        table
+        if len(rows) <= _MOST_ROWS
+        else Markup("<details><summary>All {} rows</summary>{}</details>").format(len(rows), table)
+    )
 
 
 def _block(study: StudyResult, name: str, key: str, result: Result) -> Block:
@@ -96,7 +101,7 @@ def _block(study: StudyResult, name: str, key: str, result: Result) -> Block:
         )
     if axis and key == "propagation":
         text.append("The bands hold position by position; a whole curve stays within them less often.")
-    curves = [kind for kind in plots if kind.startswith("input:")][:_MOST_CURVES]
+    curves = [kind for kind in plots if kind.startswith("input:")][: _MOST_CURVES if len(study.outputs) < 4 else 4]
     images = [image(plots[kind], f"Main effect of {kind[6:]}", label, SMALL) for kind in curves]
     for kind in () if curves else plots:
         images.append(image(plots[kind], _CAPTIONS.get(kind, title), label, along=axis.name if axis else ""))
@@ -113,11 +118,28 @@ def _inputs(study: StudyResult, inputs: Inputs) -> list[Block]:
         }
         for name, law in inputs.laws.items()
     }
-    images = [law_image(name, law, inputs.units.get(name, "")) for name, law in inputs.varying.laws.items()]
+    shares = [share for found in study.outputs.values() for share in _shares(found).items()]
+    ranked = sorted(inputs.varying.names, key=lambda name: -max((s for n, s in shares if n == name), default=0))
+    images = [
+        law_image(name, law, inputs.units.get(name, ""))
+        for name, law in inputs.laws.items()
+        if name in ranked[:_MOST_CURVES]
+    ]
     blocks = [Block("", ["The inputs are independent."] * inputs.independent, [_table(rows)], images)]
     if not inputs.independent:
         blocks.append(dependence(inputs))
     return blocks + [_learnt_law(name, *fits.values()) for name, fits in study.fits.items()]
+
+
+def _shares(results: dict[str, Any]) -> dict[str, float]:
+    found = (
+        results["sobol"].total_order
+        if "sobol" in results
+        else results["shapley"].effects
+        if "shapley" in results
+        else {}
+    )
+    return {name: float(np.nan_to_num(share.estimate)) for name, share in found.items()}
 
 
 def _learnt_law(name: str, fit: Result, parameters: Result) -> Block:
@@ -256,7 +278,7 @@ def render(study: StudyResult) -> str:
     design = study.design
     tables = [_table({stage: {"runs": count} for stage, count in study.runs["by_stage"].items()}, "stage")]
     tables += [_table(design.rows(), "design")] if design.failed else []
-    caption = "Where runs failed" if design.failed else "The design, on two inputs"
+    caption = "Where runs failed" if design.failed else "The design, on the inputs that matter most"
     sections["Design and runs"] = [
         Block("", [design.sentence()], tables, [image(design.draw, caption, size=WIDE)], list(design.warnings))
     ]

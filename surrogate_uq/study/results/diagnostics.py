@@ -1,6 +1,7 @@
 """Results about the study itself: where its runs failed, and how far the surrogates agree."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,6 +18,7 @@ from ...core.notes import Note
 from ...core.numeric import Array
 from ...core.results import Result, quantile_label
 from ...inputs.joint import Inputs
+from ...simulators.run_table import RunTable
 from ...surrogates.common.trained import Trained
 from ...surrogates.selection.auto import AutoSurrogate, Selection
 
@@ -26,7 +28,7 @@ class DesignSummary(Result):
     ok: int
     failed: int
     reasons: dict[str, int]
-    _points: dict[str, Array]  # the two inputs that best separate the failed runs
+    _points: dict[str, Array]  # the two inputs that best separate the failed runs, or else that matter most
     _failed: Array
     _where: str
 
@@ -55,8 +57,11 @@ class DesignSummary(Result):
         ax.set(xlabel=plotting.literal(across), ylabel=plotting.literal(up))
 
 
-def summarise_design(names: list[str], X: Array, failed: Any, reasons: list[str]) -> DesignSummary:
-    order, where, notes = list(range(len(names))), "", []
+def summarise_design(
+    names: list[str], X: Array, failed: Any, reasons: list[str], weights: Sequence[float]
+) -> DesignSummary:
+    """``weights`` say how much each input matters."""
+    order, where, notes = np.argsort(np.negative(weights), kind="stable").tolist(), "", []
     if failed.any() and not failed.all():
         tests = [stats.ks_2samp(x[failed], x[~failed], method="asymp") for x in X.T]
         order.sort(key=lambda k: -tests[k].statistic)
@@ -84,6 +89,15 @@ def summarise_design(names: list[str], X: Array, failed: Any, reasons: list[str]
         _where=where,
         warnings=notes,
     )
+
+
+def apparent_weights(runs: RunTable) -> Array:
+    """For each input, its largest rank correlation with an output, taken straight or folded about its middle."""
+    good = runs[runs.ok][:2000]
+    Y = np.column_stack([y if y.ndim == 1 else y.mean(axis=1) for y in good.outputs.values()])
+    X, Y = (stats.rankdata(A, axis=0) - (len(A) + 1) / 2 for A in (good.X, Y))
+    bent = np.abs(X) - np.abs(X).mean(axis=0)
+    return np.max([np.abs(A.T @ Y).max(axis=1) / (np.linalg.norm(A, axis=0) + 1e-9) for A in (X, bent)], axis=0)
 
 
 def side_by_side(model: AutoSurrogate, inputs: Inputs, quantiles: list[float]) -> dict[str, dict[str, float]]:

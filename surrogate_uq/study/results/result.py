@@ -245,7 +245,25 @@ def stale_notes(folder: Path) -> list[Note]:
 
 
 def load_results(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The content of results.json, from this release or an earlier one. ``path`` may be its folder."""
+    """The content of results.json, from this release or an earlier one. ``path`` may be its folder.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    dict
+
+    Examples
+    --------
+    >>> with open("study.toml", "w") as file:
+    ...     print('inputs.x = { law = "uniform", low = 0, high = 2 }', file=file)
+    ...     print('outputs.y = { formula = "x" }', file=file)
+    >>> folder = uq.run_study("study.toml").folder
+    >>> uq.load_results(folder)["runs"]["ok"]
+    20
+    """
     file = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
     data = read_bytes(file, 1_000_000_000)
     try:

@@ -40,12 +40,20 @@ class PolynomialChaos(TransformParameter, Surrogate):
     transform : None or "log"
         Expand the logarithm of a one-signed output, in the logarithms of the positive inputs. Moments and Sobol'
         indices then come from sampling instead of the coefficients.
+    random_state : int
 
     Attributes
     ----------
     terms_ : array (terms, d)
         Each term's degree in each input; the constant is first.
     coef_ : array (terms,)
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.PolynomialChaos().fit(X, X[:, 0] ** 2)
+    >>> model.predict([[0.5]]).round(2).tolist()
+    [0.25]
     """
 
     def __init__(

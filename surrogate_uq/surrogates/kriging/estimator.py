@@ -45,10 +45,11 @@ class Kriging(TransformParameter, Surrogate):
         "auto" tries the first two.
     nugget : "auto" or float
         The noise's variance over the process's. 0 interpolates as closely as rounding allows.
-    discount_suspects : bool
-        Leave out the runs that the others contradict, and list them in ``suspect_runs_``. Only with ``nugget="auto"``.
     inputs : Inputs, optional
         Tells which inputs stay positive, and gives a chaos trend its laws.
+    discount_suspects : bool
+        Leave out the runs that the others contradict, and list them in ``suspect_runs_``. Only with ``nugget="auto"``.
+    random_state : int
 
     Attributes
     ----------
@@ -57,6 +58,13 @@ class Kriging(TransformParameter, Surrogate):
         In each input's units, or those of its logarithm where one was taken.
     noise_std_ : float
         In the output's units, or those of its logarithm.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.Kriging().fit(X, X[:, 0] ** 2)
+    >>> model.predict([[0.5]]).round(2).tolist()
+    [0.25]
     """
 
     extras = ("noise", "gradients")

@@ -64,14 +64,18 @@ class Selection:
 class AutoSurrogate(Surrogate):
     """A blend of the families that predict best on the same folds.
 
+    With several outputs, each of the attributes is a list.
+
     Parameters
     ----------
     inputs : Inputs, optional
+        With the laws, chaos is orthonormal to them and fits that explode in their tails are avoided.
     candidates : list of str, optional
         From "linear", "ridge", "lasso", "elasticnet", "kriging", "chaos", "log_chaos", "chaos_kriging", "regimes",
         "trees", "neural", "logistic" and "poisson". By default those that suit the output and the number of runs.
     discount_suspects : bool
         Leave out the runs that the others contradict, and list them in ``suspect_runs_``.
+    random_state : int
 
     Attributes
     ----------
@@ -82,7 +86,12 @@ class AutoSurrogate(Surrogate):
     noise_share_ : float
         Of the output's variance. Without replicates it includes detail that the runs are too few to resolve.
 
-    With several outputs, each of these is a list.
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> model = uq.AutoSurrogate().fit(X, X[:, 0] ** 2)
+    >>> model.predict([[0.5]]).round(2).tolist()
+    [0.25]
     """
 
     extras: ClassVar[tuple[str, ...]] = ("noise", "gradients")

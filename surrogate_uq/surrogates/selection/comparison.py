@@ -145,6 +145,25 @@ def compare(models: Mapping[str, Any], X: Any, y: Any, *, folds: int | None = No
     """Cross-validate scikit-learn regressors on the same folds. A model that fails is a row with its reason.
 
     There are 5 folds by default, 8 below 50 runs, and one held-out fifth above 1000. The models are left unfitted.
+
+    Parameters
+    ----------
+    models : dict of name to regressor
+    X : array or DataFrame (n, d)
+    y : array (n,)
+    folds : int, optional
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Comparison
+        With ``scores`` by name, and the ``best``.
+
+    Examples
+    --------
+    >>> X = np.linspace(0, 1, 30)[:, None]
+    >>> uq.compare({"line": uq.Linear(), "parabola": uq.Linear(degree=2)}, X, X[:, 0] ** 2).best
+    'parabola'
     """
     require(isinstance(models, Mapping) and models, "models must be a mapping of names to regressors.")
     y, points = as_sample(y, 3, "y"), as_floats(Columns.of(X).indexed(X, "X"), "X")

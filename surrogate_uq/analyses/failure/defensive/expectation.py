@@ -62,7 +62,29 @@ def expectation(
 
     With kriging's mean m and deviation s, the draws follow (g + ε) π, where g = s if m serves as a control variate
     (the default) and g = √(m² + s²) if not (the default with ``epsilon`` or ``surrogate``).
-    The other parameters are those of ``failure_probability``.
+
+    Parameters
+    ----------
+    simulator : a simulator or a function (n, d) -> (n,)
+    inputs : Inputs
+    budget : int
+    runs : (X, y), optional
+        Runs made earlier.
+    epsilon : float, optional
+    control_variate : bool, optional
+    surrogate : a fitted model with ``predict(X, return_std=True)``, optional
+    rng : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    Expectation
+        With ``estimate``, ``interval``, ``surrogate_estimate`` and ``n_runs``.
+
+    Examples
+    --------
+    >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})
+    >>> round(uq.expectation(lambda X: X[:, 0] * X[:, 1], inputs, budget=30, rng=0).estimate, 2)
+    0.25
     """
     model, generator = Model(simulator, inputs), np.random.default_rng(rng)
     require_count("budget", budget, 10)
