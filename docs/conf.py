@@ -8,6 +8,7 @@ project, release = "surrogate-uq", __version__
 extensions = ["myst_parser", "numpydoc", "sphinx.ext.autodoc"]
 exclude_patterns = ["notebook"]
 myst_heading_anchors = 3
+autodoc_default_options = {"exclude-members": "set_fit_request, set_predict_request, set_score_request"}
 autodoc_typehints = "none"
 numpydoc_show_class_members = numpydoc_class_members_toctree = False
 html_theme_options = {"page_width": "1100px", "description": "Uncertainty studies on costly simulators"}

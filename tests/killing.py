@@ -9,14 +9,16 @@ from contextlib import suppress
 from support import COMMAND, QUICK, TWO_INPUTS, calls, shell_study, wait_until, write
 
 _REST = "[design]\nruns = 16\n[[wilks]]\nprobability = 0.8\n[[failure]]\nabove = 2.4\nbudget = 40\n"
+_LEVEL_AND_CALIBRATION = """[[fidelity]]\nset = { cells = 5 }\ncost = 0.3
+[calibration]\ndata = "measured.csv"\nparameters = ["a"]\nnoise = 0.2\nbudget = 4\n"""
 _MODEL = """
 import time
 
-def f(a, b):
+def f(a, b, cells):
     with open("calls.log", "a") as log:
-        log.write(f"{a} {b}\\n")
+        log.write(f"{a} {b} {cells}\\n")
     time.sleep(0.02)
-    return a * a + b
+    return {"y": a * a + b + 1 / cells, "v": ([0, b / 2, 1], [a, a + b / 2, a + 1])}
 """
 
 
@@ -25,7 +27,10 @@ def _study(folder, kind):
     if kind == "command":
         return shell_study(folder, """sleep 0.02; awk "BEGIN { printf \\"y = %.12g\\", $1 * $1 + $2 }" """, rest=_REST)
     write(folder, _MODEL, "model.py")
-    return write(folder, f'{TWO_INPUTS}[simulator]\npython = "model.py:f"\n[outputs]\ny = {{}}\n{QUICK}{_REST}')
+    write(folder, "position,v\n0.5,1.6", "measured.csv")
+    simulator = 'cells = 100\n[simulator]\npython = "model.py:f"\n[outputs]\ny = {}\nv = { grid = 3 }\n'
+    rest = _REST.replace("[[failure]]", '[[failure]]\noutput = "y"')
+    return write(folder, TWO_INPUTS + simulator + QUICK + rest + _LEVEL_AND_CALIBRATION)
 
 
 def survives_kills(root, kind, kills, rng):

@@ -10,6 +10,8 @@ import pytest
 from support import ROOT, write
 
 import surrogate_uq as uq
+from surrogate_uq.simulators.curves import Curve
+from surrogate_uq.simulators.store.database import Store
 
 FROZEN = ROOT / "tests/frozen/v1"
 EXPECTED = json.loads((FROZEN / "expected.json").read_text())
@@ -53,3 +55,30 @@ def test_newer_and_damaged_results_are_refused(folder):
     for content, words in ((text.replace('"format": 1', '"format": 99'), "newer release"), (text[:500], "damaged")):
         with pytest.raises(uq.InputError, match=words):
             uq.load_results(write(folder, content, "results.json"))
+
+
+SECOND = ROOT / "tests/frozen/v2"
+EXPECTED_OF_SECOND = json.loads((SECOND / "expected.json").read_text())
+
+
+@pytest.mark.parametrize(("name", "values"), EXPECTED_OF_SECOND["prediction, low, high"].items())
+def test_saved_surrogates_of_version_2(name, values):
+    model, points = uq.load(SECOND / f"{name}.zip"), EXPECTED_OF_SECOND["points"]
+    assert np.ravel([model.predict(points), *model.predict_interval(points)]) == pytest.approx(values, rel=1e-4)
+
+
+def test_a_store_of_version_2_resumes_without_a_single_run(tmp_path, monkeypatch, no_report):
+    monkeypatch.setattr("surrogate_uq.simulators.campaign.perform", lambda *_: pytest.fail("a run was repeated"))
+    folder = shutil.copytree(SECOND, tmp_path / "v2")
+    before, after = uq.load_results(folder / "results"), uq.run_study(folder).to_dict()
+    assert all(after[key] == before[key] for key in ("runs", "calibration"))
+    assert after["outputs"]["y"]["failures"] == before["outputs"]["y"]["failures"]
+
+
+def test_a_store_of_version_1_is_migrated_and_then_takes_curves(folder):
+    with Store(folder / "results") as store:
+        runs = store.runs()
+        runs[0].readings["new"] = Curve(np.array([1.0, 2.0]))
+        store.save(runs[:1])
+    with Store(folder / "results", writing=False) as store:
+        assert store.runs() == runs

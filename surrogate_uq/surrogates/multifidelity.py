@@ -10,6 +10,7 @@ from ..core.codec import stored_as
 from ..core.notes import Note
 from ..core.numeric import Array, varies
 from ..inputs.columns import Columns
+from .chaos.estimator import PolynomialChaos
 from .common.fits import Fit, Member, as_correlation, error_correlation
 from .common.polynomials import Basis
 from .common.runs import Runs
@@ -169,6 +170,7 @@ class MultiFidelity(AutoSurrogate):
         members = [(LINKS[0], linked(member, "scaled and corrected by")) for member in _corrections(both)]
         trials = [*kriging.trials(both, np.random.default_rng(self.seed_), diverse=True)[:2], *_through_coarse(both)]
         members += [(LINKS[1], linked(kriging.member(trial), "as a further input of")) for trial in trials]
+        members += [(LINKS[1], linked(member, "as a further input of")) for member in _polynomials(both, self.seed_)]
         for name, member in members:
             race.enter(name, member, time.perf_counter() - started, 1.0, to_the_end=False)
 
@@ -199,6 +201,12 @@ def _corrections(runs: Runs) -> list[Member]:
             search.with_kernel(first, "gaussian")
         members += [Kriging().member(trial) for trial in search.ranked[:2]]
     return members
+
+
+def _polynomials(runs: Runs, seed: int) -> list[Member]:
+    chaos = PolynomialChaos()
+    chaos.seed_ = seed
+    return chaos.members(runs, np.random.default_rng(seed)) if len(runs) >= 8 else []
 
 
 def _through_coarse(runs: Runs) -> list[Trial]:

@@ -46,7 +46,8 @@ class Calibration(Result):
         units = {key: law.get("unit", "") for key, law in self._joint["spec"].items()}
         found = "; ".join(f"{key} = {in_words(value, units[key])}" for key, value in self.parameters.items())
         share = 100 * max(self.emulator_share.values())
-        return f"The measurements give {found}. Up to {share:.0f} % of these widths is the emulator's error."
+        part = f"Up to {share:.0f} %" if share >= 1 else "Under 1 %"
+        return f"The measurements give {found}. {part} of these widths is the emulator's error."
 
     def rows(self) -> dict[str, dict[str, Any]]:
         rows = {
