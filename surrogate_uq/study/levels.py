@@ -157,7 +157,9 @@ class FidelitySummary(Result):
         if np.isnan(self.gain):
             return text
         effect = (
-            f"divide the squared error of {name} by {'over ' * (self.gain > 1e3)}{min(self.gain, 1e3):,.0f}".replace(",", " ")
+            f"divide the squared error of {name} by {'over ' * (self.gain > 1e3)}{min(self.gain, 1e3):,.0f}".replace(
+                ",", " "
+            )
             if self.gain > 1.5
             else f"add little for {name}"
         )

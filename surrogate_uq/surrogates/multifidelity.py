@@ -11,7 +11,7 @@ from ..core.notes import Note
 from ..core.numeric import Array, varies
 from ..inputs.columns import Columns
 from .chaos.estimator import PolynomialChaos
-from .common.fits import Fit, Member, as_correlation, error_correlation
+from .common.fits import Blend, Fit, Member, as_correlation, error_correlation
 from .common.polynomials import Basis
 from .common.runs import Runs
 from .common.scales import InputScale, OutputScale, one_signed
@@ -115,13 +115,21 @@ class MultiFidelity(AutoSurrogate):
     def fit_runs(self, runs: Runs, columns: Columns | None = None) -> Self:
         super().fit_runs(runs, columns)
         weights = self.weights_
-        if runs.cheaper and sum(weights.get(name, 0) for name in LINKS) < 0.3 and self.q2_ < 1 - 1e-9:
+        if runs.cheaper and sum(weights.get(name, 0) for name in LINKS) < 0.3 and not self._agree():
             text = (
                 "The coarse runs do not help to predict the fine ones, so the surrogate rests on the fine runs. "
                 "Check that both codes model the same thing."
             )
             self.trained_.notes.append(Note("coarse_runs_ignored", text))
         return self
+
+    def _agree(self) -> bool:
+        """Whether the codes go together, so that the coarse runs were ignored only for not being needed."""
+        runs, fit = self.trained_.runs, self.trained_.fit
+        linked = fit.members.get(LINKS[0]) if isinstance(fit, Selection) else None
+        linked = linked.parts[0] if isinstance(linked, Blend) else linked
+        coarse = linked.coarse.mean(runs.X) if isinstance(linked, Linked) else np.zeros(1)
+        return not varies(runs.y) or bool(varies(coarse) and abs(np.corrcoef(coarse, runs.y)[0, 1]) > 0.9)
 
     @property
     def gain_(self) -> Any:

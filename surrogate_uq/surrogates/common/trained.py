@@ -160,7 +160,7 @@ class Trained:
                     f"The surrogate is poor (Q² = {q2:.2f} on unseen runs), so do not rely on these figures. {advice}",
                 )
             ]
-        return [few] if n < min(2 * d + 4, 40) else []
+        return [few] if n < 8 <= 2 * d + 4 or len(self.runs) < min(2 * d + 4, 40) else []
 
 
 def suspect_note(runs: list[str]) -> Note:
