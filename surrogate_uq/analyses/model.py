@@ -66,10 +66,11 @@ def input_names(model: object) -> list[str] | None:
     )
 
 
-def unvaried_notes(names: Sequence[str], X: Array) -> list[Note]:
-    constant = ", ".join(name for name, moves in zip(names, varies(X)) if not moves)
+def unvaried_notes(names: Sequence[str], X: Array | None = None) -> list[Note]:
+    """For these inputs, or for those of them that do not vary in ``X``."""
+    constant = ", ".join(names if X is None else (name for name, moves in zip(names, varies(X)) if not moves))
     text = f"The runs never vary {constant}, so no figure or interval allows for that effect. Add runs that do."
-    return [Note("unvaried_inputs", text)] if constant and len(X) > 1 else []
+    return [Note("unvaried_inputs", text)] if constant and (X is None or len(X) > 1) else []
 
 
 class Model:
@@ -254,11 +255,15 @@ class Model:
             name: found.get(name, nil) for name, law in self.all_inputs.laws.items() if name in found or law.constant
         }
 
+    @property
+    def _unvaried(self) -> list[str]:
+        """The inputs that can vary, but never do in a surrogate's runs."""
+        moving = zip(self.inputs.laws.items(), varies(self.runs[0])) if self.direct else ()
+        return [name for (name, law), moves in moving if not moves and len(law.levels) != 1]
+
     def shares_by_name(self, shares: Sequence[Estimate], names: Sequence[str]) -> dict[str, Estimate]:
         """Nothing is known of the share of an input that a surrogate's runs never vary."""
-        unseen = (
-            [name for name, moves in zip(self.inputs.names, varies(self.runs[0])) if not moves] if self.direct else []
-        )
+        unseen = self._unvaried
         opened = (Estimate(s.estimate, (0, 1)) if n in unseen and s.estimate >= 0 else s for n, s in zip(names, shares))
         return self.by_name(zip(names, opened), NIL)
 
@@ -278,7 +283,7 @@ class Model:
                 "larger. One that offers predict(X, return_std=True) has it included."
             )
             return [Note("surrogate_error_left_out", text)] if isinstance(self.model, Predictor) else []
-        notes = [*self.surrogate.warnings, *(unvaried_notes(self.inputs.names, self.runs[0]) if self.direct else [])]
+        notes = [*self.surrogate.warnings, *(unvaried_notes(self._unvaried) if len(self.surrogate.runs) > 1 else [])]
         for name, levels in self.inputs.columns.levels.items() if self.direct else ():
             seen = self.runs[0][:, self.inputs.names.index(name)]
             if unseen := [str(label) for k, label in enumerate(levels) if k not in seen]:

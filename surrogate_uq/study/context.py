@@ -46,10 +46,11 @@ class Level:
     campaign: Campaign | None  # None when a table holds its runs
     table: RunTable  # its design's runs
     cost: float  # of a full run; 0 if unknown
+    settings: Array  # for each input, the value that this level gives it, or NaN
 
     def placed(self, X: Array) -> Array:
-        """Points with this level's constants."""
-        return self.inputs.with_constants(X[:, self.inputs.random])
+        """Points with this level's settings."""
+        return np.where(np.isnan(self.settings), X, self.settings)
 
     def made(self, X: Array, stage: str) -> RunTable:
         assert self.campaign is not None

@@ -11,7 +11,8 @@ from ..analyses.calibration.api import at_positions
 from ..core import plotting as plotting
 from ..core.numeric import Array, varies
 from ..core.results import Result
-from ..design.plans import extend_design
+from ..design.plans import extend_design, fitting_rows
+from ..inputs.joint import Inputs
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import digest
 from ..simulators.run_table import RunTable
@@ -29,7 +30,16 @@ def opened_levels(context: Context) -> list[Level]:
         own = level.code and Campaign(
             campaign.store, level.code, level.outputs, level.inputs, campaign.policy, digest(section.set)
         )
-        levels.append(Level(f"coarse {number}", level.inputs, own or None, level.table, section.cost or 0.0))
+        levels.append(
+            Level(
+                f"coarse {number}",
+                level.inputs,
+                own or None,
+                level.table,
+                section.cost or 0.0,
+                np.array([section.set.get(name, np.nan) for name in study.inputs.names], float),
+            )
+        )
     campaign.store.set_note("current levels", [level.campaign.version for level in levels if level.campaign])
     return levels
 
@@ -41,7 +51,7 @@ def pilot_size(study: Study) -> int:
 def planned_runs(study: Study, costs: list[float], agreements: list[float]) -> tuple[int, list[int]]:
     """The fine runs, and each level's: √(ρ² / (cost (1 − ρ²))) times as many, as for a control variate."""
     budget, counts = study.design_runs, []
-    most = min(_RUNS_PER_INPUT * (len(study.inputs.random) + 1), _MOST_RUNS)
+    most = min(_RUNS_PER_INPUT * len(study.inputs.random), _MOST_RUNS)
     for (section, _), cost, agreement in zip(study.levels, costs, agreements):
         spending = np.sqrt(cost * agreement / max(1 - agreement, 1e-9))
         share = np.clip(spending / (1 + spending), *_SHARES) / len(costs)
@@ -78,7 +88,8 @@ def designed(context: Context) -> Context:
 
     X = sized(pilot_size(study)).design_points()[: pilot_size(study)]
     fine = campaign.run(X, "design")
-    pilot = campaign.table(fine) if len(X) else study.table[np.arange(min(len(study.table), 10))]
+    pilot = campaign.table(fine) if len(X) else study.table[:10]
+    piloted = X if len(X) else pilot.X  # as they were asked for: a deck may have rounded them
     key = "levels " + context.key(
         campaign.version,
         study.design_runs,
@@ -89,7 +100,7 @@ def designed(context: Context) -> Context:
     for level in levels:
         if level.campaign:
             level.campaign.outputs.grids |= study.outputs.grids
-        runs = level.campaign.run(level.placed(pilot.X), level.name) if level.campaign else []
+        runs = level.campaign.run(level.placed(piloted), level.name) if level.campaign else []
         seconds = [np.median([run.seconds for run in part]) if part else 0.0 for part in (runs, fine)]
         costs.append(level.cost or (float(np.clip(seconds[0] / seconds[1], 1e-4, 1)) if all(seconds) else 0.0))
         agreements.append(_agreement(pilot, level.campaign.table(runs)) if level.campaign else 0.0)
@@ -101,7 +112,8 @@ def designed(context: Context) -> Context:
     for level, cost, count in zip(levels, costs, counts):
         table = _on_grids(level.table, study, study.levels[len(made)][1])
         if level.campaign:
-            first = X[:count]
+            first = _reusable(level, inputs, count, study.design.space, piloted)
+            first = first if len(first) > len(piloted) else X[:count]
 
             def following(kept: Array, first: Array = first, count: int = count) -> Array:
                 start = kept if len(kept) else first
@@ -113,10 +125,19 @@ def designed(context: Context) -> Context:
                 return np.vstack([start[len(kept) :], more])
 
             X = context.kept_points(f"{level.name} {context.key(study.design.space)}", count, following)[:count]
-            table = level.campaign.table(level.campaign.run(level.placed(np.vstack([pilot.X, X])), level.name))
+            table = level.campaign.table(level.campaign.run(level.placed(np.vstack([piloted, X])), level.name))
             table = table[np.sort(np.unique(table.numbers, return_index=True)[1])]
         made.append(replace(level, table=table, cost=cost))
     return replace(context, levels=made)
+
+
+def _reusable(level: Level, inputs: Inputs, count: int, space: str, piloted: Array) -> Array:
+    """The pilot's points, then this level's runs under earlier laws that suit the present ones."""
+    runs = [run for run in level.campaign.runs if run.stage == level.name] if level.campaign else []
+    X = np.array([inputs.columns.row(run.point) for run in runs], float).reshape(-1, len(inputs))
+    X = X[fitting_rows(level.inputs, X, count, space)]
+    X = np.vstack([piloted, np.where(np.isnan(level.settings), X, inputs.with_constants(X[:, inputs.random]))])
+    return X[np.sort(np.unique(X, axis=0, return_index=True)[1])][:count]
 
 
 def _on_grids(table: RunTable, study: Study, level: Study) -> RunTable:
@@ -154,6 +175,11 @@ class FidelitySummary(Result):
             for f in (lambda v: v["runs"] * v["cost"], lambda v: v["runs"])
         )
         text = f"The {count:.0f} runs of the design on all levels cost as much as {spent:.0f} full ones."
+        text = (
+            text
+            if all(level["cost"] for level in self.levels.values())
+            else f"The design has {count:.0f} runs on all levels."
+        )
         if np.isnan(self.gain):
             return text
         effect = (

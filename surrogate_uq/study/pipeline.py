@@ -223,7 +223,12 @@ def _coarse_runs(context: Context, output: str) -> Iterator[Runs]:
     for level in sorted(context.levels, key=lambda level: -level.cost):
         good = level.table[level.table.ok]
         if len(good) > 2:
-            yield Runs(context.inputs.with_constants(good.X[:, context.inputs.random]), good.outputs[output])
+            yield Runs(
+                np.where(
+                    np.isnan(level.settings), good.X, context.inputs.with_constants(good.X[:, context.inputs.random])
+                ),
+                good.outputs[output],
+            )
 
 
 def _outage_notes(campaign: Campaign) -> list[Note]:

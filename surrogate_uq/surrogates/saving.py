@@ -81,7 +81,11 @@ def _state(model: Surrogate | FieldSurrogate) -> dict[str, Any]:
         return state | {"estimators": [_state(part) for part in model.estimators_]}
     trained, runs = model.trained_, model.trained_.runs
     state |= {"X": runs.X, "y": runs.y, "noise": runs.noise, "aimed": runs.aimed, "gradients": runs.gradients}
-    state |= {"notes": trained.notes, "cheaper": [(level.X, level.y) for level in runs.cheaper]}
+    state |= {
+        "notes": trained.notes,
+        "margin": trained.margin,
+        "cheaper": [(level.X, level.y) for level in runs.cheaper],
+    }
     if trained.discounted is not None:
         state["discounted"] = [trained.suspects, trained.discounted.X, trained.discounted.y]
         state["suspect_labels"] = trained.suspect_labels
@@ -108,7 +112,10 @@ def _restored(state: dict[str, Any]) -> Any:
         cheaper = tuple(Runs(*pair, **shared) for pair in state.get("cheaper", []))
         runs = replace(runs, gradients=state.get("gradients"), cheaper=cheaper, **shared)
         model.trained_ = replace(
-            model.trained_with(runs, state["fit"]), validated=state["validation"], notes=state.get("notes", [])
+            model.trained_with(runs, state["fit"]),
+            validated=state["validation"],
+            notes=state.get("notes", []),
+            margin=state.get("margin", 1.0),
         )
         if "discounted" in state:
             model.trained_.suspects, model.trained_.discounted = state["discounted"][0], Runs(*state["discounted"][1:])

@@ -1,7 +1,7 @@
 """Calibration from a study file."""
 
 import pytest
-from support import calls, edit, holds, needs, pipeline, rows, shell_study, write
+from support import QUICK, TWO_INPUTS, calls, edit, holds, needs, pipeline, rows, shell_study, warns, write
 
 import surrogate_uq as uq
 
@@ -52,3 +52,18 @@ def test_the_quench_test_gives_back_its_material(tmp_path, no_report):
     found = uq.run_study(pipeline("quench_calibration", tmp_path, *cheaper, off, until="[[failure]]")).calibration
     assert holds(found.parameters["conductivity"], 31) and holds(found.parameters["film"], 2400)
     assert found.std["conductivity"] < 1
+
+
+def test_a_table_alone_gives_a_posterior_and_then_a_probability(tmp_path, no_report):
+    X = uq.maximin_lhs(uq.Inputs({"a": uq.laws.normal(1, 0.2), "b": uq.laws.uniform(0, 1)}), 20, rng=0)
+    write(tmp_path, "a,b,y\n" + "".join(f"{a},{b},{a + b}\n" for a, b in X), "runs.csv")
+    rest = (
+        '[design]\ntable = "runs.csv"\n[calibration]\ndata = "data.csv"\nparameters = ["a"]\nnoise = '
+        "0.001\n[[failure]]\nabove = 2"
+    )
+    study = write(tmp_path, f"{TWO_INPUTS}[outputs]\ny = {{}}\n{QUICK}{rest}")
+    for b, far in ((0.5, False), (5, True)):
+        write(tmp_path, f"b,y\n{b},{b + 1.1}", "data.csv")
+        result = uq.run_study(study)
+        assert warns(result.calibration, "extrapolation", "in b") == far
+        assert far or result.outputs["y"]["failures"][0].estimate == pytest.approx(0.1, abs=0.003)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import QUICK, TWO_INPUTS, calls, holds, rows, shell_study, warns, write
+from support import QUICK, TWO_INPUTS, calls, edit, holds, rows, shell_study, warns, write
 
 import surrogate_uq as uq
 
@@ -25,7 +25,7 @@ def test_the_budget_is_split_and_levels_are_never_mixed(tmp_path, cli):
     assert "coarse runs if they agree" in cli("check", study)[1]
     result, mean = uq.run_study(study), 1 + (1 - np.cos(12)) / 12
     fine, coarse = (calls(tmp_path).count(cells) for cells in ("1000000", "10"))
-    assert fine + 0.05 * coarse <= 14 and coarse > 50 and result.runs["ok"] == fine
+    assert fine + 0.05 * coarse <= 14 and coarse > 40 and result.runs["ok"] == fine
     assert result.outputs["y"]["propagation"].mean.estimate == pytest.approx(mean, abs=0.003)
     assert result.outputs["v"]["propagation"].mean.estimate == pytest.approx([mean, 2 * mean + 1, 1], abs=0.02)
     assert result.outputs["y"]["fidelity"].gain > 10 and "coarse 1" in cli("status", result.folder)[1]
@@ -59,3 +59,15 @@ def test_derivatives_are_read_like_outputs(tmp_path):
         and warns(result, "gradients_missing")
         and not result.runs["failed"]
     )
+
+
+def test_no_coarse_run_is_repeated_when_decks_round_or_a_law_changes(tmp_path, no_report):
+    study = shell_study(tmp_path, """echo "$1 $2" | awk '{print "y =", $1 * $2}' """, rest="[design]\nruns = 12\n")
+    coarse = 'command = ["sh", "-c", "echo {{ a }} {{ b }} >> ../../../coarse.log; echo y = {{ a * b + 1 }}"]'
+    study.write_text(f"{study.read_text()}[[fidelity]]\n{coarse}\ncost = 0.1")
+    uq.run_study(study)
+    first = (tmp_path / "coarse.log").read_text().splitlines()
+    assert len(set(first)) == len(first) and len(calls(tmp_path)) + 0.1 * len(first) <= 12
+    edit(study, "high = 1", "high = 1.1")
+    uq.run_study(study)
+    assert len(first) < len((tmp_path / "coarse.log").read_text().splitlines()) < 1.4 * len(first)

@@ -24,9 +24,9 @@ def error(model, function):
     return np.mean((model.predict(TEST) - function(TEST)) ** 2) / function(TEST).var()
 
 
-def fitted(fine, *levels):
+def fitted(fine, *levels, seed=0):
     cheaper = [(A := uq.maximin_lhs(SQUARE, n, rng=1), level(A)) for level, n in levels]
-    X = uq.maximin_lhs(SQUARE, 14, rng=0)
+    X = uq.maximin_lhs(SQUARE, 14, rng=seed)
     return uq.MultiFidelity(SQUARE, candidates=["kriging"]).fit(X, fine(X), cheaper=cheaper)
 
 
@@ -36,10 +36,11 @@ def fitted(fine, *levels):
 def test_a_related_coarse_code_helps_and_its_intervals_hold(fine, tmp_path):
     uq.save(fitted(fine, (wave, 80)), tmp_path / "model")
     model = uq.load(tmp_path / "model")
-    low, high = model.predict_interval(TEST)
-    assert (
-        error(model, fine) < 1e-3 and model.gain_ > 100 and np.mean((low <= fine(TEST)) & (fine(TEST) <= high)) > 0.85
-    )
+    intervals = [
+        each.predict_interval(TEST) for each in (model, *(fitted(fine, (wave, 80), seed=k) for k in (1, 2, 3)))
+    ]
+    assert error(model, fine) < 1e-3 and model.gain_ > 100
+    assert np.mean([(low <= fine(TEST)) & (fine(TEST) <= high) for low, high in intervals]) > 0.88
     exact = fine(uq.make_design(SQUARE, 2**18, method="sobol", rng=0)).mean()
     assert uq.propagate(model, SQUARE, n=2**14, rng=0).mean.estimate == pytest.approx(exact, abs=0.005)
 

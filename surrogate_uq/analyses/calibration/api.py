@@ -12,7 +12,8 @@ from ...core.threads import callers_blas_threads, one_blas_thread
 from ...inputs.columns import Columns
 from ...inputs.joint import Inputs, require_inputs
 from ...simulators.simulator import Simulator
-from ..model import ModelLike, Predictor
+from ...surrogates.field.estimator import FieldSurrogate
+from ..model import ModelLike, Predictor, input_names
 from .evidence import Evidence
 from .inference import Inference
 from .likelihood import Unknowns
@@ -147,6 +148,17 @@ def calibrate(
     positions = None if along is None else as_floats(along, "along")
     named = simulator.output_names if isinstance(simulator, Simulator) else ["the output"]
 
+    taken = input_names(simulator.estimators_[0] if isinstance(simulator, FieldSurrogate) else simulator)
+    require(
+        not taken or set(inputs.varying.names) <= set(taken) <= set(inputs.names),
+        f"the model takes {taken}, but the laws are for {inputs.names}.",
+    )
+    least = len(names) + 3
+    require(
+        budget + len(runs[0] if runs else ()) >= least,
+        f"{len(names)} parameter(s) need at least {least} runs. Raise the budget.",
+    )
+
     def at_sites(Y: Any) -> Array:
         Y = np.asarray(Y, float)
         Y, grid = (
@@ -158,7 +170,8 @@ def calibrate(
     def simulate(X: Array) -> Array:
         assert simulator is not None
         with callers_blas_threads():
-            return at_sites(simulator.predict(X) if isinstance(simulator, Predictor) else simulator(X.copy()))
+            points = inputs.to_frame(X)[taken] if taken else X.copy()
+            return at_sites(simulator.predict(points) if isinstance(simulator, Predictor) else simulator(points))
 
     def unknowns(sites: int) -> Unknowns:
         shape = (-1, 1) if sites == 1 and values.ndim < 2 else (-1, values.shape[-1] if values.ndim else 1)

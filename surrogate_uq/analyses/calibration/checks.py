@@ -25,7 +25,7 @@ def mismatch_notes(unknowns: Unknowns, chi_square: float, scores: Array) -> list
     trending = stats.binom.sf(np.sum((signs[1:] == signs[:-1])[alike]) - 1, alike.sum(), 0.5) < _RARE
     if stats.chi2.sf(chi_square, freedom) < _RARE:
         reason = f"the residuals are {np.sqrt(chi_square / freedom):.2g} times what the noise allows"
-    elif trending and not unknowns.discrepancy and not unknowns.others:
+    elif trending and np.mean(scores**2) > 0.25 and not unknowns.discrepancy and not unknowns.others:
         reason = "the residuals follow a trend instead of scattering"
     else:
         return []

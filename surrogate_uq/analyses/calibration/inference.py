@@ -23,6 +23,7 @@ _DRAWS, _CANDIDATES = 4000, 320
 _EXPLORING = 0.35  # the likelihood's power while runs are chosen, so that they surround the posterior
 _EXACT = 0.003  # the emulator's variance over the noise's, summed over its modes, at which buying stops
 _NOTABLE_SHARE = 0.25
+_FAR = 0.25  # of the runs' range
 
 
 class Inference:
@@ -136,7 +137,7 @@ class Inference:
         )
         table = np.column_stack([place, evidence.experiment, evidence.values, noise, low, predicted.mean(axis=0), high])
         notes = mismatch_notes(unknowns, likelihood.at(U[:1000]).terms()[0].min(), (table[:, 2] - table[:, 5]) / noise)
-        notes += parameter_notes(unknowns, scores[rows]) + self._run_notes(shares)
+        notes += parameter_notes(unknowns, scores[rows]) + self._run_notes(shares, U)
         grid = np.array([inputs[name].at_normal(np.linspace(-2.9, 2.9, 100)) for name in names])
         return Calibration(
             parameters=dict(zip(names, _figures(values, sample.masses))),
@@ -151,8 +152,20 @@ class Inference:
             warnings=notes,
         )
 
-    def _run_notes(self, shares: Array) -> list[Note]:
+    def _run_notes(self, shares: Array, U: Array) -> list[Note]:
         notes, crashed = [], int(np.isnan(self.Y).any(axis=1).sum())
+        unknowns, reach = self.unknowns, _FAR * np.ptp(self.X, axis=0) + 1e-9 * np.abs(self.X).max(axis=0)
+        X = unknowns.points(U, np.resize(np.unique(unknowns.experiments), len(U)), 0 * unknowns.nodes[0])
+        far = np.mean((self.X.min(axis=0) - reach > X) | (self.X.max(axis=0) + reach < X), axis=0) > 0.05
+        if far.any():
+            listed = ", ".join(np.array(unknowns.inputs.names)[far])
+            notes.append(
+                Note(
+                    "extrapolation",
+                    f"The experiments or the posterior lie far outside the runs, in {listed}, so do not rely on this "
+                    "posterior or on what follows from it. Add runs there.",
+                )
+            )
         if shares.max() > _NOTABLE_SHARE:
             notes.append(
                 Note(

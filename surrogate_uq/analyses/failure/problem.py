@@ -49,7 +49,10 @@ class Problem:
 
     def start_from(self, X: Array, y: Array, columns: Inputs) -> list[Note]:
         """Take in earlier runs, whose ``columns`` may hold constants. Returns a warning if the laws rule some out."""
-        low, high = np.array([law.support() for law in columns.laws.values()]).T
+        # A posterior's table ends where its mass does, but the priors' runs beyond it are as good as any.
+        low, high = np.array(
+            [(-np.inf, np.inf) if "scores" in law.spec else law.support() for law in columns.laws.values()]
+        ).T
         possible = np.all((low <= X) & (high >= X), axis=1)
         X = X[possible][:, columns.random]
         self.remember(np.clip(self.inputs.to_normal(X), -9, 9), X, y[possible])

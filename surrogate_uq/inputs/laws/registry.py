@@ -104,7 +104,8 @@ def law_from_dict(spec: Any) -> Law:
         return as_law(spec)
     require(
         isinstance(spec, Mapping) and "law" in spec,
-        'an input needs a law, as in { law = "normal", mean = 0, std = 1 }, or a number without quotes for a constant.',
+        'an input needs a law, as in { law = "normal", mean = 0, std = 1 }, or a number without quotes for a '
+        "constant. To freeze a category, leave it one level.",
     )
     parameters = dict(spec)
     name = parameters.pop("law")

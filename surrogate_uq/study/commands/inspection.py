@@ -81,13 +81,18 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
             campaign.retry([] if run.executed else [run])
             raise StudyError(message)
         yield (f"Trial run at {point}: {in_words(run.outputs)}, in {run.seconds:.3g} s.")
-        yield from (f"Warning: {note}" for note in doubts.doubtful_patterns(campaign))
+        yield from (
+            f"Warning: {note}" for note in [*doubts.doubtful_patterns(campaign), *doubts.gradient_notes(campaign)]
+        )
         if plan.calibration:
             plan.calibration.check_first_run(context)
 
 
 def status(folder: Path) -> str:
-    require(not folder.is_file(), f"{folder} is a file. Give the study's results folder, such as 'results'.")
+    require(
+        not folder.is_file(),
+        f"{folder} is a file. Give the study's results folder, such as 'results' or '{folder.stem}-results'.",
+    )
     with Store(folder, writing=False, create=False) as store:
         everything = store.runs()
         versions = {current_version(store), *(store.note("current levels") or [])}

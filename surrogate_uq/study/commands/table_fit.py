@@ -101,6 +101,11 @@ def _other_columns(table: Table, outputs: Sequence[str]) -> list[str]:
     """The columns of numbers, less the run counters. A lone column is the input, whatever it looks like."""
     taken = [table.header[k] for name in outputs for k in table.curve_columns(name)[0] or [table.index(name, outputs)]]
     numeric = [name for name in table.numeric_columns() if name not in taken]
+    if {"stage", "status"} <= set(table.header):  # a study's runs.csv, where only outputs are curves or are ever empty
+        gaps = [
+            name for k, name in enumerate(table.header) if "@" in name or any(cells[k] == "" for _, cells in table.rows)
+        ]
+        numeric, taken = [name for name in numeric if name not in (*gaps, "seed")], [*taken, *gaps, "seed"]
     inputs = [name for name in numeric if len(numeric) == 1 or not table.is_row_number(name)]
     table.notes += table.uncomputed_notes([*inputs, *taken])
     categories = [name for name, labels in table.text_columns().items() if len(labels) > 1 and name not in taken]

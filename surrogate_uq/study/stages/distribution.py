@@ -104,7 +104,7 @@ class SensitivityStage(Stage):
             )
         if not results or self.method != "sobol":
             switched = [Note("shapley_instead", f"{DEPENDENT} Shapley effects are given instead.")] * (
-                not results and self.method != "shapley"
+                not results and self.method != "shapley" and not context.calibration
             )
             results["shapley"] = shapley(model, inputs, n=self.n, rng=rng).warned(*switched)
         results = {key: result.warned(*context.design_notes) for key, result in results.items()}

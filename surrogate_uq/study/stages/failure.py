@@ -133,7 +133,7 @@ class FailureStage(Stage):
     def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
         """From the runs alone: no budget goes to a law that is superseded."""
         table, (event, seen) = context.runs(), self._event(context.study, output)
-        runs = _within_laws((table.X, seen(table.outputs)), context.inputs)
+        runs = table.X, seen(table.outputs)
         return {
             "failures": self._named(
                 failure_probability(None, context.inputs, runs=runs, rng=context.study.rng("failure"), **event)
@@ -158,8 +158,6 @@ class FailureStage(Stage):
             options["cheaper"] = lambda X: seen(level.made(X, stage).outputs), level.cost
 
         def analysis(simulator: Source | None, runs: tuple[Array, Array], rng: np.random.Generator) -> Result:
-            if context.calibration:  # most of the priors' runs lie where the posterior cannot go
-                runs = _within_laws(runs, study.inputs)
             return self._named(
                 failure_probability(simulator, study.inputs, runs=runs if adaptive else None, rng=rng, **options)
             )
@@ -188,12 +186,6 @@ class FailureStage(Stage):
                 else result
             }
         return {"failures": result.warned(LAWS_NOT_WIDENED if self._components() else LAWS_AS_EXACT)}
-
-
-def _within_laws(runs: tuple[Array, Array], inputs: Inputs) -> tuple[Array, Array]:
-    low, high = np.array([law.support() for law in inputs.laws.values()]).T
-    possible = np.all((low <= runs[0]) & (high >= runs[0]), axis=1)
-    return runs[0][possible], runs[1][possible]
 
 
 class ExpectationStage(Stage):

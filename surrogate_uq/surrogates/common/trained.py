@@ -154,6 +154,7 @@ class Trained:
         reachable = 1 - self.noise.share if self.noise and self.noise.certain else 1.0
         if not (q2 := self.validation.q2) >= POOR_Q2 * max(reachable, 0.1):
             advice = self._usual_curve.advice if n >= 10 and np.isfinite(q2) else f"Make about {10 * d} runs."
+            advice = advice if reachable > 0.99 else f"Add runs, though the noise caps Q² near {reachable:.2f}."
             return [
                 Note(
                     "poor_surrogate",

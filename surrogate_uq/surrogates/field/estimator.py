@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ...core.codec import stored_as
 from ...core.errors import require
 from ...core.notes import Note
-from ...core.numeric import Array, as_floats, require_fraction, varies
+from ...core.numeric import Array, Frame, as_floats, require_fraction, varies
 from ...core.threads import one_blas_thread
 from ...inputs.columns import Columns
 from ..base import Surrogate, checked_levels
@@ -89,6 +89,16 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         )
         columns = template.inputs.columns if template.inputs else Columns.of(X)
         X = columns.indexed(X, "X") if template.inputs or columns.levels else X
+        if isinstance(y, np.ndarray) and isinstance(X, np.ndarray | Frame) and y.ndim == 2:
+            require(
+                len(np.asarray(y)) == len(np.asarray(X)),
+                f"y needs a row for each of the {len(np.asarray(X))} runs; got shape {np.shape(y)}.",
+            )
+            gaps = np.flatnonzero(np.isnan(np.asarray(y, float)).any(axis=1))
+            require(
+                not len(gaps),
+                f"y holds NaN in row(s) {gaps[:8].tolist()}. Leave out the runs that failed or stopped early.",
+            )
         X, Y = validate_data(self, X, y, dtype=np.float64, order="C", multi_output=True, y_numeric=True)
         X = columns.array(X, "X") if columns.names else X
         Y = as_floats(Y, "y")

@@ -200,7 +200,9 @@ class AutoSurrogate(Surrogate):
             validated=checked,
             std_factor=checked.std_factor,
             noise=fit.noise,
-            margin=_WARM_START if name == "kriging" and not isinstance(fit.winner, Noisy) else 1.0,
+            margin=_WARM_START
+            if name not in FAMILIES.keys() - {"kriging"} and not isinstance(fit.winner, Noisy)
+            else 1.0,
         )
 
     def _selected(self, part: Callable[[Selection], Any]) -> Any:

@@ -126,3 +126,10 @@ def test_mistakes_cost_at_most_one_run(options, message, runs):
     with pytest.raises(uq.InputError, match=message):
         uq.calibrate(model, normals(2), **{"observed": T, "noise": 0.1} | options)
     assert sum(model.batches) == runs
+
+
+def test_a_surrogate_gets_its_columns_by_name_and_exact_data_raise_no_alarm():
+    X = uniforms(2).to_frame(uq.maximin_lhs(uniforms(2), 12, rng=0))
+    field = uq.FieldSurrogate(uq.Linear()).fit(X[["x2", "x1"]], X.to_numpy() @ LINE.T)
+    found = uq.calibrate(field, uniforms(2), observed=LINE @ [0.2, 0.7], noise=0.01, budget=30, rng=0)
+    assert estimates(found.parameters) == pytest.approx([0.2, 0.7], abs=0.005) and not found.warnings

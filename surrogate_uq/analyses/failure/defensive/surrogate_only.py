@@ -20,7 +20,11 @@ _POINTS, _PATHS = 1200, 2000
 
 def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
     """The interval spans the probabilities of posterior sample paths, with Student tails for the unknown variance."""
-    require(np.isfinite(problem.y).sum() >= 5, "an estimate without a simulator needs at least 5 runs in runs=(X, y).")
+    require(
+        np.isfinite(problem.y).sum() >= 5,
+        "an estimate without a simulator needs at least 5 earlier runs that the laws allow. An input that is now a "
+        "constant rules out the runs made at other values: give it a narrow law instead.",
+    )
     state, sampler = posterior_of(problem, None, rng)
     state.update()
     state.update(search=True)
@@ -52,7 +56,7 @@ def surrogate_only(problem: Problem, rng: np.random.Generator) -> FailureResult:
         notes.append(
             Note(
                 "no_failing_run",
-                "No run in the table fails, so the estimate is an extrapolation. Make runs near the threshold.",
+                "No run fails, so the estimate is an extrapolation. Make runs near the threshold.",
             )
         )
     if estimate == 0:

@@ -44,7 +44,9 @@ class LimitState:
         self.positive = np.array([law.support()[0] >= 0 and not law.discrete for law in laws])
         gaussian = problem.inputs.independent and all(law.scipy_name == "norm" for law in laws)
         self.spaces = ["normal"] if gaussian else ["physical", *["normal"] * (not any(law.discrete for law in laws))]
-        self.spaces = ["physical"] if any_law else self.spaces  # for use under other laws, through mean_at
+        # For use under other laws, through mean_at; or with runs too far out to have normal scores.
+        self.spaces = ["physical"] if any_law or (not gaussian and np.any(np.abs(problem.U) > 8.4)) else self.spaces
+        self.positive &= np.all(problem.X > 0, axis=0)
         self.spaces += ["log"] * bool(self.positive.any())
         self.form = fixed or Form(self.spaces[0], "plain", "matern52", "last" if coarse else "constant")
         self.process: GaussianProcess | Classifier | None = None
