@@ -80,16 +80,15 @@ def kriging_fits(n, designs):
 
 
 def kriging():
-    U, y, model = kriging_fits(200, 9)
+    U, y, model = kriging_fits(200, 3)
     ours, searched = timed(lambda: uq.Kriging().fit(U, y), 2)
-    row("`Kriging()` with its search, n = 200", ours, "SMT", timed(lambda: peers.smt(U, y))[0])
+    row("`Kriging()` with its search, n = 200", ours, "egobox", timed(lambda: peers.egobox(U, y))[0])
     points, peer = cube.sample(10**6, rng=2), peers.sklearn_process(U, y)
     for std in (False, True):
         theirs = timed(lambda std=std: [peer.predict(part, return_std=std) for part in np.split(points, 10)])[0]
         ours, found = (timed(lambda m=m, std=std: m.predict(points, return_std=std), 3)[0] for m in (model, searched))
         note = f"{found:.2g} s with the kernel that the search chose, {searched.kernel_}"
         row(f"Kriging {'mean and deviation' if std else 'mean'} at 10⁶ points", ours, "scikit-learn", theirs, note)
-    kriging_fits(1000, 1)
 
 
 def chaos():
@@ -137,7 +136,13 @@ def once():
     print(f"--help: {seconds:.2f} s")
 
 
-PARTS = {"designs": lambda: (designs(100, 5), designs(500, 10)), "chaos": chaos, "kriging": kriging, "once": once}
+PARTS = {
+    "designs": lambda: (designs(100, 5), designs(500, 10)),
+    "chaos": chaos,
+    "kriging": kriging,
+    "large": lambda: kriging_fits(1000, 1),
+    "once": once,
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -110,7 +110,7 @@ def estimate_shares(
                     ]
                 )
                 (values, sampling), done = jackknife(sums, _shares), done + size
-                if sampling.max() <= max(own.max(), _FINE_ENOUGH):
+                if sampling.max() <= max(own.max(), _FINE_ENOUGH, min(0.3 * model.relative_error, 3 * _FINE_ENOUGH)):
                     break
             if not varies(np.array(extremes)):
                 return [UNDEFINED] * len(values), [CONSTANT, *model.warnings()]

@@ -17,6 +17,7 @@ _OPTIMISM = 4.0  # leave-one-out flatters by about exp(this × hyperparameters /
 _EXACT = 1e-14  # a relative squared error that no further search can improve
 _ACCURATE = 1e-4  # below this one the runs determine the lengths well, and priors have nothing to add
 _DOUBTFUL = 0.6  # a score that noise alone can reach
+_MANY_INPUTS = 100  # beyond them only radial kernels, which one matrix product evaluates, are quick enough
 _HOPELESS = 10  # times the best score
 _RUNS_PER_HYPERPARAMETER = 8  # with as many, a fold that starts from the optimum of all runs learns little from it
 _RUNS_TO_FREEZE = 50  # and with as many, that optimum can be kept as it is
@@ -47,7 +48,7 @@ class Schedule:
         if search.best.score < _EXACT:
             return search.ranked
         rough = search.best.score > _ACCURATE
-        for kernel in self.kernels[2:]:
+        for kernel in (name for name in self.kernels[2:] if d <= _MANY_INPUTS or isinstance(KERNELS[name], Radial)):
             if kernel != "matern32_additive" or "matern32" in search.best.process.hyper.kernel:
                 search.with_kernel(bases[0], kernel)
         for base in bases[1:2]:
@@ -65,7 +66,7 @@ class Schedule:
             search.with_bend(trial)
         if search.best.score > _ACCURATE and d > 2 and len(self.kernels) > 2:
             pooled = [search.with_pooling(base) for base in bases[: 1 + self.diverse]]
-            search.with_kernel(pooled[0], "matern52_additive")
+            search.with_kernel(pooled[0], "matern52_additive" if d <= _MANY_INPUTS else "gaussian")
             for trial in pooled if self.diverse else ():
                 search.with_direction(trial)
         return search.ranked
