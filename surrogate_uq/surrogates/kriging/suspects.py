@@ -14,6 +14,7 @@ _MOST_SHARE = 0.1  # more contradictions than this are the model's fault, not th
 _ODD = 3.2  # a leave-one-out score worth a second look; k equal wild runs among n hide each other at √(n / k)
 _WILD = 8.0  # times both its own deviation and the other runs' large residuals
 _LEAST_ERROR = 0.2  # of the output's spread: a smaller slip does too little harm to risk hiding a true feature
+_HARMLESS = 0.002  # 1 − Q² with every run left in
 _TAIL = 0.1  # the share of the predictions, at each end, where a run that goes further may be a true extreme
 _MOST_ROWS = 400  # examined at once
 
@@ -26,9 +27,8 @@ def suspect_rows(runs: Runs) -> Array:
         parts = -(-len(rest) // _MOST_ROWS)
         for part in (rest[k::parts] for k in range(parts)) if parts < 3 else _with_odd_runs(runs, rest):
             coded[part[_contradicted(runs[part])]] = True
-    if (
-        (doubted := coded[rest]).any() and len(rest) <= 2000 and (found := partition(runs[rest]))
-    ):  # a run by a jump contradicts its neighbours
+    # A run by a jump contradicts its neighbours too.
+    if (doubted := coded[rest]).any() and len(rest) <= 2000 and (found := partition(runs[rest])):
         for side in (found[0], ~found[0]):
             doubted[side] &= _contradicted(runs[rest[side]]) if varies(runs.y[rest[side]]) else doubted[side].all()
         coded[rest] = doubted
@@ -59,6 +59,8 @@ def _error_codes(y: Array) -> Array:
 
 def _contradicted(runs: Runs) -> Array:
     """On the output's own scale or its logarithm, whichever suits the bulk of the runs."""
+    if plain_process(runs).leave_one_out_error() < _HARMLESS:
+        return np.zeros(len(runs), bool)
     process, out = _peeled(runs, np.zeros(len(runs), bool), False)
     if not out.any():
         return out
