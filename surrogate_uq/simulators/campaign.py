@@ -311,9 +311,8 @@ class Campaign:
     def _look_for_outage(self, batch: list[Run]) -> None:
         """Repeat the quickest good run, as run 0. If it fails, the streak's runs are pending again and we stop."""
         failed = [run for run in self.runs if run.number in self.streak.runs]
-        onset = range(
-            failed[0].number - 2 * self.policy.workers, failed[-1].number
-        )  # runs side by side end in any order
+        # Runs side by side end in any order.
+        onset = range(failed[0].number - 2 * self.policy.workers, failed[-1].number)
         beside = [run for run in batch if run.number in onset and run not in failed and self.policy.workers > 1]
         good = min((run for run in self.runs if run.status == "ok"), key=lambda run: run.seconds)
         control, waited = Run(0, self.version, good.point, "control"), time.monotonic() - self._failed_at

@@ -76,10 +76,8 @@ def overlong_notes(campaign: Campaign) -> list[Note]:
         Note(
             "overlong_numbers",
             f"{len(found)} run(s) made by release 1.0.0 were given numbers of over 20 characters, such as run "
-            f"{number} "
-            f"({field}). CalculiX, Abaqus and others read only 20 and lose the exponent. If your solver does, "
-            "those "
-            "runs and every figure here are wrong: run the study in another results folder.",
+            f"{number} ({field}). CalculiX, Abaqus and others read only 20 and lose the exponent. If your solver "
+            "does, those runs and every figure here are wrong: run the study in another results folder.",
         )
         for number, field in found[:1]
     ]

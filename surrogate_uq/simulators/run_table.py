@@ -14,9 +14,8 @@ class RunTable:
     X: Array
     outputs: dict[str, Array]
     numbers: Array  # in the store; for a run in the user's own table, minus its row there
-    gradients: dict[str, Array] = field(
-        default_factory=dict
-    )  # of the outputs that have some: (n, d), NaN where unknown
+    # Of the outputs that have some: (n, d), NaN where unknown.
+    gradients: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.X)

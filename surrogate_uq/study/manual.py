@@ -91,9 +91,8 @@ def tell(
                 )
                 require(
                     same and crashed != run.executed,
-                    f"{table.source}, row {row[0]}: "
-                    f"run {run.number} was already told with another result, {run.readings}. "
-                    "Remove the row, or add --replace. Nothing was stored.",
+                    f"{table.source}, row {row[0]}: run {run.number} was already told with another result, "
+                    f"{run.readings}. Remove the row, or add --replace. Nothing was stored.",
                 )
                 known += 1
                 continue

@@ -72,9 +72,8 @@ def load_for_folder(path: str | os.PathLike[str], out: str | os.PathLike[str] | 
                     Note(
                         "rounding_ignored",
                         f"The measurements of {', '.join(study.learnt.rounded)} look rounded, but this folder was "
-                        "begun "
-                        "with them taken as exact, which can give a wrong law. To correct it, at the cost of new runs, "
-                        "state their step with the key resolution; to keep it, set resolution = 0.",
+                        "begun with them taken as exact, which can give a wrong law. To correct it, at the cost of "
+                        "new runs, state their step with the key resolution; to keep it, set resolution = 0.",
                     )
                 )
                 return earlier

@@ -241,8 +241,7 @@ def _outage_notes(campaign: Campaign) -> list[Note]:
         Note(
             "possible_outage",
             f"The last {streak} runs all failed ({finished[-1].reason}). If a licence, a disk or a machine was lost, "
-            "mend "
-            "it and run with --retry-failed.",
+            "mend it and run with --retry-failed.",
         )
     ]
 

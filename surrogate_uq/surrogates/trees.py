@@ -90,9 +90,8 @@ class BoostedTrees(Surrogate):
         features, thresholds, leaves = map(
             np.array, zip(*(_completed(tree.tree_, depth) for (tree,) in model.estimators_))
         )
-        sigma = (
-            2 * float(np.std(t - model.predict(T))) + 1e-9
-        )  # trees fit their own runs closely; the folds calibrate this
+        # Trees fit their own runs closely; the folds calibrate this.
+        sigma = 2 * float(np.std(t - model.predict(T))) + 1e-9
         return Forest(scale, output, features, thresholds, leaves * model.learning_rate, sigma)
 
 

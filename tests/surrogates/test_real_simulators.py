@@ -27,7 +27,7 @@ def error(model, X, y):
     return np.mean((model.predict(X) - y) ** 2) / y.var()
 
 
-@pytest.mark.parametrize(("seed", "wrong"), list(enumerate([[-9999] * 3, [50, -30, 12], [9, -3, 1e30]])))
+@pytest.mark.parametrize(("seed", "wrong"), [(1, [-9999] * 3), (0, [50, -30, 12]), (0, [5, -3, 6]), (2, [9, -3, 1e30])])
 def test_wild_runs_are_named_and_left_out(seed, wrong, tmp_path):
     X = uq.maximin_lhs(CUBE, 80, rng=seed)
     y = smooth(X)

@@ -35,8 +35,7 @@ class CurvePropagation(Result):
         peak, widest = int(np.abs(self.mean.estimate).argmax()), int(self.std.estimate.argmax())
         return (
             f"The mean of {name} reaches {in_words(self.at(self.mean, peak), unit)} at position "
-            f"{self.along[peak]:.5g}. "
-            f"Its standard deviation is largest at position {self.along[widest]:.5g}: "
+            f"{self.along[peak]:.5g}. Its standard deviation is largest at position {self.along[widest]:.5g}: "
             f"{in_words(self.at(self.std, widest), unit)}."
         )
 

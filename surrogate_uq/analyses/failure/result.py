@@ -82,8 +82,8 @@ class FailureResult(OneFigure):
             )
         if self.estimate == 0 and np.isfinite(self.interval[1]):
             return (
-                "No failure was seen: "
-                f"the probability that {event} is below {self.interval[1]:.2g}, with 95 % confidence."
+                f"No failure was seen: the probability that {event} is below {self.interval[1]:.2g}, with 95 % "
+                "confidence."
             )
         if np.isnan(self.interval[0]):
             return f"The probability that {event} is roughly {self.estimate:.2g} ({self.method.upper()}, no interval)."

@@ -228,9 +228,8 @@ def propagate(
         return propagate_curve(CurveModel(model, inputs), levels, n, method, generator)
     wrapped = Model(model, inputs)
     needed = max((200 / min(p, 1 - p) for p in levels), default=1)
-    needed = max(
-        needed, min(400 / wrapped.relative_error, 2**18 / wrapped.slowness)
-    )  # more would only sharpen the surrogate's own error
+    # More would only sharpen the surrogate's own error.
+    needed = max(needed, min(400 / wrapped.relative_error, 2**18 / wrapped.slowness))
     n = sample_size(wrapped, n, 2 ** (24 if precision else int(np.clip(np.ceil(np.log2(needed)), 14, 24))), "n")
     with one_blas_thread():
         summary, trace = _sample(wrapped, n, method, precision, generator)
@@ -260,8 +259,7 @@ def propagate(
                 Note(
                     "output_limit",
                     f"Several runs give {limit:g} and none goes beyond it, but the surrogate's {percent(p)} quantile "
-                    "does. "
-                    f"If the output stops there, that quantile is {limit:g}.",
+                    f"does. If the output stops there, that quantile is {limit:g}.",
                 )
             )
         if min(p, 1 - p) * summary.n < 10:
@@ -296,8 +294,7 @@ def propagate(
             Note(
                 "heavy_tails",
                 "A few extreme points dominate, so the mean and variance do not settle well and their intervals may "
-                "not "
-                "hold. Prefer the quantiles.",
+                "not hold. Prefer the quantiles.",
             )
         )
     if not wrapped.surrogate and np.ptp(summary.extreme_values) == 0:
@@ -313,8 +310,7 @@ def propagate(
             Note(
                 "precision_not_reached",
                 f"The precision {precision:g} was not reached in {summary.n} points. Raise n; a mean near 0 never "
-                "reaches "
-                "it.",
+                "reaches it.",
             )
         )
     histogram = _histogram(summary, index > _HEAVY_INDEX)

@@ -160,8 +160,7 @@ def _warnings(data: Measurements, ranking: dict[str, dict[str, Any]]) -> list[No
             Note(
                 "few_measurements",
                 f"{np.sum(np.isfinite(data.high - data.low))} measurements say little about the family, and nothing "
-                "about "
-                "its tails.",
+                "about its tails.",
             )
         )
     for side, ends in (("above", data.high), ("below", data.low)):
@@ -170,8 +169,7 @@ def _warnings(data: Measurements, ranking: dict[str, dict[str, Any]]) -> list[No
                 Note(
                     "censored_tail",
                     f"{np.isinf(ends).sum()} measurements are only known to lie {side} a bound, so that tail rests on "
-                    "the "
-                    "family's shape.",
+                    "the family's shape.",
                 )
             )
     if data.step and best != "poisson":
@@ -179,8 +177,7 @@ def _warnings(data: Measurements, ranking: dict[str, dict[str, Any]]) -> list[No
             Note(
                 "rounded_measurements",
                 f"The measurements have ties, and are taken as rounded to {data.step:g}. If they are exact, set "
-                "resolution "
-                "to 0; if they are counts, use poisson or empirical.",
+                "resolution to 0; if they are counts, use poisson or empirical.",
             )
         )
     elif distinct < 0.7 * len(x) and best != "poisson":
@@ -188,8 +185,7 @@ def _warnings(data: Measurements, ranking: dict[str, dict[str, Any]]) -> list[No
             Note(
                 "tied_measurements",
                 f"The {len(x)} measurements have many ties ({distinct} distinct values). If they are rounded, give "
-                "their "
-                "resolution; if they are counts, use poisson or empirical.",
+                "their resolution; if they are counts, use poisson or empirical.",
             )
         )
     if ranking[best]["p_value"] < 0.05:

@@ -153,8 +153,7 @@ def _output_like_notes(names: Sequence[str], X: Array, Y: Array) -> list[Note]:
         Note(
             "another_output",
             f"Column {name} follows from the other inputs, so it looks like another output. If it is one, choose the "
-            "inputs "
-            "with --input, or add it with --output.",
+            "inputs with --input, or add it with --output.",
         )
         for name in found
     ]

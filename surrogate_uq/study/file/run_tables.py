@@ -177,9 +177,8 @@ def read_runs(
             notes.append(
                 Note(
                     "impossible_runs",
-                    f"{table.source}: "
-                    f"{len(outside)} value(s) of {name}, from row {table.rows[outside[0]][0]}, are impossible "
-                    "under its law. Check the units.",
+                    f"{table.source}: {len(outside)} value(s) of {name}, from row {table.rows[outside[0]][0]}, are "
+                    "impossible under its law. Check the units.",
                 )
             )
     return runs, notes

@@ -39,9 +39,8 @@ class Study:
     code: ExternalCode | FileFunction | Literal["manual"] | None = None  # None when there is no [simulator]
     table: RunTable  # the runs made earlier
     notes: list[Note] = field(default_factory=list)
-    levels: list[tuple[FidelitySection, "Study"]] = field(
-        default_factory=list
-    )  # each coarser code, as a study of its own
+    # Each coarser code, as a study of its own.
+    levels: list[tuple[FidelitySection, "Study"]] = field(default_factory=list)
 
     @property
     def inputs(self) -> Inputs:

@@ -72,8 +72,7 @@ def summarise_design(
             Note(
                 "failed_runs",
                 f"{failed.sum()} of the design's {len(X)} runs failed{where}. The surrogates fill that gap from the "
-                "other "
-                "runs, so the distribution and the indices are biased if the output behaves differently there.",
+                "other runs, so the distribution and the indices are biased if the output behaves differently there.",
             )
         )
     points = {names[k]: X[:, k] for k in order[:2]}

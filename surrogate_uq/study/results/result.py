@@ -238,8 +238,7 @@ def stale_notes(folder: Path) -> list[Note]:
         Note(
             "stale_results",
             "This study has been started again, or told new runs, since it last finished. The report and the "
-            "surrogates "
-            "are from an earlier one: run it to the end.",
+            "surrogates are from an earlier one: run it to the end.",
         )
     ]
 

@@ -76,8 +76,8 @@ class CalibrationSection(TableSection):
                 own, grid = evidence.outputs == k, study.outputs.grids.get(name)
                 require(
                     np.isnan(evidence.positions[own]).all() == (grid is None),
-                    f"calibration: {name} is a "
-                    f"{'curve' if grid else 'number'}, but its measurements have {'no ' * bool(grid)}positions.",
+                    f"calibration: {name} is a {'curve' if grid else 'number'}, but its measurements have "
+                    f"{'no ' * bool(grid)}positions.",
                 )
                 Y[:, own] = (
                     at_positions(table.outputs[name], grid.positions, evidence.positions[own], name)

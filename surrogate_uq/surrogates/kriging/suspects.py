@@ -27,11 +27,11 @@ def suspect_rows(runs: Runs) -> Array:
         parts = -(-len(rest) // _MOST_ROWS)
         for part in (rest[k::parts] for k in range(parts)) if parts < 3 else _with_odd_runs(runs, rest):
             coded[part[_contradicted(runs[part])]] = True
-    # A run by a jump contradicts its neighbours too.
-    if (doubted := coded[rest]).any() and len(rest) <= 2000 and (found := partition(runs[rest])):
-        for side in (found[0], ~found[0]):
-            doubted[side] &= _contradicted(runs[rest[side]]) if varies(runs.y[rest[side]]) else doubted[side].all()
-        coded[rest] = doubted
+    doubted, trusted = rest[coded[rest]], runs[rest[~coded[rest]]]
+    if len(doubted) and len(rest) <= 2000 and (found := partition(trusted)):  # a run by a jump belongs to one side
+        for side in (trusted[found[0]], trusted[~found[0]]):
+            predicted = plain_process(side[:_MOST_ROWS]).mean(runs.X[doubted]) if varies(side.y) else side.y[0]
+            coded[doubted] &= np.abs(runs.y[doubted] - predicted) > _LEAST_ERROR * _spread(trusted.y)
     return np.flatnonzero(coded)
 
 

@@ -259,10 +259,11 @@ def _blended(race: Race, entrants: list[Entrant], tails: TailPoints | None) -> t
     residuals = np.column_stack([check.residuals for check in checks])
     weights, factors = blend_weights(residuals * gains), np.array([check.std_factor for check in checks])
     used = [k for k in np.argsort(-weights) if weights[k] > 0]
+    # The leader keeps its own.
     fits, factors = (
         [entrants[k].member.fit for k in used],
         factors / (factors[used[0]] or 1),
-    )  # the leader keeps its own
+    )
     by_family, words = dict[str, float](), dict[str, list[str]]()
     for k, fit in zip(used, fits):
         by_family[entrants[k].family] = by_family.get(entrants[k].family, 0.0) + float(weights[k])

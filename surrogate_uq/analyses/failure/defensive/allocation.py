@@ -74,9 +74,8 @@ def defended(problem: Problem, classified: Classification, settings: Settings, s
     margins = problem.margin(problem.y[np.isfinite(problem.y)])
     one_sided = len(margins) > 0 and (np.all(margins >= 0) or np.all(margins < 0))
     if classified.rarity < _NEGLIGIBLE or (one_sided and classified.estimate in (0, 1)):
-        return replace(
-            q, share=_BLIND_SHARE
-        )  # nothing to aim at: only draws from the input law can bound the probability
+        # Nothing to aim at: only draws from the input law can bound the probability.
+        return replace(q, share=_BLIND_SHARE)
     # The published forms rest on a surrogate that no run near the limit state has tested, so they defend more.
     shares = SHARES if settings.density == "auto" else SHARES[-2:]
     return min(

@@ -188,10 +188,8 @@ def _warnings(problem: Problem, settings: Settings, result: FailureResult, state
             Note(
                 "second_failure_mode",
                 f"{jumps} run(s) fell far on the other side from what their neighbours suggest: the output has a jump "
-                "or a "
-                "second "
-                "failure mode, which may be larger than the interval allows. "
-                "Make each mode an output of its own, or raise the budget.",
+                "or a second failure mode, which may be larger than the interval allows. Make each mode an output of "
+                "its own, or raise the budget.",
             )
         )
     elif state.q2 < 0.8 and 0 < estimate < 1:
@@ -238,8 +236,7 @@ def _warnings(problem: Problem, settings: Settings, result: FailureResult, state
             Note(
                 "surrogate_contradicted",
                 f"The draws contradict the surrogate, which alone gives {guess:.2g}: it has missed or misplaced a "
-                "failure "
-                "region. Run again with a larger budget, starting from these runs, so that it can learn.",
+                "failure region. Run again with a larger budget, starting from these runs, so that it can learn.",
             )
         )
     if 0 < estimate < 1 and result.cv > (settings.asked_for_cv and settings.target_cv or 0.2):

@@ -133,11 +133,12 @@ class LimitState:
             if kernel != form.kernel
         ):
             search.with_kernel(base, kernel)
+        # A margin often bends along one direction.
         if (
             3 < d < len(rows) / 3
             and not self.warps.cell("plain") > 0.01 * self.warps.typical
             and search.best.process.leave_one_out_error() > _EXACT
-        ):  # a margin often bends along one direction
+        ):
             search.with_direction(
                 search.with_trend(search.best, "constant")
                 if search.best.process.hyper.directions is None
