@@ -84,10 +84,13 @@ def kriging():
     ours, searched = timed(lambda: uq.Kriging().fit(U, y), 2)
     row("`Kriging()` with its search, n = 200", ours, "egobox", timed(lambda: peers.egobox(U, y))[0])
     points, peer = cube.sample(10**6, rng=2), peers.sklearn_process(U, y)
+    slowest = uq.Kriging("gaussian_additive", transform=None).fit(U, y)
     for std in (False, True):
         theirs = timed(lambda std=std: [peer.predict(part, return_std=std) for part in np.split(points, 10)])[0]
-        ours, found = (timed(lambda m=m, std=std: m.predict(points, return_std=std), 3)[0] for m in (model, searched))
-        note = f"{found:.2g} s with the kernel that the search chose, {searched.kernel_}"
+        ours, found, most = (
+            timed(partial(m.predict, points, return_std=std), 2)[0] for m in (model, searched, slowest)
+        )
+        note = f"{found:.2g} s with the kernel that the search chose, {searched.kernel_}; {most:.2g} s with the slowest"
         row(f"Kriging {'mean and deviation' if std else 'mean'} at 10⁶ points", ours, "scikit-learn", theirs, note)
 
 
