@@ -13,7 +13,7 @@ PIPELINES = ROOT / "pipelines"
 
 
 @pytest.mark.parametrize("name", ["beam", pytest.param("beam_calculix", marks=needs("ccx"))])
-def test_beam(name, tmp_path):
+def test_beam(name, tmp_path, no_report):
     uq.run_study(PIPELINES / name / "study.toml", out=tmp_path)
     results = uq.load_results(tmp_path)
     y = results["outputs"]["y"]
@@ -150,7 +150,7 @@ def test_the_classical_analyses_from_a_study_file(tmp_path):
     assert [failure.estimate for failure in found["failures"]] == pytest.approx([stats.norm.sf(3)] * 2, rel=0.3)
 
 
-def test_a_fitted_copula_and_pass_or_fail_outputs(tmp_path):
+def test_a_fitted_copula_and_pass_or_fail_outputs(tmp_path, no_report):
     data = uq.Inputs({"u": stats.norm(), "v": stats.norm()}, uq.copulas.gaussian(0.8)).sample(150, rng=0)
     np.savetxt(tmp_path / "tests.txt", data, header="u v")
     text = """

@@ -18,6 +18,7 @@ from ..store.database import Run
 from ..store.receipts import stop_all
 
 _LEAST_FREE_BYTES = 200_000
+_MOMENT_SECONDS = 0.5
 _MOST_STARTS = 3  # a run may meet the end of an old job once or twice; after that it is too long for any
 _JOB_ENDING_SECONDS = 10  # a job whose solver was killed is about to lose its worker too
 
@@ -104,7 +105,9 @@ class Dispatcher:
                         raise _stoppage(errors[0], active[errors[0]])
                 report(started - len(active))
             except Exception as error:
-                if waiting := self._withdraw(active):
+                self._withdraw(active)
+                # A run that a worker has just taken up meets the same error at once, and is not worth announcing.
+                if waiting := len(wait(active, _MOMENT_SECONDS).not_done):
                     self.policy.notify(f"The study stops once the {waiting} run(s) under way have finished: {error}")
                 with suppress(StudyError):  # their receipts keep what the store cannot
                     self._await(active)
@@ -139,8 +142,8 @@ class Dispatcher:
                 self.policy.notify(f"Run {run.number} lost its job or worker, and was taken up again by another.")
             Place(self.root, run.number).starts.unlink(missing_ok=True)
 
-    def _withdraw(self, active: dict[Future[Outcome], Run]) -> int:
-        """Cancel the runs that have not started, and count the others.
+    def _withdraw(self, active: dict[Future[Outcome], Run]) -> None:
+        """Cancel the runs that have not started.
 
         An executor cannot be asked: Dask's futures never say that they are running, and let themselves be cancelled.
         """
@@ -150,7 +153,6 @@ class Dispatcher:
         for future, run in list(active.items()):
             if not (self.policy.executor and self._starts(run)) and future.cancel():
                 del active[future]
-        return sum(not future.done() for future in active)
 
     def _await(self, active: dict[Future[Outcome], Run], seconds: float | None = None) -> None:
         """Commit the runs under way as they finish. Those that end in an error stay pending."""
