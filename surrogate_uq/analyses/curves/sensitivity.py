@@ -62,7 +62,9 @@ def curve_shares(model: CurveModel, sets: Array, n: int | None, rng: np.random.G
         half = np.sqrt(
             sampling.reshape(2 * len(sets), -1) ** 2 + half_widths(plausible[1:] / plausible[0]) ** 2 + unexplained**2
         )
-        return values.reshape(half.shape), np.maximum(half, 1e-8)
+        values = values.reshape(half.shape)
+        smoothed = values * np.minimum(2 * np.sqrt(unexplained), 0.01)  # what the modes leave out is not all scatter
+        return values, np.maximum(np.hypot(half, np.nan_to_num(smoothed)), 1e-8)
 
     with one_blas_thread(), np.errstate(all="ignore"):
         replicates = moments(np.array([model.codes(points(n // REPLICATES)) for _ in range(REPLICATES)]))

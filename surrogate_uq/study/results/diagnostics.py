@@ -115,7 +115,7 @@ def side_by_side(model: AutoSurrogate, inputs: Inputs, quantiles: list[float]) -
         try:
             spread = propagate(predict, inputs, quantiles=quantiles, n=2**12, rng=0)
             if inputs.independent:
-                n = 2**11 // (1 + len(inputs) // 12)
+                n = 2**11 if len(inputs) <= 12 else 2**12
                 label, shares = "total index", sobol(predict, inputs, second_order=False, n=n, rng=0).total_order
             else:
                 label, shares = "Shapley effect", shapley(predict, inputs, n=2**10, rng=0).effects
