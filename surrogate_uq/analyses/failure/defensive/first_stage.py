@@ -107,7 +107,6 @@ def _learn(
         )
         if done and settled and np.any(problem.margin(problem.y) < 0):
             break
-            break
         size = min(max(settings.batch, asked // (15 if d <= 25 else 8)), most - asked)
         explorers = int(size * (_EXPLORING_WHEN_SURE if enough else _EXPLORING) + rng.random())
         near = learning.reducing_uncertainty(state, classified, size - explorers, rng)
