@@ -176,7 +176,7 @@ class Campaign:
     def retry(self, runs: Iterable[Run]) -> None:
         """Make failed runs pending again, except those that only a formula fails, which it would do again."""
         failed = [run for run in runs if self._broke(run)]
-        self.streak.runs = sorted(set(self.streak.runs) - {run.number for run in failed})
+        self.streak.forget({run.number for run in failed})
         for run in failed:
             self.place(run).receipt.unlink(missing_ok=True)
             run.status, run.executed, run.reason = "pending", False, ""
@@ -279,7 +279,7 @@ class Campaign:
         return Shipped.of(self.code, self.store.folder) if large else self.code
 
     def _job(self, run: Run) -> partial[Outcome]:
-        self.streak.started(run.number)
+        self.streak.queued(run.number)
         return partial(perform, self._sent, self.outputs, run.point, self.place(run), self.policy.retries)
 
     def _dispatch(self, pending: list[Run], stage: str) -> None:
@@ -310,10 +310,8 @@ class Campaign:
 
     def _look_for_outage(self, batch: list[Run]) -> None:
         """Repeat the quickest good run, as run 0. If it fails, the streak's runs are pending again and we stop."""
-        failed = [run for run in self.runs if run.number in self.streak.runs]
-        # Runs side by side end in any order.
-        onset = range(failed[0].number - 2 * self.policy.workers, failed[-1].number)
-        beside = [run for run in batch if run.number in onset and run not in failed and self.policy.workers > 1]
+        in_doubt = self.streak.in_doubt
+        failed = [run for run in self.runs if run.number in in_doubt]
         good = min((run for run in self.runs if run.status == "ok"), key=lambda run: run.seconds)
         control, waited = Run(0, self.version, good.point, "control"), time.monotonic() - self._failed_at
         outcomes: list[tuple[Run, Outcome]] = []
@@ -322,9 +320,9 @@ class Campaign:
         self.place(control).receipt.unlink(missing_ok=True)
         self.streak.close(harmless=control.status == "ok")
         if control.status != "ok":
-            self.retry([*beside, *failed])
+            self.retry(failed)
             raise StudyError(
-                f"the solver has stopped working: {len(failed)} runs in a row failed, and so did a repeat of run "
+                f"the solver has stopped working: {len(failed)} of the last runs failed, and so did a repeat of run "
                 f"{good.number}, which had succeeded. {self.explain(control)}\nMend the cause (a licence, a disk, a "
                 "machine) and run again: those runs are pending again, and cost none of the budget."
             )
@@ -353,7 +351,7 @@ class Campaign:
         self.store.save(run for run, _ in results)
         if self.code is None:
             return
-        self.streak.finished([(run.number, not self._broke(run)) for run, _ in results])
+        self.streak.finished([(run.number, not self._broke(run), outcome) for run, outcome in results])
         for run, _ in results:
             self._failed_at = time.monotonic() if run.status == "failed" else self._failed_at
             self.place(run).receipt.unlink(missing_ok=True)

@@ -38,6 +38,14 @@ class Policy:
 
 def perform(code: Code, outputs: Outputs, point: Point, place: Place, retries: int) -> Outcome:
     """One run with its retries, on a worker."""
+    began = time.time()
+    outcome = _attempts(code, outputs, point, place, retries)
+    ended = time.time()
+    inherited = outcome.seconds > ended - began  # from a receipt: an earlier driver began it
+    return replace(outcome, began=0.0 if inherited else began, ended=ended)
+
+
+def _attempts(code: Code, outputs: Outputs, point: Point, place: Place, retries: int) -> Outcome:
     for attempt in range(retries + 1):
         if attempt:
             place.receipt.unlink(missing_ok=True)

@@ -60,3 +60,35 @@ def test_runs_that_began_before_an_outage_do_not_hide_it(tmp_path, cli):
     """
     assert cli("run", shell_study(tmp_path, script, rest="[design]\nruns = 40\n"), "--workers", 2)[0] == 1
     assert " 0 failed" in cli("status", tmp_path / "results")[1]
+
+
+def test_a_run_that_fails_at_the_onset_is_repeated_though_a_later_one_got_its_licence_first(tmp_path, cli):
+    script = f"""
+        case $PWD in
+            *000014) until [ -e {tmp_path}/down ]; do sleep 0.01; done; exit 9;;
+            *000015) touch {tmp_path}/down; sleep 0.3;;
+            *) [ -e {tmp_path}/down ] && exit 9;;
+        esac
+        echo "y = $1"
+    """
+    assert cli("run", shell_study(tmp_path, script, rest=STUDY), "--workers", 2)[0] == 1
+    assert "14 done, 0 failed" in cli("status", tmp_path / "results")[1]
+
+
+def test_slow_runs_that_lose_their_licence_after_all_others_ended_are_not_put_down_to_their_inputs(tmp_path, cli):
+    script = f"""
+        case $PWD in
+            *00000[23]) until [ -e {tmp_path}/last ]; do sleep 0.01; done; sleep 0.5; exit 9;;
+            *000012) touch {tmp_path}/last;;
+            *) [ -e {tmp_path}/last ] && exit 9;;
+        esac
+        echo "y = $1"
+    """
+    assert cli("run", shell_study(tmp_path, script, rest="[design]\nruns = 12\n"), "--workers", 3)[0] == 1
+    assert "10 done, 0 failed" in cli("status", tmp_path / "results")[1]
+
+
+def test_an_outage_repeats_no_failure_after_which_the_solver_still_worked(tmp_path, cli):
+    script = 'case $PWD in *000003|*000000|*00001?) exit 9;; esac; echo "y = $1"'
+    assert cli("run", shell_study(tmp_path, script, rest=STUDY))[0] == 1
+    assert "8 done, 1 failed" in cli("status", tmp_path / "results")[1]
