@@ -80,6 +80,11 @@ def varies(values: Array) -> Any:
     return np.ptp(values, axis=0) > 4 * np.finfo(float).eps * np.abs(values).max(axis=0)
 
 
+def first_occurrences(values: Array) -> Array:
+    """The indices of the rows that repeat no earlier one, in their order."""
+    return np.sort(np.unique(values, axis=0, return_index=True)[1])
+
+
 def spread(values: Array) -> Any:
     """The standard deviation, safe from overflow and underflow; 1 where there is none."""
     size = np.where(varies(values), np.ptp(values, axis=0), 1.0)

@@ -1,22 +1,18 @@
 """Coarser codes: a pilot on all the levels, then the design's budget split among them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
 from ..analyses.calibration.api import at_positions
 from ..core import plotting as plotting
-from ..core.numeric import Array, varies
-from ..core.results import Result
+from ..core.numeric import Array, first_occurrences, varies
 from ..design.plans import extend_design, fitting_rows
 from ..inputs.joint import Inputs
 from ..simulators.campaign import Campaign
 from ..simulators.outcome import digest
 from ..simulators.run_table import RunTable
-from ..surrogates.multifidelity import MultiFidelity
 from .context import Context, Level
 from .file.study import Study
 
@@ -74,19 +70,18 @@ def plan_in_words(study: Study) -> str:
     )
 
 
+def with_design_runs(context: Context, runs: int) -> Context:
+    """A study that has only a table keeps it as its design."""
+    study = context.study
+    design = study.design.model_copy(update={"runs": len(study.table) + runs})
+    return replace(context, study=replace(study, design=design)) if study.design_runs else context
+
+
 def designed(context: Context) -> Context:
     """With its levels run, and the study's design cut down to the fine runs' share."""
     study, campaign, levels, inputs = context.study, context.campaign, opened_levels(context), context.inputs
 
-    def sized(runs: int) -> Context:
-        design = study.design.model_copy(update={"runs": len(study.table) + runs})
-        return (
-            replace(context, study=replace(study, design=design), levels=levels)
-            if study.design_runs
-            else replace(context, levels=levels)
-        )
-
-    X = sized(pilot_size(study)).design_points()[: pilot_size(study)]
+    X = with_design_runs(context, pilot_size(study)).design_points()[: pilot_size(study)]
     fine = campaign.run(X, "design")
     pilot = campaign.table(fine) if len(X) else study.table[:10]
     piloted = X if len(X) else pilot.X  # as they were asked for: a deck may have rounded them
@@ -107,7 +102,7 @@ def designed(context: Context) -> Context:
     # Timings differ from one day to the next, so the first plan stands.
     costs, fine_runs, counts = plan = campaign.store.note(key) or [costs, *planned_runs(study, costs, agreements)]
     campaign.store.set_note(key, plan)
-    context, made = sized(fine_runs), list[Level]()
+    context, made = with_design_runs(context, fine_runs), list[Level]()
     X = np.vstack([study.table.X, context.design_points()])
     for level, cost, count in zip(levels, costs, counts):
         table = _on_grids(level.table, study, study.levels[len(made)][1])
@@ -126,7 +121,7 @@ def designed(context: Context) -> Context:
 
             X = context.kept_points(f"{level.name} {context.key(study.design.space)}", count, following)[:count]
             table = level.campaign.table(level.campaign.run(level.placed(np.vstack([piloted, X])), level.name))
-            table = table[np.sort(np.unique(table.numbers, return_index=True)[1])]
+            table = table[first_occurrences(table.numbers)]
         made.append(replace(level, table=table, cost=cost))
     return replace(context, levels=made)
 
@@ -137,7 +132,7 @@ def _reusable(level: Level, inputs: Inputs, count: int, space: str, piloted: Arr
     X = np.array([inputs.columns.row(run.point) for run in runs], float).reshape(-1, len(inputs))
     X = X[fitting_rows(level.inputs, X, count, space)]
     X = np.vstack([piloted, np.where(np.isnan(level.settings), X, inputs.with_constants(X[:, inputs.random]))])
-    return X[np.sort(np.unique(X, axis=0, return_index=True)[1])][:count]
+    return X[first_occurrences(X)][:count]
 
 
 def _on_grids(table: RunTable, study: Study, level: Study) -> RunTable:
@@ -159,65 +154,3 @@ def _agreement(fine: RunTable, coarse: RunTable) -> float:
         if varies(a) and varies(b):
             found.append(max(stats.pearsonr(a, b).statistic ** 2, min(stats.spearmanr(a, b).statistic ** 2, 0.9)))
     return float(np.mean(found)) if found else 0.0
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class FidelitySummary(Result):
-    """``levels[name]`` holds ``runs`` and ``cost``. ``gain`` is by how much they divide the squared error."""
-
-    levels: dict[str, dict[str, float]]
-    gain: float
-    _pairs: dict[str, Array]  # level -> rows of (coarse, fine) at the same points
-
-    def sentence(self, name: str = "the output", unit: str = "") -> str:
-        spent, count = (
-            sum(f(level) for level in self.levels.values())
-            for f in (lambda v: v["runs"] * v["cost"], lambda v: v["runs"])
-        )
-        text = f"The {count:.0f} runs of the design on all levels cost as much as {spent:.0f} full ones."
-        text = (
-            text
-            if all(level["cost"] for level in self.levels.values())
-            else f"The design has {count:.0f} runs on all levels."
-        )
-        if np.isnan(self.gain):
-            return text
-        effect = (
-            f"divide the squared error of {name} by {'over ' * (self.gain > 1e3)}{min(self.gain, 1e3):,.0f}".replace(
-                ",", " "
-            )
-            if self.gain > 1.5
-            else f"add little for {name}"
-        )
-        return f"{text} The coarse ones {effect}."
-
-    def rows(self) -> dict[str, dict[str, Any]]:
-        return {name: dict(level) for name, level in self.levels.items()}
-
-    def plots(self) -> dict[str, Callable[[Any], None]]:
-        return {"agreement": self.draw} if any(map(len, self._pairs.values())) else {}
-
-    def draw(self, ax: Any) -> None:
-        for (name, pairs), colour, marker in zip(self._pairs.items(), plotting.COLOURS, plotting.MARKERS):
-            ax.plot(*pairs.T, marker, color=colour, markersize=3.5, label=name, rasterized=len(pairs) > 500)
-            if len(pairs):
-                ax.axline((float(pairs[0, 1]),) * 2, slope=1, color=plotting.GREY, linewidth=0.8)
-        ax.set(xlabel="coarse run", ylabel="fine run")
-        ax.legend(frameon=False)
-
-
-def summarise_levels(context: Context, output: str) -> FidelitySummary:
-    fine, model, pairs = context.design, context.surrogates[output], {}
-    for level in context.levels:
-        same = np.isclose(
-            level.table.X[:, None, context.inputs.random], fine.X[:200, context.inputs.random], rtol=1e-6, atol=0
-        )
-        rows, columns = np.nonzero(same.all(axis=2))
-        found = np.column_stack([level.table.outputs[output][rows].ravel(), fine.outputs[output][columns].ravel()])
-        pairs[level.name] = found[np.isfinite(found).all(axis=1)][:: len(found) // 2000 + 1]
-    levels = {"fine": {"runs": len(fine), "cost": 1.0}} | {
-        level.name: {"runs": len(level.table), "cost": level.cost} for level in context.levels
-    }
-    return FidelitySummary(
-        levels=levels, gain=model.gain_ if isinstance(model, MultiFidelity) else np.nan, _pairs=pairs
-    )

@@ -30,6 +30,7 @@ from .opening import load_for_folder, opened, set_aside_notes
 from .report import page
 from .results.curves import Axis
 from .results.diagnostics import DesignSummary, apparent_weights, side_by_side, summarise_design
+from .results.fidelity import summarise_levels
 from .results.result import UNFINISHED, StudyResult, write_results
 from .stages.base import Stage
 
@@ -279,7 +280,7 @@ def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> St
         | ({"coarse": dict(coarse)} if context.levels else {}),
         surrogates=dict(context.surrogates),
         outputs={
-            name: dict(found) | ({"fidelity": levels.summarise_levels(context, name)} if context.levels else {})
+            name: dict(found) | ({"fidelity": summarise_levels(context, name)} if context.levels else {})
             for name, found in context.results.items()
         },
         design=design,

@@ -7,12 +7,13 @@ from scipy import special
 
 from ...core.errors import StudyError
 from ...core.notes import Note
-from ...core.numeric import Array
+from ...core.numeric import Array, first_occurrences
 from ...core.results import Estimate
 from ...design.plans import extend_design
 from ...inputs.copulas.mixture import MixtureCopula
 from ...inputs.joint import Inputs
 from ...inputs.laws.registry import law_from_dict
+from ...surrogates.common.trained import trusted_box
 from .checks import mismatch_notes, parameter_notes
 from .emulator import Emulator
 from .likelihood import Likelihood, Unknowns
@@ -23,7 +24,6 @@ _DRAWS, _CANDIDATES = 4000, 320
 _EXPLORING = 0.35  # the likelihood's power while runs are chosen, so that they surround the posterior
 _EXACT = 0.003  # the emulator's variance over the noise's, summed over its modes, at which buying stops
 _NOTABLE_SHARE = 0.25
-_FAR = 0.25  # of the runs' range
 
 
 class Inference:
@@ -66,7 +66,7 @@ class Inference:
             # The emulator's own best guess comes first: whether it is right or wrong, that run says much.
             best = Likelihood(unknowns, likelihood.emulator, exact=True)(U[:_CANDIDATES]).argmax()
             X = X[[best, *np.argsort(-variances)[:20], *range(_CANDIDATES)]]
-            X = X[np.sort(np.unique(X, axis=0, return_index=True)[1])]
+            X = X[first_occurrences(X)]
             run(X[likelihood.emulator.most_telling(unknowns.inputs.columns.one_hot(X), min(size, budget - self.spent))])
 
     def _distances(self, X: Array, Y: Array) -> tuple[Array, Array]:
@@ -95,7 +95,7 @@ class Inference:
 
     def likelihood(self) -> Likelihood:
         good = np.flatnonzero(np.isfinite(self.Y).all(axis=1))
-        good = good[np.sort(np.unique(self.X[good], axis=0, return_index=True)[1])]
+        good = good[first_occurrences(self.X[good])]
         if len(good) < len(self.unknowns.parameters) + 3:
             raise StudyError(
                 f"only {len(good)} of {len(self.Y)} runs succeeded, which is too few to calibrate on. Add runs."
@@ -154,9 +154,9 @@ class Inference:
 
     def _run_notes(self, shares: Array, U: Array) -> list[Note]:
         notes, crashed = [], int(np.isnan(self.Y).any(axis=1).sum())
-        unknowns, reach = self.unknowns, _FAR * np.ptp(self.X, axis=0) + 1e-9 * np.abs(self.X).max(axis=0)
+        unknowns, (low, high) = self.unknowns, trusted_box(self.X)
         X = unknowns.points(U, np.resize(np.unique(unknowns.experiments), len(U)), 0 * unknowns.nodes[0])
-        far = np.mean((self.X.min(axis=0) - reach > X) | (self.X.max(axis=0) + reach < X), axis=0) > 0.05
+        far = np.mean((low > X) | (high < X), axis=0) > 0.05
         if far.any():
             listed = ", ".join(np.array(unknowns.inputs.names)[far])
             notes.append(

@@ -134,6 +134,11 @@ def failure_probability(
         With ``estimate``, ``interval``, ``cv``, ``n_runs`` and ``importance``; from the surrogate, also
         ``threshold_curve``, ``derivatives`` and a system's ``components``.
 
+    References
+    ----------
+    Bect, Sueur, Gérossier, Mongellaz, Petit et al., *Échantillonnage préférentiel et méta-modèles : méthodes
+    bayésiennes optimale et défensive*, 47èmes Journées de Statistique, 2015. hal-01163632.
+
     Examples
     --------
     >>> inputs = uq.Inputs({"strength": uq.laws.normal(10, 0.6), "load": uq.laws.normal(7, 0.8)})

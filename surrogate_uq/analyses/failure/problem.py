@@ -12,6 +12,8 @@ from ...inputs.joint import Inputs
 from ..model import Model
 from .result import FailureResult
 
+MANY_INPUTS = 25  # beyond them, a budget of runs no longer determines a full covariance or a long search
+
 
 class Event(NamedTuple):
     column: int

@@ -93,6 +93,10 @@ def taylor(
     Taylor
         With ``mean``, ``std``, ``sensitivity``, ``budget`` and ``expanded_uncertainty``.
 
+    References
+    ----------
+    Birmele, *Incertitudes*, course notes, M2 CSMI, 2022, section 4.1.
+
     Examples
     --------
     >>> inputs = uq.Inputs({"a": uq.laws.normal(0, 3), "b": uq.laws.normal(0, 4)})

@@ -131,6 +131,10 @@ def wilks_size(probability: float = 0.95, confidence: float = 0.95, *, order: in
     -------
     int
 
+    References
+    ----------
+    Birmele, *Incertitudes*, course notes, M2 CSMI, 2022, section 3.4.2.
+
     Examples
     --------
     >>> uq.wilks_size(0.95, 0.95), uq.wilks_size(0.95, 0.95, order=2)
@@ -170,6 +174,10 @@ def wilks(y: Any, probability: float = 0.95, confidence: float = 0.95, *, side: 
     -------
     WilksBound
         With the ``bound``, and its ``order`` from the extreme.
+
+    References
+    ----------
+    Birmele, *Incertitudes*, course notes, M2 CSMI, 2022, section 3.4.2.
 
     Examples
     --------

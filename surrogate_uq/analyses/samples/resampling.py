@@ -58,6 +58,11 @@ def bootstrap(
     Bootstrap
         With ``estimate``, ``interval``, ``bias`` and ``variance``.
 
+    References
+    ----------
+    Iooss, *Propagation des incertitudes et inférence d'événements rares*, course slides, Polytech Nice Sophia, 2025;
+    the annex on the bootstrap.
+
     Examples
     --------
     >>> y = np.random.default_rng(0).normal(10, 1, 500)

@@ -1,7 +1,4 @@
-"""More data or more runs? The variance of an estimate, split between scarce measurements and a finite sample.
-
-The method is that of Surget, Dubreuil, Morio, Mattrand, Bourinet and Gayton (2022).
-"""
+"""More data or more runs? The variance of an estimate, split between scarce measurements and a finite sample."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -107,6 +104,12 @@ def data_or_runs(
     -------
     DataOrRuns
         With ``data_share``, ``runs_share``, ``advice`` and, given the costs, a ``plan``.
+
+    References
+    ----------
+    Surget, Dubreuil, Morio, Mattrand, Bourinet and Gayton, *Étude de l'influence de l'échantillonnage statistique et
+    des incertitudes d'inférence probabiliste sur la variance d'un estimateur*, Congrès Français de Mécanique, 2022.
+    hal-04879211.
 
     Examples
     --------

@@ -113,6 +113,10 @@ def regression_sensitivity(
     RegressionSensitivity
         With ``coefficients``, ``r2``, ``frequency`` and ``selected``.
 
+    References
+    ----------
+    Birmele, *Incertitudes*, course notes, M2 CSMI, 2022, section 4.2.
+
     Examples
     --------
     >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})

@@ -105,6 +105,10 @@ def shapley(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng: Seed
     ShapleyEffects
         With ``effects`` by input, which add up to 1.
 
+    References
+    ----------
+    Birmele, *Incertitudes*, course notes, M2 CSMI, 2022, chapter 7.
+
     Examples
     --------
     >>> inputs = uq.Inputs({"a": uq.laws.normal(0, 3), "b": uq.laws.normal(0, 4)})

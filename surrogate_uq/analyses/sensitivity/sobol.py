@@ -210,6 +210,10 @@ def sobol(
         With ``first_order``, ``total_order``, ``second_order`` and ``groups``; for a ``FieldSurrogate``, also
         ``along``.
 
+    References
+    ----------
+    Birmele, *Incertitudes*, course notes, M2 CSMI, 2022, chapter 5.
+
     Examples
     --------
     >>> inputs = uq.Inputs({"a": uq.laws.normal(0, 3), "b": uq.laws.normal(0, 4)})

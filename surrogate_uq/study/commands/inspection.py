@@ -4,7 +4,6 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +23,7 @@ from ...tables.reading import open_table
 from ...tables.table import Dialect
 from ...tables.writing import csv_text
 from ..file.run_tables import columns_for, completed, curve_titles, free_name
-from ..levels import pilot_size, plan_in_words
+from ..levels import pilot_size, plan_in_words, with_design_runs
 from ..opening import load_for_folder, opened, set_aside_notes
 from ..results.result import load_results, stale_notes
 
@@ -63,9 +62,7 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
         yield "No trial run is made from here."
         return
     with opened(study, out, trial=True) as context:
-        if study.levels and study.design_runs:
-            pilot = study.design.model_copy(update={"runs": len(study.table) + pilot_size(study)})
-            context = replace(context, study=replace(context.study, design=pilot))
+        context = with_design_runs(context, pilot_size(study)) if study.levels else context
         campaign, X = context.campaign, context.design_points()
         X = X[:1] if len(X) else study.inputs.at_normal(np.zeros((1, len(study.inputs))))
         yield from (f"Warning: {note}" for note in [*set_aside_notes(context), *doubts.overlong_notes(campaign)])

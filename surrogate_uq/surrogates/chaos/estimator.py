@@ -48,6 +48,10 @@ class PolynomialChaos(TransformParameter, Surrogate):
         Each term's degree in each input; the constant is first.
     coef_ : array (terms,)
 
+    References
+    ----------
+    Birmele, *Incertitudes*, course notes, M2 CSMI, 2022, section 6.3.
+
     Examples
     --------
     >>> X = np.linspace(0, 1, 30)[:, None]

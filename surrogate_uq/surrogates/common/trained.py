@@ -65,9 +65,7 @@ class Trained:
         return mean - half, mean + half
 
     def far_outside(self, X: Array) -> Array:
-        low, high = self.runs.X.min(axis=0), self.runs.X.max(axis=0)
-        margin = _FAR * (high - low) + 1e-12 * np.abs(high)
-        return _outside(X.ravel(), low - margin, high + margin)
+        return _outside(X.ravel(), *trusted_box(self.runs.X))
 
     @property
     def validation(self) -> Validation:
@@ -162,6 +160,13 @@ class Trained:
                 )
             ]
         return [few] if n < 8 <= 2 * d + 4 or len(self.runs) < min(2 * d + 4, 40) else []
+
+
+def trusted_box(X: Array) -> tuple[Array, Array]:
+    """The bounds beyond which a point is far outside these runs."""
+    low, high = X.min(axis=0), X.max(axis=0)
+    margin = _FAR * (high - low) + 1e-9 * np.abs(X).max(axis=0) * (high == low) + 1e-12 * np.abs(high)
+    return low - margin, high + margin
 
 
 def suspect_note(runs: list[str]) -> Note:

@@ -9,7 +9,7 @@ import psutil
 
 from ...core.errors import require, require_choice
 from ...core.notes import Note
-from ...core.numeric import Array, require_count, square_root, varies
+from ...core.numeric import Array, first_occurrences, require_count, square_root, varies
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs
 from ..base import Surrogate, TransformParameter, seed_from
@@ -58,6 +58,10 @@ class Kriging(TransformParameter, Surrogate):
         In each input's units, or those of its logarithm where one was taken.
     noise_std_ : float
         In the output's units, or those of its logarithm.
+
+    References
+    ----------
+    Birmele, *Incertitudes*, course notes, M2 CSMI, 2022, section 6.2.
 
     Examples
     --------
@@ -253,5 +257,5 @@ def _distinct(runs: Runs) -> Runs:
     runs = runs.averaged()
     X, y = runs.X, runs.y
     rounded = np.round(np.column_stack([InputScale.standardising(X)(X), OutputScale.standardising(y)(y)]), 7)
-    rows = np.sort(np.unique(rounded + 0.0, axis=0, return_index=True)[1])
+    rows = first_occurrences(rounded + 0.0)
     return runs if len(rows) == len(runs) else runs[rows]

@@ -80,6 +80,11 @@ def expectation(
     Expectation
         With ``estimate``, ``interval``, ``surrogate_estimate`` and ``n_runs``.
 
+    References
+    ----------
+    Bect, Sueur, Gérossier, Mongellaz, Petit et al., *Échantillonnage préférentiel et méta-modèles : méthodes
+    bayésiennes optimale et défensive*, 47èmes Journées de Statistique, 2015. hal-01163632.
+
     Examples
     --------
     >>> inputs = uq.Inputs({"a": uq.laws.uniform(0, 1), "b": uq.laws.uniform(0, 1)})

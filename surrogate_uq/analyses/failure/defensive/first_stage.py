@@ -9,7 +9,7 @@ from ....design.plans import maximin_lhs
 from ...model import Model
 from ..limit_state.posterior import Form, GivenLimitState, LimitState
 from ..limit_state.system import SystemState
-from ..problem import Problem, System
+from ..problem import MANY_INPUTS, Problem, System
 from ..result import FailureResult
 from . import learning
 from .allocation import LOW_FLOOR, Settings, draws_for, instrumental, relative_variance
@@ -84,7 +84,7 @@ def _learn(
     if not helped:
         first = min(
             max(max(16, min(3 * d + 8, 2 * d + 30)) - known, settings.batch),
-            max(most // 2 if d <= 25 else 3 * most // 4, 4),
+            max(most // 2 if d <= MANY_INPUTS else 3 * most // 4, 4),
         )
         problem.run(learning.initial_design(d, first, rng), "learning")
     # However sure the surrogate is, it has to look for separate regions first.
@@ -107,7 +107,7 @@ def _learn(
         )
         if done and settled and np.any(problem.margin(problem.y) < 0):
             break
-        size = min(max(settings.batch, asked // (15 if d <= 25 else 8)), most - asked)
+        size = min(max(settings.batch, asked // (15 if d <= MANY_INPUTS else 8)), most - asked)
         explorers = int(size * (_EXPLORING_WHEN_SURE if enough else _EXPLORING) + rng.random())
         near = learning.reducing_uncertainty(state, classified, size - explorers, rng)
         problem.run(

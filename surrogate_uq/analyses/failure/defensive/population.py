@@ -14,8 +14,7 @@ from scipy.cluster.vq import kmeans2
 
 from ....core.numeric import Array
 from ....core.streams import uniform_stream
-
-_MANY_INPUTS = 25
+from ..problem import MANY_INPUTS
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Mixture:
         """Two components per cluster: one that fits it, and one as wide as the input law, which bounds the weights."""
         d = points.shape[1]
         distinct = len(np.unique(points[:, 0]))
-        count = int(np.clip(distinct // (6 * d), 1, 10 if d <= 4 else 6 if d <= _MANY_INPUTS else 2))
+        count = int(np.clip(distinct // (6 * d), 1, 10 if d <= 4 else 6 if d <= MANY_INPUTS else 2))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # an empty cluster is simply left out
             labels = kmeans2(points, count, iter=6, minit="++", rng=rng)[1]
@@ -45,14 +44,14 @@ class Mixture:
         for label in np.unique(labels):
             members = points[labels == label]
             centred, size = members - members.mean(axis=0), len(np.unique(members[:, 0]))
-            if d > _MANY_INPUTS:  # a point that was drawn many times counts for little more than one
+            if d > MANY_INPUTS:  # a point that was drawn many times counts for little more than one
                 size = 1 + int(len(members) ** 2 / np.sum(np.unique(members[:, 0], return_counts=True)[1] ** 2) / 2)
             variances, axes = np.linalg.eigh(centred.T @ centred / len(members))
             # Variances that sampling noise alone could give (the Marchenko-Pastur band) are taken to be equal: to 1
             # or, with many inputs, to their mean, since a small change in each then adds up.
-            noise, level = min(1.3 * np.sqrt(d / size), 1), variances.mean() if d > _MANY_INPUTS else 1.0
+            noise, level = min(1.3 * np.sqrt(d / size), 1), variances.mean() if d > MANY_INPUTS else 1.0
             plain = (variances >= level * (1 - noise) ** 2 - 1e-9) & (variances <= level * (1 + noise) ** 2)
-            level = max(variances[plain].mean(), 0.05) if d > _MANY_INPUTS and plain.any() else 1.0
+            level = max(variances[plain].mean(), 0.05) if d > MANY_INPUTS and plain.any() else 1.0
             variances = np.where(plain, level, 1.4 * variances + 0.01)
             for share, widths in ((0.6, variances), (0.4, np.maximum(variances, 1))):
                 shares.append(share * len(members) ** 0.75)

@@ -7,19 +7,19 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 from ....core.errors import StudyError
-from ....core.numeric import Array, spread, varies
+from ....core.numeric import Array, first_occurrences, spread, varies
 from ....surrogates.common.runs import Runs
 from ....surrogates.common.scales import InputScale, OutputScale
 from ....surrogates.kriging.classifier import Classifier
 from ....surrogates.kriging.process import GaussianProcess
 from ....surrogates.kriging.search import Search, View
 from ...model import Model
-from ..problem import Problem
+from ..problem import MANY_INPUTS, Problem
 from .warps import Warp, Warps
 
 _MOST_RUNS = 700
 _CHUNK = 2048
-_MANY_INPUTS, _EXACT = 25, 1e-12  # with more inputs the search is shorter, and ends at this relative error
+_EXACT = 1e-12  # with many inputs, the search ends at this relative error
 _REGROWTH = 1.25  # the runs must grow by this factor before the form is searched again
 _TAIL_FREEDOM = 5  # of the Student law that scores a residual, so that one kink does not choose the form
 
@@ -107,7 +107,7 @@ class LimitState:
         search.attempt(search.best.view, form.trend, search.guess(search.best.view, form.kernel, stretch=0.7))
         if self.fixed:
             return
-        d, many = self.problem.d, self.problem.d > _MANY_INPUTS
+        d, many = self.problem.d, self.problem.d > MANY_INPUTS
         least_runs = {"constant": 0, "linear": d + min(d, 10) + 6, "separable": 2 * d + 12} | (
             {"last": 0} if self.coarse else {}
         )
@@ -150,7 +150,7 @@ class LimitState:
         rows = np.flatnonzero(np.isfinite(y))
         if len(rows) < 2:
             raise StudyError(f"{len(y) - len(rows)} of {len(y)} runs crashed, which leaves too few to learn from.")
-        rows = rows[np.sort(np.unique(self.problem.X[rows], axis=0, return_index=True)[1])]
+        rows = rows[first_occurrences(self.problem.X[rows])]
         if len(rows) > _MOST_RUNS:  # the newest, the nearest to the limit state, and an even spread of the rest
             ranked, third = rows[np.argsort(np.abs(self.problem.margin(y[rows])))], _MOST_RUNS // 3
             spaced = ranked[np.linspace(0, len(ranked) - 1, third).astype(int)]
