@@ -11,6 +11,7 @@ from ...core.numeric import Array
 from . import loops
 
 _BLOCK = 40_000  # correlations held at once in a prediction, so that they stay in the processor's cache
+_POINTS_PER_NODE, _LARGEST_TABLE = 8, 4_000_000  # with fewer points or more entries, a table does not repay its making
 
 
 class Kernel:
@@ -129,6 +130,19 @@ class NearAdditive(Kernel):
         return gradient.T, in_share
 
 
+class NearAdditiveGaussian(NearAdditive):
+    def sums(self, A: Array, B: Array, share: float, weights: Array) -> Array:
+        if len(A) < _POINTS_PER_NODE:
+            return super().sums(A, B, share, weights)
+        first, last = (np.rint(ends * loops.NODES) for ends in (A.min(axis=0), A.max(axis=0)))
+        if (
+            not np.abs([first, last]).max() * _POINTS_PER_NODE < len(A)
+            or np.sum(last - first) * len(B) > _LARGEST_TABLE
+        ):
+            return super().sums(A, B, share, weights)
+        return loops.tabulated_sums(A, np.ascontiguousarray(B.T), share, weights, first.astype(int), last.astype(int))
+
+
 _MATERN32, _MATERN52 = Matern("Matérn 3/2", 3**0.5, 0.0), Matern("Matérn 5/2", 5**0.5, 1 / 3)
 KERNELS: dict[str, Kernel] = {
     "matern52": _MATERN52,
@@ -138,5 +152,5 @@ KERNELS: dict[str, Kernel] = {
     "matern52_product": Product(_MATERN52),
     "matern32_additive": NearAdditive(_MATERN32),
     "matern52_additive": NearAdditive(_MATERN52),
-    "gaussian_additive": NearAdditive(Gaussian()),
+    "gaussian_additive": NearAdditiveGaussian(Gaussian()),
 }

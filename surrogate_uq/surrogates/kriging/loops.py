@@ -12,6 +12,7 @@ from ...core.threads import compiled
 _EXACT = {"contract", "nnan", "nsz"}
 _SUMS = _EXACT | {"reassoc"}
 _FARTHEST = 300.0  # e⁻³⁰⁰ is nothing, and still far from underflow
+NODES = 32  # per unit of a coordinate, in a table of Gaussians
 
 
 @intrinsic
@@ -148,6 +149,43 @@ def additive(A: Array, columns: Array, share: float, gaussian: bool, square: flo
                     h = abs(x - column[j])
                     row[j] *= rest + (1 + h * (1 + square * h)) * min(rise * down[j], fall * up[j])
     return K
+
+
+@compiled(fastmath=_SUMS)
+def _dot(a: Array, b: Array) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total
+
+
+@compiled(fastmath=_EXACT)
+def tabulated_sums(A: Array, columns: Array, share: float, weights: Array, first: Array, last: Array) -> Array:
+    """The near-additive Gaussian kernel times ``weights``, with no exponential per pair.
+
+    For x = g + δ and g the nearest of the nodes ``first`` to ``last``, e^−(x − c)² = e^−(g − c)² · e^−δ² · e^2δ(c − g).
+    The first factor is tabulated, and eight terms of the last one's series leave an error of 10⁻¹⁶.
+    """
+    (d, n), starts = columns.shape, np.cumsum(last + 1 - first) - 1 - last
+    table = np.empty((starts[-1] + last[-1] + 1, n))
+    for k in range(d):
+        for node in range(first[k], last[k] + 1):
+            table[starts[k] + node] = (node / NODES - columns[k]) ** 2
+    decay(table)
+    sums, row, rest = np.empty(len(A)), np.empty(n), 1 - share
+    for i in range(len(A)):
+        row[:] = 1.0
+        for k in range(d):
+            node = int(np.rint(A[i, k] * NODES))
+            g, column, near = node / NODES, columns[k], table[starts[k] + node]
+            delta = A[i, k] - g
+            size, slope, offset = share * _exp(-delta * delta), 2 * delta, -2 * delta * g
+            for j in range(n):
+                u = slope * column[j] + offset
+                series = 1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u * (1 / 720 + u * (1 / 5040)))))
+                row[j] *= rest + size * near[j] * (1 + u * (1 + u * series))
+        sums[i] = _dot(row, weights)
+    return sums
 
 
 @compiled(fastmath=_EXACT)

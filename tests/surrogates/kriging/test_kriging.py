@@ -44,6 +44,14 @@ def test_likelihood_gradient_matches_finite_differences(kernel, noise):
     assert cost(cost.first)[1] == pytest.approx(numeric, abs=1e-4 * np.abs(numeric).max())
 
 
+@pytest.mark.parametrize("reach", [0.3, 4, 1e9])
+def test_the_tabulated_gaussian_is_as_exact_as_its_formula(reach):
+    generator = np.random.default_rng(1)
+    A, B = generator.uniform(-reach, reach, (2000, 3)), generator.uniform(-4, 4, (20, 3))
+    exact = np.prod(0.3 + 0.7 * np.exp(-((A[:, None] - B) ** 2)), axis=2).sum(axis=1)
+    assert KERNELS["gaussian_additive"].sums(A, B, 0.7, np.ones(20)) == pytest.approx(exact, rel=5e-15, abs=0)
+
+
 def test_known_noise_matches_scikit_learn():
     noise, k = np.linspace(0.01, 0.3, 30), gaussian_process.kernels
     model = uq.Kriging("matern52", transform=None, trend="constant", nugget=1e-6).fit(X, y, noise=noise)
