@@ -18,6 +18,7 @@ from ..inputs.columns import Columns, in_words, level_index
 from ..inputs.joint import Inputs, require_inputs
 from ..surrogates.base import Surrogate
 from ..surrogates.common.trained import Trained
+from ..surrogates.field.estimator import FieldSurrogate
 
 T = TypeVar("T")
 NIL = Estimate(0.0, (0.0, 0.0))
@@ -83,6 +84,11 @@ class Model:
             "the model must be a fitted regressor, a simulator or a function (n, d) -> (n,); "
             f"got {type(model).__name__}.",
         )
+        require(
+            not isinstance(model, FieldSurrogate),
+            "this analysis takes one number, not a FieldSurrogate. Fit a surrogate to a number derived from the "
+            "curves.",
+        )
         self.model, self.all_inputs, self.inputs, self.calls, self.far = model, inputs, inputs.varying, 0, 0
         # Of a plain function nothing is known: it is neither costly nor free.
         self.costly = isinstance(model, Runner) and model.costly
@@ -102,12 +108,20 @@ class Model:
             fits = set(self.inputs.names) <= set(names) <= set(inputs.names)
             require(fits, f"the model takes {names}, but the laws are for {inputs.names}.")
         self.names = names or inputs.names
-        self.columns = model.columns_ if isinstance(model, Surrogate) else Columns(self.names, inputs.columns.levels)
+        own = model.columns_ if isinstance(model, Surrogate) else None
+        self.columns = own or Columns(
+            self.names, (model.inputs if isinstance(model, Runner) else inputs).columns.levels
+        )
+        for name in inputs.columns.levels.keys() & set(self.names) - self.columns.levels.keys():
+            require(
+                not isinstance(model, Runner),
+                f"input '{name}' is a category here, but a number to the simulator. Build it with these inputs.",
+            )
         # Its levels may be in another order than the law's, as when it was fitted to a frame.
         self._own_levels: dict[int, Array] = {}
         for name, theirs in self.columns.levels.items():
             with located(f"input '{name}'"):
-                require(inputs[name].levels, "the surrogate takes it as a category. Give it a categorical law.")
+                require(inputs[name].levels, "the model takes it as a category. Give it a categorical law.")
                 self._own_levels[self.names.index(name)] = np.array(
                     [level_index(theirs, label) for label in inputs[name].levels]
                 )
@@ -115,7 +129,11 @@ class Model:
     def arranged(self, X: Array) -> Array:
         """``X`` in the model's own columns."""
         X, names = self.all_inputs.with_constants(X), self.all_inputs.names
-        return X if self.names == names else np.ascontiguousarray(X[:, list(map(names.index, self.names))])
+        if self.names != names or self._own_levels:
+            X = np.ascontiguousarray(X[:, list(map(names.index, self.names))])
+        for column, indices in self._own_levels.items():
+            X[:, column] = indices[X[:, column].astype(int)]
+        return X
 
     def features(self, X: Array) -> Array:
         """``X`` as the surrogate sees it, after the earlier steps of any pipeline."""
@@ -123,10 +141,7 @@ class Model:
             last = self.model[-1].columns_
             X = self.model[:-1].transform(self._as_fitted(X)) if len(self.model) > 1 else self._as_fitted(X)
             return last.one_hot(np.ascontiguousarray(last.indexed(X, "X"), dtype=float))
-        X = self.arranged(X).copy() if self._own_levels else self.arranged(X)
-        for column, indices in self._own_levels.items():
-            X[:, column] = indices[X[:, column].astype(int)]
-        return self.columns.one_hot(X)
+        return self.columns.one_hot(self.arranged(X))
 
     def _as_fitted(self, X: Array) -> Any:
         """An outside regressor gets its columns by name if it was fitted so."""

@@ -3,8 +3,8 @@
 The input space is cut into cells around the runs. In each cell the error is the surrogate's local standard deviation
 times one out-of-fold score, drawn with a random sign. Two parts common to all cells stand for bias: a shift,
 sized by how the fit's errors go together, and a tilt that grows with the prediction, since a fit tends to flatten the
-extremes. Half of the fields respect
-any floor or cap that the runs suggest.
+extremes. Half of the fields respect any floor or cap that the runs suggest. At a jump, each field also has a boundary
+of its own.
 """
 
 import numpy as np
@@ -14,6 +14,8 @@ from ..core.numeric import Array, spread, square_root
 from ..core.streams import normal_stream
 from ..surrogates.common.fits import as_correlation
 from ..surrogates.common.trained import Trained
+from ..surrogates.kriging.regimes import TwoRegimes
+from ..surrogates.selection.auto import Selection
 from .model import Model
 
 DRAWS = 64
@@ -34,6 +36,8 @@ class SurrogateError:
         self.cells = (sites - self.centre) / self.size
         self.factor, self.level, self.swing, self.tilts = 1.0, 0.0, 1.0, np.zeros(DRAWS)
         self.scores = self._from_folds(trained, rng) if trained else self._as_claimed(sites, rng)
+        fit = trained and (trained.fit.winner if isinstance(trained.fit, Selection) else trained.fit)
+        self.sides = fit.plausible(DRAWS, rng) if isinstance(fit, TwoRegimes) and fit.boundary else None
 
     def _from_folds(self, trained: Trained, rng: np.random.Generator) -> Array:
         checked, shape = trained.validation, (len(self.cells), DRAWS)
@@ -82,7 +86,8 @@ class SurrogateError:
         mean, std = self.model.mean_std(X)
         nearest = self._cell_of(self.model.features(X) if self.model.surrogate else X)
         scores = self.scores[nearest] + np.outer(np.clip((mean - self.level) / self.swing, -3, 3), self.tilts)
-        plausible = mean[:, None] + std[:, None] * scores
+        centres, stds = self.sides(self.model.features(X)) if self.sides else (mean[:, None], std[:, None])
+        plausible = centres + stds * scores
         plausible[:, ::2] = np.clip(plausible[:, ::2], *self.model.limits)
         return np.column_stack([mean, plausible])
 

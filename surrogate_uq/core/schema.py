@@ -29,7 +29,7 @@ SCHEMA: dict[str, dict[int, str]] = {
     "curve-validation": {2: "q2 rest factors quantiles observed predicted shown extremes"},
     "glm": {1: "family basis coefficients", 2: "low high"},
     "network": {1: "scale output weights biases sigma"},
-    "validation": {1: "rows folds observed predicted std tempering"},
+    "validation": {1: "rows folds observed predicted std tempering", 2: "rare_errors"},
     "comparison": {1: "warnings scores best _validations"},
     "selection": {1: "winner weights members comparison validation", 2: "noise"},
     "calibration": {2: "warnings parameters std emulator_share noise n_runs draws _joint _priors _fits"},

@@ -153,9 +153,9 @@ class Inputs:
 
         require(self.independent, "to_chaospy() needs independent inputs.")
 
+        require(len(self.random) == len(self), "chaospy has no constants. Call inputs.varying.to_chaospy().")
+
         def converted(law: Law) -> Any:
-            if law.constant:
-                return chaospy.Constant(law.median())
             if isinstance(law.dist, FromChaospy):
                 return law.dist.chaospy
             if law.scipy_name == "norm":

@@ -33,7 +33,10 @@ _BRIEF_SECONDS = 60  # after a longer wait, an outage may have ended before it w
 
 
 class Campaign:
-    """``code`` is None when every output is a formula. A coarser code has a ``level``, which keeps its runs apart."""
+    """``code`` is None when every output is a formula.
+
+    A coarser code has a ``level``, which keeps its runs apart, and a ``lineage``, which a harmless change keeps to.
+    """
 
     def __init__(
         self,
@@ -43,6 +46,7 @@ class Campaign:
         inputs: Inputs,
         policy: Policy,
         level: str = "",
+        lineage: str = "",
     ) -> None:
         self.store, self.code, self.outputs, self.inputs, self.policy = store, code, outputs, inputs, policy
         if code is None:
@@ -51,13 +55,16 @@ class Campaign:
             fingerprint = code if isinstance(code, str) else code.fingerprint
         store.set_note("identity", store.note("identity") or uuid.uuid4().hex)
         self._identity, fingerprint = store.note("identity"), digest(fingerprint, sorted(inputs.names))
+        self.version = select_version(
+            store,
+            digest(fingerprint, level) if level else fingerprint,
+            inputs.names,
+            harmless=policy.harmless,
+            trial=policy.trial,
+            lineage=lineage,
+        )
         if level:
-            self.version = store.version_of(digest(fingerprint, level))[0]
             store.set_note("levels", sorted({*(store.note("levels") or []), self.version}))
-        else:
-            self.version = select_version(
-                store, fingerprint, inputs.names, harmless=policy.harmless, trial=policy.trial
-            )
         everything, apart = store.runs(), {self.version, *(store.note("levels") or [])}
         self.seeded = not isinstance(code, str | None) and code.seeded and SEED not in inputs.names
         self.runs = [run for run in everything if run.version == self.version and self._has_known_levels(run)]
@@ -226,6 +233,11 @@ class Campaign:
         if pending := [run for run in self.runs if run.number in wanted and run.status == "pending"]:
             self._made(pending, pending[0].stage)
 
+    def collect(self) -> None:
+        """Take in the runs that an earlier driver left under way, even if no stage asks for them any more."""
+        if self.code != MANUAL:
+            self.finish(run.number for run in self.runs if run.status == "pending" and self.place(run).receipt.exists())
+
     def table(self, runs: Sequence[Run]) -> RunTable:
         self.fix_grids()
 
@@ -237,18 +249,20 @@ class Campaign:
             -1, len(self.inputs)
         )
         values = list(map(known, runs))
-        outputs = {}
+        outputs, raw = {}, dict[str, Array]()
         for name in self.outputs.names:
             grid = self.outputs.grids.get(name)
             outputs[name] = np.full((len(runs), len(grid.positions)) if grid else len(runs), np.nan)
             for k, value in enumerate(row.get(name) for row in values):
                 if value is not None and (grid or not isinstance(value, Curve)):
                     outputs[name][k] = grid.sampled(value) if grid else value
+                if isinstance(value, Curve) and grid and not grid.indexed:
+                    raw.setdefault(name, np.full(len(runs), None))[k] = value
         gradients = {name: np.full(X.shape, np.nan) for name in self.outputs.gradients}
         for name, (k, run) in product(gradients, enumerate(runs)):
             for x, value in self.outputs.derivatives(name, run.readings).items():
                 gradients[name][k, self.inputs.names.index(x)] = value if isinstance(value, float) else np.nan
-        return RunTable(X, outputs, np.array([run.number for run in runs], dtype=int), gradients)
+        return RunTable(X, outputs, np.array([run.number for run in runs], dtype=int), gradients, raw)
 
     @property
     def _hopeless(self) -> bool:

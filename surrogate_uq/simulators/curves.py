@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 
 from ..core.codec import stored_as
+from ..core.errors import InputError
 from ..core.numeric import Array
 
-_COMPLETE = 0.9  # of the usual run's range: a shorter one has stopped early
+# A run has stopped early if it falls short of the usual one by this many times the scatter of the ends, held between
+# these shares of the range.
+_EARLY, _SHORTFALLS = 4.0, (1e-4, 0.05)
 _FINE_ENOUGH = 0.01  # the grid's error, over the deviation between runs
 _MOST_POSITIONS = 4096
 
@@ -118,6 +121,22 @@ def reduced(curve: Curve, how: str | float) -> float | str:
     )
 
 
+def require_within(along: Array, positions: Array, name: str) -> None:
+    slack = 1e-6 * np.ptp(along)
+    outside = positions[(positions < along[0] - slack) | (positions > along[-1] + slack)]
+    if len(outside):
+        raise InputError(
+            f"a measurement at {outside[0]:g} is outside {name}, which runs from {along[0]:g} to {along[-1]:g}. "
+            "Remove it, or check its unit."
+        )
+
+
+def at_positions(Y: Array, along: Array, positions: Array, name: str = "the curve") -> Array:
+    """Curves on the grid ``along``, read at other positions."""
+    require_within(along, positions, name)
+    return np.array([np.interp(positions, along, y) for y in Y]).reshape(len(Y), len(positions))
+
+
 @stored_as("grid")
 @dataclass(frozen=True)
 class Grid:
@@ -135,17 +154,19 @@ class Grid:
             return cls(np.arange(length, dtype=float), True, mesh)
         curves = [curve for curve in curves if curve.along is not None][:500]
         if isinstance(wanted, Sequence):
-            return cls(np.array(wanted, float))._measured(curves)
+            return cls(np.array(wanted, float)).measured(curves)
         ends = np.array([curve.positions[[0, -1]] for curve in curves])
         usual = np.array([np.quantile(ends[:, 0], 0.5, method="lower"), np.quantile(ends[:, 1], 0.5, method="higher")])
-        complete = np.all((ends - usual) * [1, -1] <= (1 - _COMPLETE) / 2 * np.ptp(usual), axis=1)
+        shortfalls = (ends - usual) * [1, -1] / np.ptp(usual)
+        scatter = -np.quantile(shortfalls, 0.1, axis=0)  # on the long side, where no early stop can widen it
+        complete = np.all(shortfalls <= np.clip(_EARLY * scatter, *_SHORTFALLS), axis=1)
         start, end = (ends[complete, 0].max(), ends[complete, 1].min()) if complete.any() else usual
         pooled = np.unique(np.clip(np.concatenate([curve.positions for curve in curves]), start, end))
         size = wanted or max(int(np.median([len(curve.values) for curve in curves])), 50)
         if wanted is None and len(pooled) <= 2 * size:
-            return cls(pooled)._measured(curves)
+            return cls(pooled).measured(curves)
         while True:
-            grid = cls(np.unique(np.quantile(pooled, np.linspace(0, 1, size))))._measured(curves)
+            grid = cls(np.unique(np.quantile(pooled, np.linspace(0, 1, size)))).measured(curves)
             if wanted or grid.fine or size >= min(_MOST_POSITIONS, len(pooled)):
                 return grid
             size *= 2
@@ -154,7 +175,7 @@ class Grid:
     def fine(self) -> bool:
         return self.error <= _FINE_ENOUGH
 
-    def _measured(self, curves: Sequence[Curve]) -> "Grid":
+    def measured(self, curves: Sequence[Curve]) -> "Grid":
         fitting, t, squares = [curve for curve in curves if not self.misfit(curve)], self.positions, []
         for curve in fitting:
             own = curve.positions

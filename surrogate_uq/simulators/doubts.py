@@ -7,8 +7,22 @@ import numpy as np
 from ..core.notes import Note
 from .campaign import Campaign
 from .coupling.command import ExternalCode
-from .curves import Curve
+from .curves import Curve, Grid
 from .outcome import RunFailure
+
+_NOTABLE_CUT = 0.002  # of a curve's range
+_MOST_MEASURED = 200  # curves, the last ones
+
+
+def coarse_grid_notes(name: str, grid: Grid, curves: list[Curve]) -> list[Note]:
+    """Measured again, since the runs that chose the grid may have been few, or unlike the later ones."""
+    stepped = [curve for curve in curves[-_MOST_MEASURED:] if not np.array_equal(curve.positions, grid.positions)]
+    grid = max(grid, grid.measured(curves[-_MOST_MEASURED:]) if stepped else grid, key=lambda grid: grid.error)
+    text = (
+        f"Putting {name} on {len(grid.positions)} common positions changes it by {100 * grid.error:.0f} % of the "
+        "spread between runs. Give it a finer grid."
+    )
+    return [] if grid.fine else [Note("coarse_grid", text)]
 
 
 def grid_notes(campaign: Campaign) -> list[Note]:
@@ -24,19 +38,12 @@ def grid_notes(campaign: Campaign) -> list[Note]:
                     f"{name}, {grid.misfit(curves[odd[0]])}. Nothing is extrapolated.",
                 )
             )
-        if not grid.fine:
-            notes.append(
-                Note(
-                    "coarse_grid",
-                    f"Putting {name} on {len(grid.positions)} common positions changes it by "
-                    f"{100 * grid.error:.0f} % of the spread between runs. Give it a finer grid.",
-                )
-            )
+        notes += coarse_grid_notes(name, grid, list(curves.values()))
         ends = [curve.positions[-1] for curve in curves.values()]
         if (
             "grid" not in campaign.outputs.specs[name]
             and not grid.indexed
-            and max(ends, default=-np.inf) > grid.positions[-1] + 0.02 * np.ptp(grid.positions)
+            and max(ends, default=-np.inf) > grid.positions[-1] + _NOTABLE_CUT * np.ptp(grid.positions)
         ):
             notes.append(
                 Note(

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
@@ -9,17 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import require, require_choice
-from ..core.numeric import Array, require_count
+from ..core.errors import SurrogateWarning, require, require_choice
+from ..core.numeric import Array, as_floats, require_count
 from ..inputs.joint import Inputs, require_inputs
 from .campaign import Campaign
 from .coupling.command import Command, ExternalCode
 from .coupling.live import LiveFunction
 from .coupling.outputs import Outputs
+from .doubts import coarse_grid_notes
 from .execution.dispatch import Policy
 from .outcome import SEED, Code
 from .store.database import Store
 from .store.versions import current_version
+
+_COARSE_GRID = (
+    "The positions that the first call chose lose detail of {}. Make the first call a whole design, or read the curves "
+    "with along=."
+)
 
 
 class Simulator:
@@ -27,7 +34,7 @@ class Simulator:
 
     A failed run is NaN; ``runs()`` gives its reason. With several outputs the result has shape (n, outputs).
     A function may return a curve, as an array or a pair (positions, values): the result then has a column for each
-    position in ``along``.
+    position in ``along``, which the first call fixes.
 
     Parameters
     ----------
@@ -94,13 +101,21 @@ class Simulator:
         self._scratch = tempfile.TemporaryDirectory() if folder is None else None
         self._folder = Path(self._scratch.name if self._scratch else folder)  # type: ignore[arg-type]
 
-    def __call__(self, X: Any) -> Array:
+    def __call__(self, X: Any, *, along: Any = None) -> Array:
+        """With ``along``, a curve is read at those positions, from each run's own steps."""
         X = self.inputs.points(X)
         if self.costly:
             with Store(self._folder) as store:
                 campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
                 table = campaign.table(campaign.run(X, "call"))
-            columns = table.outputs
+            columns = dict(table.outputs)
+            for name, grid in self._outputs.grids.items():
+                if name in self.output_names and along is not None:
+                    columns[name] = table.read_at(name, grid, np.ravel(as_floats(along, "along")))
+                elif name in self.output_names and not grid.indexed:
+                    curves = [run.outputs[name] for run in campaign.runs if run.status == "ok"]
+                    if coarse_grid_notes(name, grid, curves):
+                        warnings.warn(_COARSE_GRID.format(name), SurrogateWarning, stacklevel=2)
             for values in columns.values():
                 values[~table.ok] = np.nan
         else:

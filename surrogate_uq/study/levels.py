@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from ..analyses.calibration.api import at_positions
 from ..core import plotting as plotting
+from ..core.errors import StudyError
 from ..core.numeric import Array, first_occurrences, varies
 from ..design.plans import extend_design, fitting_rows
 from ..inputs.joint import Inputs
 from ..simulators.campaign import Campaign
+from ..simulators.curves import at_positions
 from ..simulators.outcome import digest
 from ..simulators.run_table import RunTable
 from .context import Context, Level
@@ -23,9 +24,16 @@ _RUNS_PER_INPUT, _MOST_RUNS = 50, 600  # beyond these a coarse code's surrogate 
 def opened_levels(context: Context) -> list[Level]:
     study, campaign, levels = context.study, context.campaign, []
     for number, (section, level) in enumerate(study.levels, 1):
+        constants = {name: int(value) if value == int(value) else value for name, value in section.set.items()}
+        lineage = digest(constants, section.model_dump(include={"command", "python", "templates"}))
         own = level.code and Campaign(
-            campaign.store, level.code, level.outputs, level.inputs, campaign.policy, digest(section.set)
+            campaign.store, level.code, level.outputs, level.inputs, campaign.policy, digest(constants), lineage
         )
+        if own:  # its place in the study file may have changed
+            moved = [run for run in own.runs if run.stage.partition(":")[0] != f"coarse {number}"]
+            for run in moved:
+                run.stage = "".join([f"coarse {number}", *run.stage.partition(":")[1:]])
+            campaign.store.save(moved)
         levels.append(
             Level(
                 f"coarse {number}",
@@ -54,6 +62,13 @@ def planned_runs(study: Study, costs: list[float], agreements: list[float]) -> t
         wanted = max(min(int(share * budget / cost), most) if 0 < cost < 0.5 and budget else 0, pilot_size(study))
         counts.append(0 if section.table else section.runs or (wanted if budget else most))
     return max(budget - int(np.ceil(np.dot(counts, costs) - 1e-9)), pilot_size(study)), counts
+
+
+def most_design_runs(study: Study) -> int:
+    """In full runs. A level's own ``runs`` can take it beyond the design's."""
+    costs = [section.cost or 0.0 for section, _ in study.levels]
+    fine, counts = planned_runs(study, costs, [0.99] * len(costs))
+    return max(study.design_runs, fine + int(np.ceil(np.dot(counts, costs) - 1e-9)))
 
 
 def plan_in_words(study: Study) -> str:
@@ -95,7 +110,10 @@ def designed(context: Context) -> Context:
     for level in levels:
         if level.campaign:
             level.campaign.outputs.grids |= study.outputs.grids
-        runs = level.campaign.run(level.placed(piloted), level.name) if level.campaign else []
+        try:
+            runs = level.campaign.run(level.placed(piloted), level.name) if level.campaign else []
+        except StudyError as error:
+            raise StudyError(f"{level.name}: {error}") from None
         seconds = [np.median([run.seconds for run in part]) if part else 0.0 for part in (runs, fine)]
         costs.append(level.cost or (float(np.clip(seconds[0] / seconds[1], 1e-4, 1)) if all(seconds) else 0.0))
         agreements.append(_agreement(pilot, level.campaign.table(runs)) if level.campaign else 0.0)
@@ -119,7 +137,9 @@ def designed(context: Context) -> Context:
                 )
                 return np.vstack([start[len(kept) :], more])
 
-            X = context.kept_points(f"{level.name} {context.key(study.design.space)}", count, following)[:count]
+            X = context.kept_points(
+                f"coarse design {context.key(level.campaign.version, study.design.space)}", count, following
+            )[:count]
             table = level.campaign.table(level.campaign.run(level.placed(np.vstack([piloted, X])), level.name))
             table = table[first_occurrences(table.numbers)]
         made.append(replace(level, table=table, cost=cost))

@@ -120,8 +120,10 @@ def conduct(
             done |= {
                 k: _attempted(stage, name, context) for k, (stage, name) in enumerate(work) if stage.most_runs(study)
             }
-            campaign.confirm_failures()
-            campaign.drop_unwanted()
+            for each in filter(None, [campaign, *(level.campaign for level in context.levels)]):
+                each.collect()
+                each.confirm_failures()
+                each.drop_unwanted()
         except WaitingForRuns:
             raise WaitingForRuns(manual.ask(study, campaign)) from None
         finally:

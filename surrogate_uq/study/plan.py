@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 
 from ..core.errors import located, require
+from ..core.notes import Note
 from .file.loading import read_study
 from .file.schema import parse
 from .file.study import Study
@@ -38,4 +39,12 @@ def load_plan(path: str | os.PathLike[str], *, detect_rounding: bool = True) -> 
                 with located(place):
                     stages[-1].outputs(study)
                     stages[-1].check(study)
+    seeded = not isinstance(study.code, str | None) and study.code.seeded
+    for stage in stages:
+        if seeded and stage.takes_differences and stage.most_runs(study):
+            text = (
+                f"The {stage.label} takes differences between nearby runs, but each run has its own seed, so it will "
+                "measure the noise and cannot be trusted. Remove it, or fix the solver's seed."
+            )
+            study.notes.append(Note("differences_of_noise", text))
     return Plan(study, stages, calibration)

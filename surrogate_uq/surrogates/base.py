@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -101,6 +102,8 @@ class Surrogate(RegressorMixin, BaseEstimator):
             require_inputs(self.inputs)
         columns = self.inputs.columns if self.inputs else Columns.of(X)
         several = self.__sklearn_tags__().target_tags.multi_output
+        if gradients is not None and (given := column_names(X)) and column_names(gradients) is None:
+            gradients = _in_order(gradients, given, columns.names)
         X = columns.indexed(X, "X") if self.inputs or columns.levels else X
         X, y = validate_data(self, X, y, dtype=np.float64, order="C", copy=True, multi_output=several, y_numeric=True)
         y = check_array(y, dtype=np.float64, ensure_2d=False, copy=True, input_name="y")
@@ -109,7 +112,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
         noise = self._noise(noise, y)
         gradients, levels = self._gradients(gradients, columns, X, y), checked_levels(cheaper, columns, X, y)
         if y.ndim == 1:
-            return self.fit_runs(Runs(X, y, noise, gradients=gradients, cheaper=levels), columns)
+            return self.fit_runs(Runs(X, y, noise, gradients=gradients, cheaper=levels), columns)._announced()
         each = (
             Runs(
                 X,
@@ -122,6 +125,12 @@ class Surrogate(RegressorMixin, BaseEstimator):
         )
         self.estimators_ = [clone(self).fit_runs(runs, columns) for runs in each]
         self.columns_ = columns
+        return self._announced()
+
+    def _announced(self) -> Self:
+        """What was given but set aside is said at once, since a user may only go on to predict."""
+        for note in dict.fromkeys(note for part in self.parts for note in part.notes):
+            warnings.warn(note, SurrogateWarning, stacklevel=4)
         return self
 
     def _noise(self, noise: Any, y: Array) -> Array | None:
@@ -282,6 +291,17 @@ class TransformParameter:
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         return {name: vars(self)[name] for name in sorted(inspect.signature(type(self)).parameters)}
+
+
+def _in_order(gradients: Any, given: list[str], names: Sequence[str]) -> Any:
+    """An array of gradients follows the columns of the frame that it comes with."""
+    try:
+        array = np.array(gradients, float)
+    except (TypeError, ValueError):
+        return gradients  # to be refused with the other faults
+    if array.ndim < 2 or array.shape[1] != len(given):
+        return gradients
+    return np.stack([array[:, given.index(name)] if name in given else array[:, 0] * np.nan for name in names], axis=1)
 
 
 def checked_levels(cheaper: Any, columns: Columns, X: Array, y: Array) -> tuple[Runs, ...]:

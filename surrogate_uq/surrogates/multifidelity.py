@@ -17,11 +17,12 @@ from .common.runs import Runs
 from .common.scales import InputScale, OutputScale, one_signed
 from .kriging.estimator import Kriging
 from .kriging.noise import Noise
-from .kriging.search import Search, Trial, View
+from .kriging.search import Search, Trial, View, named_trend
 from .selection.auto import AutoSurrogate, Selection
 from .selection.race import Race
 
 _ADVANTAGE, _RELIANCE = 0.9, 2.0  # its error over the fine runs' own, and the coarse code's part in it over its error
+_WELL_LINKED = 0.01  # 1 − Q²
 LINKS = ("coarse_corrected", "coarse_as_input")
 
 
@@ -152,12 +153,16 @@ class MultiFidelity(AutoSurrogate):
         return race, refusals
 
     def enter_first(self, race: Race) -> None:
+        """A level builds on the cheaper ones, so those are linked directly only if it is of little use."""
+        cheaper = race.runs.cheaper
+        for k, level in enumerate(cheaper):
+            if varies(level.y) and varies(race.runs.y) and race.least_error > _WELL_LINKED:
+                self._enter_links(race, level, cheaper[k + 1 :])
+
+    def _enter_links(self, race: Race, level: Runs, cheaper: tuple[Runs, ...]) -> None:
         runs, started = race.runs, time.perf_counter()
-        if not runs.cheaper or not varies(runs.cheaper[0].y) or not varies(runs.y):
-            return
-        level = runs.cheaper[0]
         if "surrogate" not in level.memo:
-            kept = replace(level[np.delete(np.arange(len(level)), self.suspects(level))], cheaper=runs.cheaper[1:])
+            kept = replace(level[np.delete(np.arange(len(level)), self.suspects(level))], cheaper=cheaper)
             level.memo["surrogate"] = self.fitted(kept), kept.X
         coarse, X = level.memo["surrogate"]
         checked = coarse.validation
@@ -202,7 +207,7 @@ def _corrections(runs: Runs) -> list[Member]:
     for view in _views(runs):
         linear, search = Basis.monomials(view.scale, 1), _search()
         blind = replace(view, scale=replace(view.scale, factor=np.append(view.scale.factor[:-1], 0)))
-        for trend in [linear.with_terms(linear.terms[[0, -1]]), *[linear] * (len(runs) >= 2 * d + 2)]:
+        for trend in [named_trend("last", view.scale), *[linear] * (len(runs) >= 2 * d + 2)]:
             first = search.attempt(
                 blind, trend, *(replace(search.guess(blind, "matern52", s, 1e-4), pooling=0.3) for s in (1.5, 0.4))
             )

@@ -34,6 +34,7 @@ def test_the_answers_use_the_posterior_and_it_is_paid_for_once(tmp_path):
     [
         ("t,v,error,ends\n1,1,0.1,3.5\n2,2,0.1,3.5", "unknown column 'ends'", 0),
         ("t,v (mV),error\n1,1,0.1", "is in mV", 0),
+        ("t,v,error (mV)\n1,1,0.1", "error is in mV", 0),
         ("time,v,error\n1,1,0.1", "unknown column 't'", 0),
         ("t,v,error\n5,1,0.1", "outside v, which runs from 0 to 4", 1),
     ],
@@ -43,6 +44,27 @@ def test_wrong_measurements_are_refused_at_once(tmp_path, data, message, runs):
     with pytest.raises(uq.InputError, match=message):
         uq.run_study(shell_study(tmp_path, CURVE, outputs=OUTPUTS, rest=REST))
     assert len(calls(tmp_path)) == runs
+
+
+def test_a_first_run_that_stops_early_does_not_block_the_study(tmp_path, no_report):
+    write(tmp_path, "t,v,error\n1,1.5,0.01\n4,4.5,0.01", "data.csv")
+    script = "case $PWD in *01) exit 1;; *02) end=2;; *) end=4;; esac\n" + CURVE.replace("-v a", "-v end=$end -v a")
+    study = shell_study(tmp_path, script.replace("<= 4", "<= end"), outputs=OUTPUTS, rest=REST)
+    with pytest.raises(uq.InputError, match="from 0 to 2.*run again"):
+        uq.run_study(study)
+    assert len(calls(tmp_path)) == 2 and holds(uq.run_study(study).calibration.parameters["a"], 1)
+    paid = calls(tmp_path)
+    write(tmp_path, "t,v,error\n4,4.5,0.01\n1,1.5,0.01", "data.csv")
+    edit(study, '["a", "b"]', '["b", "a"]')
+    assert uq.run_study(study).runs["failed"] == 2 and calls(tmp_path) == paid
+
+
+def test_a_mistyped_column_of_levels_is_refused(tmp_path):
+    write(tmp_path, "material,y\nalu,1", "data.csv")
+    study = shell_study(tmp_path, "", rest='[calibration]\ndata = "data.csv"\nparameters = ["a"]\nnoise = 1')
+    edit(study, "[simulator]", 'metal = { law = "categorical", levels = ["steel", "alu"] }\n[simulator]')
+    with pytest.raises(uq.InputError, match="unknown column 'material'"):
+        uq.run_study(study)
 
 
 @needs("ccx")

@@ -69,6 +69,17 @@ def test_fit_takes_text_as_a_category_and_names_wild_rows(tmp_path):
     table = write(tmp_path, "\n".join(["load,metal,stress", *lines]), "runs.csv")
     result = fit(table, ["stress"], [], ["chaos"], tmp_path / "out", PLAIN)
     assert result.surrogates["stress"].q2_ > 0.999 and warns(result, "suspect_runs", "row 5 of the table")
+    text, notes = predict(result.folder, write(tmp_path, "load\n1.5", "points.csv"), 0.95, PLAIN)
+    assert list(map(float, text.splitlines()[1].split(","))) == pytest.approx([1.5, 2.25, 1.5, 3, 0], abs=1e-3)
+    assert "levels_averaged" in [note.code for note in notes]
+
+
+def test_an_imported_function_gets_its_seed_and_differences_of_it_are_warned_of(tmp_path):
+    write(tmp_path, "def solve(x, seed=None):\n    return x + seed", "solver.py")
+    write(tmp_path, "from solver import solve as f", "model.py")
+    text = '[inputs]\nx = { law = "uniform", low = 0, high = 1 }\n[simulator]\npython = "model.py:f"\n[outputs]\ny = {}'
+    said = "".join(check(write(tmp_path, text + "\n[taylor]"), None))
+    assert "seed = " in said and "will measure the noise" in said
 
 
 def test_a_wild_run_is_named_with_its_folder(tmp_path):

@@ -71,3 +71,18 @@ def test_no_coarse_run_is_repeated_when_decks_round_or_a_law_changes(tmp_path, n
     edit(study, "high = 1", "high = 1.1")
     uq.run_study(study)
     assert len(first) < len((tmp_path / "coarse.log").read_text().splitlines()) < 1.4 * len(first)
+
+
+def test_edits_that_change_no_level_buy_no_run(tmp_path, no_report):
+    write(tmp_path, MODEL, "model.py")
+    head = STUDY.partition("[[fidelity]]")[0].replace('"kriging"', '"linear"').replace("v = {}", "")
+    first, second = (
+        f"[[fidelity]]\nset = {{ cells = {cells} }}\ncost = 0.1\nruns = {n}\n" for cells, n in ((10, 9), (20, 7))
+    )
+    study = write(tmp_path, head + first + second)
+    uq.run_study(study)
+    paid = calls(tmp_path)
+    write(tmp_path, head + second + first.replace("10", "10.0"))
+    write(tmp_path, f"{MODEL}VERSION = 2", "model.py")
+    result = uq.run_study(study, harmless_change=True)
+    assert calls(tmp_path) == paid and result.runs["coarse"] == {"coarse 1": 7, "coarse 2": 9}

@@ -8,7 +8,22 @@ import sys
 import meshio
 import numpy as np
 import pytest
-from support import QUICK, ROOT, TWO_INPUTS, calls, edit, holds, needs, pipeline, rows, shell_study, warns, write
+from scipy import stats
+from support import (
+    QUICK,
+    ROOT,
+    TWO_INPUTS,
+    calls,
+    edit,
+    holds,
+    needs,
+    pipeline,
+    rows,
+    shell_study,
+    uniforms,
+    warns,
+    write,
+)
 
 import surrogate_uq as uq
 
@@ -64,6 +79,23 @@ def test_a_function_gives_an_array_or_a_pair_and_the_store_keeps_it(tmp_path):
         database.execute("UPDATE arrays SET data = x'00'")
     with pytest.raises(uq.InputError, match="damaged"):
         simulator([[0.2]])
+
+
+@pytest.mark.parametrize("overshoot", [0, 0.01])
+def test_one_run_that_stops_a_little_early_does_not_cut_the_others(overshoot):
+    def ramp(x1):
+        return (t := np.linspace(0, 9.8 if x1 == 0 else 10 + overshoot * x1, 20)), x1 * t
+
+    simulator = uq.Simulator(ramp, uniforms(1))
+    assert np.isnan(simulator(np.linspace(0, 1, 12)[:, None])[:, 0]).tolist() == [True] + [False] * 11
+    assert simulator.along[-1] >= 10 and "stops early" in simulator.runs().reason[1]
+
+
+def test_a_peak_between_the_grids_positions_still_fails(tmp_path, no_report):
+    script = """awk -v a=$1 -v b=$2 'BEGIN { print "t,v\\n0,0\\n" 0.1 + 0.3 * b "," a "\\n0.5,0\\n1,0" }' > out.csv"""
+    outputs = 'v = { file = "out.csv", column = "v", along = "t", grid = [0, 0.5, 1] }'
+    study = shell_study(tmp_path, script, outputs=outputs, rest="[[failure]]\nabove = 1.4\nbudget = 30")
+    assert uq.run_study(study).outputs["v"]["failures"][0].estimate == pytest.approx(stats.norm.sf(2), rel=0.02)
 
 
 def test_a_field_on_cells_and_a_run_on_another_mesh(tmp_path):

@@ -113,3 +113,19 @@ def test_a_folder_begun_with_rounded_measurements_as_exact_keeps_its_runs_and_is
     uq.run_study(study)
     edit(study, ", resolution = 0", "")
     assert warns(uq.run_study(study), "rounding_ignored") and len(calls(tmp_path)) == 8
+
+
+def test_a_run_that_was_under_way_at_a_kill_is_collected_though_nothing_asks_for_it(tmp_path, monkeypatch):
+    def killed(campaign, results):
+        raise SystemExit
+
+    study = shell_study(tmp_path, 'echo "y = $1"')
+    uq.run_study(study)
+    with open(study, "a") as file:
+        file.write("[[failure]]\nabove = 1.4\nbudget = 20")
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr("surrogate_uq.simulators.campaign.Campaign._commit", killed)
+        patch.setattr("surrogate_uq.simulators.campaign.Campaign._room", lambda campaign: 1)
+        uq.run_study(study)
+    edit(study, "[[failure]]\nabove = 1.4\nbudget = 20", "")
+    assert uq.run_study(study).runs["ok"] == 9 == len(calls(tmp_path))

@@ -6,7 +6,7 @@ from support import uniforms, warns
 
 import surrogate_uq as uq
 from surrogate_uq.surrogates.common.runs import Runs
-from surrogate_uq.surrogates.kriging.gradients import contradicted_inputs
+from surrogate_uq.surrogates.kriging.gradient_checks import contradicted_inputs
 
 SQUARE = uniforms(2)
 TEST = SQUARE.sample(1000, 9)
@@ -49,7 +49,8 @@ def test_an_unrelated_coarse_code_is_ignored_and_said_to_be():
     def fine(X):
         return np.exp(X[:, 0] * X[:, 1])
 
-    model = fitted(fine, (wave, 60))
+    with pytest.warns(uq.SurrogateWarning, match="do not help"):
+        model = fitted(fine, (wave, 60))
     assert error(model, fine) <= 1.5 * error(fitted(fine), fine)
     assert warns(uq.propagate(model, SQUARE, n=256), "coarse_runs_ignored")
 
@@ -57,6 +58,11 @@ def test_an_unrelated_coarse_code_is_ignored_and_said_to_be():
 def test_three_levels():
     model = fitted(lambda X: 3 * (wave(X) + X[:, 0] ** 2) + 1, (lambda X: wave(X) + X[:, 0] ** 2, 20), (wave, 80))
     assert error(model, lambda X: 3 * (wave(X) + X[:, 0] ** 2) + 1) < 1e-3
+
+
+def test_a_useless_level_does_not_hide_a_cheaper_one():
+    model = fitted(lambda X: 2 * wave(X) + 1, (lambda X: np.sin(999 * X[:, 0]), 12), (wave, 60))
+    assert error(model, lambda X: 2 * wave(X) + 1) < 1e-3
 
 
 def test_gradients_help_even_when_some_are_missing_or_inexact(tmp_path):
@@ -73,5 +79,24 @@ def test_only_wrong_gradients_are_set_aside():
         X = uq.make_design(SQUARE, 25, method="lhs", rng=seed)
         found = [set(contradicted_inputs(Runs(X, wave(X), gradients=slopes(X) * k))) for k in (1, -1, [1, 1000])]
         assert found == [set(), {0, 1}, {1}]
-    model = uq.Kriging(inputs=SQUARE).fit(X, wave(X), gradients=slopes(X) * [-1, 1])
+    with pytest.warns(uq.SurrogateWarning, match="contradict"):
+        model = uq.Kriging(inputs=SQUARE).fit(X, wave(X), gradients=slopes(X) * [-1, 1])
     assert warns(uq.propagate(model, SQUARE, n=256), "gradients_contradicted", "x1") and error(model, wave) < 0.05
+
+
+@pytest.mark.parametrize(
+    "slip", [lambda G: 2 * G, lambda G: G[:, ::-1], lambda G: 0 * G], ids=["twice", "swapped", "nil"]
+)
+def test_milder_slips_in_the_gradients_are_reported(slip):
+    X = uq.maximin_lhs(SQUARE, 24, rng=0)
+    with pytest.warns(uq.SurrogateWarning, match="The derivatives"):
+        uq.Kriging("matern52").fit(X, wave(X), gradients=slip(slopes(X)))
+
+
+@pytest.mark.filterwarnings("error::surrogate_uq.SurrogateWarning")
+def test_an_array_of_gradients_follows_its_frame():
+    X = uq.maximin_lhs(SQUARE, 20, rng=0)
+    model = uq.Kriging("matern52", inputs=SQUARE).fit(
+        SQUARE.to_frame(X)[["x2", "x1"]], wave(X), gradients=slopes(X)[:, ::-1]
+    )
+    assert error(model, wave) < 1e-3

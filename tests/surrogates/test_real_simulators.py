@@ -1,6 +1,7 @@
 """Wild runs, noise, jumps and categories. Each claim is tested on several designs."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import holds, normals, uniforms, warns
 
@@ -27,7 +28,9 @@ def error(model, X, y):
     return np.mean((model.predict(X) - y) ** 2) / y.var()
 
 
-@pytest.mark.parametrize(("seed", "wrong"), [(1, [-9999] * 3), (0, [50, -30, 12]), (0, [5, -3, 6]), (2, [9, -3, 1e30])])
+@pytest.mark.parametrize(
+    ("seed", "wrong"), [(1, [-9999] * 3), (0, [50, -30, 12]), (0, [5, -3, 6]), (2, [9, -3, 1e30]), (2, [7, 1, 9])]
+)
 def test_wild_runs_are_named_and_left_out(seed, wrong, tmp_path):
     X = uq.maximin_lhs(CUBE, 80, rng=seed)
     y = smooth(X)
@@ -74,6 +77,19 @@ def test_intervals_follow_a_noise_that_varies(points, repeats):
         assert warns(spread, "noisy_output") and holds(spread.std, y.std()) and spread.std.estimate > smooth(TEST).std()
 
 
+def test_the_only_run_of_a_rare_level_is_not_wild():
+    inputs = uq.Inputs({**CUBE.laws, "state": uq.laws.categorical(["sound", "cracked"], [0.96, 0.04])})
+    X = uq.maximin_lhs(inputs, 25, rng=0)
+    model = uq.Kriging("matern52", inputs=inputs).fit(X, X[:, 0] + 10 * X[:, 3])
+    assert X[:, 3].sum() == 1 and not len(model.suspect_runs_)
+
+
+def test_a_small_regime_beyond_a_jump_is_not_taken_for_a_kink():
+    X = uq.maximin_lhs(CUBE, 100, rng=2)
+    y = smooth(X) + 4 * (X[:, 0] + X[:, 1] > 1.7)
+    assert uq.AutoSurrogate(candidates=["regimes"]).fit(X, y).predict(X) == pytest.approx(y, abs=0.05)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_each_side_of_a_jump_is_fitted_as_smooth(seed, tmp_path):
     def buckled(X):
@@ -85,6 +101,12 @@ def test_each_side_of_a_jump_is_fitted_as_smooth(seed, tmp_path):
     low, high = model.predict_interval(TEST)
     assert np.median(np.abs(model.predict(TEST) - buckled(TEST))) < 1e-3 and not len(model.suspect_runs_)
     assert np.mean((low <= buckled(TEST)) & (buckled(TEST) <= high)) > 0.88
+    exact, spread = (
+        buckled(uq.make_design(CUBE, 2**16, method="sobol", rng=0)),
+        uq.propagate(model, CUBE, n=2**14, rng=0),
+    )
+    assert holds(spread.mean, exact.mean()) and np.ptp(spread.mean.interval) < 0.5 and model.q2_interval_[0] < 0.99
+    assert holds(spread.quantiles[0.975], np.quantile(exact, 0.975)) and np.ptp(spread.quantiles[0.975].interval) < 0.1
 
 
 @pytest.mark.filterwarnings("ignore::surrogate_uq.SurrogateWarning")
@@ -129,3 +151,17 @@ def test_a_few_runs_that_carry_the_error_widen_q2():
     model = uq.Linear().fit(X, y)
     low, high = model.q2_interval_
     assert (1 - low) > 10 * (1 - high) and warns(uq.propagate(model, CUBE, n=256), "uneven_error")
+
+
+def test_levels_go_by_label_in_a_law_and_in_a_simulator():
+    odds = pd.Series({"alu": 0.1, "steel": 0.9})
+    simulator = uq.Simulator("10 * (metal == 'alu')", uq.Inputs({"metal": uq.laws.categorical(["steel", "alu"])}))
+    for law in (
+        uq.laws.categorical(odds),
+        uq.laws.categorical(dict(odds)),
+        uq.laws.categorical(["steel", "alu"], odds),
+    ):
+        mean = uq.propagate(simulator, uq.Inputs({"metal": law}), n=4096, rng=0).mean
+        assert mean.estimate == pytest.approx(1, abs=0.02)
+    with pytest.raises(uq.InputError, match="probabilities are for"):
+        uq.laws.categorical(["steel", "tin"], odds)

@@ -1,23 +1,25 @@
 """The entry point for calibration."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...core.errors import InputError, require, require_choice
+from ...core.errors import InputError, located, require, require_choice
 from ...core.numeric import Array, Frame, Seed, as_floats, require_count
 from ...core.threads import callers_blas_threads, one_blas_thread
 from ...inputs.columns import Columns
 from ...inputs.joint import Inputs, require_inputs
+from ...simulators.curves import at_positions
 from ...simulators.simulator import Simulator
 from ...surrogates.field.estimator import FieldSurrogate
 from ..model import ModelLike, Predictor, input_names
 from .evidence import Evidence
 from .inference import Inference
-from .likelihood import Unknowns
+from .predictors import own_error
 from .result import Calibration
+from .unknowns import Unknowns
 
 
 def check_unknowns(unknowns: Unknowns) -> None:
@@ -47,18 +49,6 @@ def check_unknowns(unknowns: Unknowns) -> None:
     )
 
 
-def at_positions(Y: Array, along: Array, positions: Array, name: str = "the curve") -> Array:
-    """Curves on the grid ``along``, read at other positions."""
-    slack = 1e-6 * np.ptp(along)
-    outside = positions[(positions < along[0] - slack) | (positions > along[-1] + slack)]
-    if len(outside):
-        raise InputError(
-            f"a measurement at {outside[0]:g} is outside {name}, which runs from {along[0]:g} to {along[-1]:g}. "
-            "Remove it, or check its unit."
-        )
-    return np.array([np.interp(positions, along, y) for y in Y]).reshape(len(Y), len(positions))
-
-
 def infer(
     unknowns: Unknowns,
     simulate: Callable[[Array], Array] | None,
@@ -66,8 +56,9 @@ def infer(
     budget: int,
     batch: int | None,
     rng: np.random.Generator,
+    errors: Callable[[Array], Array] | None = None,
 ) -> Calibration:
-    inference = Inference(unknowns, *runs, rng)
+    inference = Inference(unknowns, *runs, rng, errors)
     with one_blas_thread():
         if simulate is not None:
             inference.buy(simulate, budget, batch)
@@ -94,11 +85,12 @@ def calibrate(
     Parameters
     ----------
     simulator : a simulator, or a function (n, d) -> (n,) or (n, m), NaN for a crash
-        With None, only ``runs`` are used.
+        With None, only ``runs`` are used. A fitted surrogate may stand in, and its error then enters the posterior.
     inputs : Inputs
         The parameters' laws are their priors.
     observed : array (m,) or (experiments, m)
         NaN where nothing was measured. For an output that is one number, a list holds one for each experiment.
+        The outputs of a ``Simulator`` may be given by name, in a DataFrame, a Series or a dict.
     noise : float or array, optional
         The measurements' standard deviation. By default it is estimated: one for each named output of a
         ``Simulator``, and otherwise one for all.
@@ -107,7 +99,7 @@ def calibrate(
     conditions : DataFrame or dict, optional
         The inputs that each experiment set.
     along : array (m,), optional
-        Where a curve was measured, if not at the positions that a ``Simulator`` gives.
+        Where a curve was measured, if not at the positions that a ``Simulator`` or a ``FieldSurrogate`` gives.
     discrepancy : bool
         Allow for a smooth error of the model, of unknown size.
     budget : int
@@ -134,20 +126,18 @@ def calibrate(
     require_inputs(inputs)
     require_count("budget", budget, 0)
     require_count("batch", 1 if batch is None else batch)
+    require(isinstance(discrepancy, bool | np.bool_), f"discrepancy must be True or False; got {discrepancy!r}.")
+    require(not isinstance(parameters, str), f"parameters must be a list of names; got {parameters!r}.")
+    paired = isinstance(runs, tuple | list) and len(runs) == 2 and all(isinstance(part, Sized) for part in runs)
+    require(runs is None or (paired and len(runs[0]) == len(runs[1])), "runs must be a pair (X, Y) of equal lengths.")
     require(
         runs is not None or (simulator is not None and budget), "without a simulator and a budget, give runs=(X, Y)."
     )
     settings = _conditions(conditions, inputs)
-    try:
-        values = np.array(observed, float)
-        noises = np.broadcast_to(np.nan if noise is None else as_floats(noise, "noise"), values.shape)
-    except (TypeError, ValueError):
-        raise InputError("observed must hold numbers, and noise one number or one for each of them.") from None
-    require(values.ndim <= 2 and not np.isinf(values).any(), "observed must be a list or a table of finite numbers.")
-    names = list(parameters or (name for name in inputs.varying.names if name not in settings))
-    positions = None if along is None else as_floats(along, "along")
     named = simulator.output_names if isinstance(simulator, Simulator) else ["the output"]
-
+    values, noises = _measurements(observed, noise, named)
+    names = list((name for name in inputs.varying.names if name not in settings) if parameters is None else parameters)
+    positions = None if along is None else as_floats(along, "along")
     taken = input_names(simulator.estimators_[0] if isinstance(simulator, FieldSurrogate) else simulator)
     require(
         not taken or set(inputs.varying.names) <= set(taken) <= set(inputs.names),
@@ -159,19 +149,25 @@ def calibrate(
         f"{len(names)} parameter(s) need at least {least} runs. Raise the budget.",
     )
 
+    errors, notes = own_error(simulator, inputs)
+
     def at_sites(Y: Any) -> Array:
-        Y = np.asarray(Y, float)
-        Y, grid = (
-            np.where(np.isfinite(Y), Y, np.nan).reshape(len(Y), -1),
-            simulator.along if isinstance(simulator, Simulator) else None,
-        )
-        return Y if grid is None or positions is None else at_positions(Y, grid, positions)
+        """Along the last axis, from the model's own positions."""
+        grid = simulator.along_ if isinstance(simulator, FieldSurrogate) else None
+        grid = simulator.along if isinstance(simulator, Simulator) else grid
+        if grid is None or positions is None or Y.shape[-1] != len(grid):
+            return Y
+        return at_positions(Y.reshape(-1, len(grid)), grid, positions).reshape(*Y.shape[:-1], -1)
+
+    def points(X: Array) -> Any:
+        return inputs.to_frame(X)[taken] if taken else X.copy()
 
     def simulate(X: Array) -> Array:
         assert simulator is not None
         with callers_blas_threads():
-            points = inputs.to_frame(X)[taken] if taken else X.copy()
-            return at_sites(simulator.predict(points) if isinstance(simulator, Predictor) else simulator(points))
+            if isinstance(simulator, Simulator):
+                return _as_rows(simulator(points(X), along=positions))
+            return at_sites(_as_rows((simulator.predict if isinstance(simulator, Predictor) else simulator)(points(X))))
 
     def unknowns(sites: int) -> Unknowns:
         shape = (-1, 1) if sites == 1 and values.ndim < 2 else (-1, values.shape[-1] if values.ndim else 1)
@@ -207,15 +203,14 @@ def calibrate(
         if values.ndim
         else 1
     )
-    require(
-        runs is None or (len(runs) == 2 and len(runs[0]) == len(runs[1])),
-        "runs must be a pair (X, Y) of equal lengths.",
-    )
     # One run tells the output's shape, so that a mistake in it costs no more.
     X = inputs.points(runs[0], "the runs' X") if runs else inputs.at_normal(np.zeros((1, len(inputs))))
     for name, column in settings.items() if runs is None else ():
         X[:, inputs.names.index(name)] = column[0]
-    Y, probed = at_sites(runs[1]) if runs else simulate(X), int(runs is None)
+    Y, probed = (
+        at_sites(_as_rows(_by_output(runs[1], named, "the runs' Y"))) if runs else simulate(X),
+        int(runs is None),
+    )
     if probed and Y.shape[1] == 1 and np.isnan(Y).all() and values.ndim:  # a crash, which shows no shape
         raise InputError("the first run, at the priors' medians, failed. Mend it, or give earlier runs in runs=(X, Y).")
     result = infer(
@@ -225,8 +220,45 @@ def calibrate(
         budget - probed,
         batch,
         np.random.default_rng(rng),
+        errors and (lambda X: at_sites(errors(points(X)))),
     )
-    return replace(result, n_runs=result.n_runs + probed)
+    return replace(result, n_runs=result.n_runs + probed).warned(*notes)
+
+
+def _as_rows(Y: Any) -> Array:
+    Y = np.asarray(Y, float)
+    return np.where(np.isfinite(Y), Y, np.nan).reshape(len(Y), -1)
+
+
+def _by_output(given: Any, outputs: list[str], what: str) -> Any:
+    """Values labelled with outputs' names, in their order and with NaN for the rest. Others are left as they are."""
+    import pandas as pd
+
+    labels = list(given.keys()) if isinstance(given, Mapping | pd.Series | pd.DataFrame) else []
+    if not labels or not all(isinstance(label, str) for label in labels):
+        return given
+    if len(outputs) == 1 and labels != outputs:  # the positions of a curve, or the names of experiments
+        return given
+    with located(what):
+        for label in labels:
+            require_choice("output", label, outputs)
+    return np.stack(np.broadcast_arrays(*(np.array(given.get(name, np.nan), float) for name in outputs)), axis=-1)
+
+
+def _measurements(observed: Any, noise: Any, outputs: list[str]) -> tuple[Array, Array]:
+    """The values, and each one's noise or NaN."""
+    try:
+        values = np.array(_by_output(observed, outputs, "observed"), float)
+        stds = _by_output(noise, outputs, "noise")
+        stds = np.nan if noise is None else as_floats(noise, "noise") if stds is noise else stds
+        noises = np.broadcast_to(stds, values.shape)
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        raise InputError("observed must hold numbers, and noise one number or one for each of them.") from None
+    require(values.ndim <= 2 and not np.isinf(values).any(), "observed must be a list or a table of finite numbers.")
+    require(values.size, "there is no measurement.")
+    return values, noises
 
 
 def _conditions(given: Any, inputs: Inputs) -> dict[str, Array]:
@@ -235,7 +267,9 @@ def _conditions(given: Any, inputs: Inputs) -> dict[str, Array]:
     require(isinstance(given, Frame | Mapping), "conditions must be a DataFrame, or a dict of lists by input.")
     import pandas as pd
 
-    frame = pd.DataFrame({name: np.atleast_1d(given[name]) for name in given})
+    lists = {name: np.atleast_1d(given[name]) for name in given}
+    require(len(set(map(len, lists.values()))) <= 1, "conditions needs as many values of each input as of the others.")
+    frame = pd.DataFrame(lists)
     for name in frame:
         require_choice("input", name, inputs.names)
     columns = Columns(list(frame), {name: levels for name, levels in inputs.columns.levels.items() if name in frame})

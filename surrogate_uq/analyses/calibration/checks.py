@@ -5,13 +5,17 @@ from scipy import special, stats
 
 from ...core.notes import Note
 from ...core.numeric import Array
+from ...core.streams import normal_stream
 from ...surrogates.common.polynomials import Basis
 from ...surrogates.common.scales import InputScale
-from .likelihood import Unknowns
+from .likelihood import Likelihood
+from .unknowns import Unknowns
 
 _RARE = 1e-3  # a p-value
 _UNMOVED = 0.85  # of the prior's deviation
 _TIED = 0.95  # of a parameter's variance, explained by the others
+_SKEWED, _PEAKED = 1.0, 2.0  # the skewness and the excess kurtosis beyond which a scatter is not Gaussian
+_ROUGH_LAW = 0.01  # misplaced mass
 
 
 def mismatch_notes(unknowns: Unknowns, chi_square: float, scores: Array) -> list[Note]:
@@ -79,3 +83,35 @@ def parameter_notes(unknowns: Unknowns, scores: Array) -> list[Note]:
             )
         )
     return notes
+
+
+def scatter_notes(likelihood: Likelihood, u: Array, noise: Array) -> list[Note]:
+    """At the parameters ``u``, for the first experiment, along the direction in which it scatters most."""
+    unknowns, emulator = likelihood.unknowns, likelihood.emulator
+    if not unknowns.others:
+        return []
+    first, Z = unknowns.experiments[0], normal_stream(len(unknowns.others) + 1, np.random.default_rng(0))(1024)
+    X, rows = unknowns.points(np.tile(u, (len(Z), 1)), first, Z[:, 1:]), unknowns.experiments == first
+    shapes = emulator.shapes[:, unknowns.evidence.site[rows]] / noise[rows]
+    Y = emulator.mean_codes(unknowns.inputs.columns.one_hot(X)) @ shapes
+    left, sizes, _ = np.linalg.svd(Y - Y.mean(axis=0), full_matrices=False)
+    seen = left[:, 0] * sizes[0] + Z[:, 0]
+    if abs(stats.skew(seen)) < _SKEWED and stats.kurtosis(seen) < _PEAKED:
+        return []
+    names = ", ".join(unknowns.inputs.names[k] for k in unknowns.others)
+    return [
+        Note(
+            "scatter_not_gaussian",
+            f"The scatter that {names} give(s) the experiments is far from Gaussian, but only its mean and variance "
+            "are used, so the intervals are approximate. If you know those inputs' values, give them as conditions.",
+        )
+    ]
+
+
+def law_notes(misplaced: float) -> list[Note]:
+    text = (
+        f"The posterior is too thin and curved for its joint law, which misplaces {100 * misplaced:.0f} % of the mass. "
+        "The draws are right; analyses that use the law will find too wide a spread. Make the combination that the "
+        "measurements fix a parameter of its own."
+    )
+    return [Note("rough_posterior_law", text)] if misplaced > _ROUGH_LAW else []

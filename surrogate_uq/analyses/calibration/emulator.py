@@ -24,12 +24,18 @@ class Emulator:
     rest: Array
     processes: list[GaussianProcess]
     factors: Array  # on their deviations, from leave-one-out near the data
+    inherited: Array  # each code's deviation, where the runs are themselves a surrogate's predictions
 
     @classmethod
-    def fitted(cls, X: Array, Y: Array, noise: Array, distances: Array, earlier: "Emulator | None") -> "Emulator":
-        """``noise`` is each site's; ``distances`` are how much worse than the best each run fits, in its units."""
+    def fitted(
+        cls, X: Array, Y: Array, noise: Array, distances: Array, errors: Array, earlier: "Emulator | None"
+    ) -> "Emulator":
+        """``noise`` is each site's; ``distances`` are how much worse than the best each run fits, in its units.
+
+        ``errors`` (n, r, sites) holds r independent parts of each run's own error; a true run has none.
+        """
         rows = np.argsort(distances)[:_MOST_RUNS]
-        X, Y, distances = X[rows], Y[rows], distances[rows]
+        X, Y, distances, errors = X[rows], Y[rows], distances[rows], errors[rows] / noise
         near = max(_NEAR, distances[min(2 * X.shape[1] + 4, len(X) - 1)])
         weights = 1 / (1 + (distances / near) ** 2)
         centre = weights @ Y / weights.sum()
@@ -37,7 +43,10 @@ class Emulator:
         _, sizes, axes = np.linalg.svd(Z * np.sqrt(weights / weights.sum())[:, None], full_matrices=False)
         axes = axes[: np.clip(np.sum(np.cumsum(sizes[::-1] ** 2) > 0.03**2), 1, _MOST_MODES)]
         codes = Z @ axes.T
-        rest = np.sqrt(weights @ (Z - codes @ axes) ** 2 / weights.sum()) * noise
+        along_axes = errors @ axes.T
+        inherited = np.sqrt(weights @ np.sum(along_axes**2, axis=1) / weights.sum())
+        left = (Z - codes @ axes) ** 2 + np.sum((errors - along_axes @ axes) ** 2, axis=1)
+        rest = np.sqrt(weights @ left / weights.sum()) * noise
         slack, processes, factors = _SLACK * np.maximum(distances - near, 0), list[GaussianProcess](), []
         scales = [InputScale.standardising(X), InputScale.standardising(X, worth_a_log(X))]
         for k, code in enumerate(codes.T):
@@ -53,7 +62,10 @@ class Emulator:
             )
             residuals, stds = processes[-1].solution.leave_one_out()
             factors.append(np.clip(np.sqrt(np.average((residuals / stds) ** 2, weights=weights)), 1, 4))
-        return cls(centre, axes * noise, rest, processes, np.array(factors))
+        return cls(centre, axes * noise, rest, processes, np.array(factors), inherited)
+
+    def mean_codes(self, X: Array) -> Array:
+        return np.column_stack([process.mean(X) for process in self.processes])
 
     def codes(self, X: Array) -> tuple[Array, Array]:
         """Their means and deviations, each (n, modes)."""

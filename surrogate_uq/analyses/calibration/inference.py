@@ -10,15 +10,14 @@ from ...core.notes import Note
 from ...core.numeric import Array, first_occurrences
 from ...core.results import Estimate
 from ...design.plans import extend_design
-from ...inputs.copulas.mixture import MixtureCopula
-from ...inputs.joint import Inputs
-from ...inputs.laws.registry import law_from_dict
 from ...surrogates.common.trained import trusted_box
-from .checks import mismatch_notes, parameter_notes
+from .checks import law_notes, mismatch_notes, parameter_notes, scatter_notes
 from .emulator import Emulator
-from .likelihood import Likelihood, Unknowns
+from .joint_law import joint_law
+from .likelihood import Likelihood
 from .result import Calibration
-from .sampler import Sample, best_mixture, posterior_sample, tempered
+from .sampler import Sample, posterior_sample, tempered
+from .unknowns import Unknowns
 
 _DRAWS, _CANDIDATES = 4000, 320
 _EXPLORING = 0.35  # the likelihood's power while runs are chosen, so that they surround the posterior
@@ -27,9 +26,15 @@ _NOTABLE_SHARE = 0.25
 
 
 class Inference:
-    """``simulate`` gives the outputs at the sites, shape (n, sites), NaN for a crash."""
+    """``simulate`` gives the outputs at the sites, shape (n, sites), NaN for a crash.
 
-    def __init__(self, unknowns: Unknowns, X: Array, Y: Array, rng: np.random.Generator) -> None:
+    If it is a surrogate, ``errors`` gives the independent parts of its error, shape (n, parts, sites).
+    """
+
+    def __init__(
+        self, unknowns: Unknowns, X: Array, Y: Array, rng: np.random.Generator, errors: Callable[[Array], Array] | None
+    ) -> None:
+        self.errors = errors
         self.unknowns, self.X, self.Y, self.rng, self.spent = unknowns, X, Y, rng, 0
         self.emulator: Emulator | None = None
         self.final: tuple[Likelihood, Sample] | None = None
@@ -101,8 +106,9 @@ class Inference:
                 f"only {len(good)} of {len(self.Y)} runs succeeded, which is too few to calibrate on. Add runs."
             )
         X, Y = self.X[good], self.Y[good]
+        errors = self.errors(X) if self.errors else np.zeros((len(X), 0, Y.shape[1]))
         self.emulator = Emulator.fitted(
-            self.unknowns.inputs.columns.one_hot(X), Y, *self._distances(X, Y), self.emulator
+            self.unknowns.inputs.columns.one_hot(X), Y, *self._distances(X, Y), errors, self.emulator
         )
         return Likelihood(self.unknowns, self.emulator)
 
@@ -110,9 +116,7 @@ class Inference:
         unknowns, rng, likelihood = self.unknowns, self.rng, self.final[0] if self.final else self.likelihood()
         names, evidence, inputs = unknowns.parameters, unknowns.evidence, unknowns.inputs
         sample = self.final[1] if self.final else posterior_sample(likelihood, unknowns.size, rng)
-        Z = np.zeros((len(sample.U), len(inputs)))
-        Z[:, unknowns.columns] = sample.U[:, : len(names)]
-        scores, values = inputs.dependence.from_normal(Z)[:, unknowns.columns], inputs.at_normal(Z)[:, unknowns.columns]
+        scores, values = unknowns.scores(sample.U)[:, : len(names)], unknowns.points(sample.U, 0)[:, unknowns.columns]
         rows = sample.rows(_DRAWS, rng)
         stds, U = _std(values, sample.masses), sample.U[rows]
         without = Likelihood(unknowns, likelihood.emulator, exact=True)
@@ -120,12 +124,8 @@ class Inference:
         if reweighed.effective_size > 200:
             narrower = _std(values[rows], reweighed.masses) / values[rows].std(axis=0)
         else:
-            narrower = (
-                unknowns.points(tempered(without, unknowns.size, 400, rng).U, 0, 0 * unknowns.nodes[0])[
-                    :, unknowns.columns
-                ].std(axis=0)
-                / stds
-            )
+            exact = unknowns.points(tempered(without, unknowns.size, 400, rng).U, 0)
+            narrower = exact[:, unknowns.columns].std(axis=0) / stds
         shares = np.clip(1 - narrower, 0, 1)
         noise, noises = evidence.noise.copy(), _figures(unknowns.noises(sample.U), sample.masses)
         for k, figure in zip(evidence.estimated, noises):
@@ -138,6 +138,8 @@ class Inference:
         table = np.column_stack([place, evidence.experiment, evidence.values, noise, low, predicted.mean(axis=0), high])
         notes = mismatch_notes(unknowns, likelihood.at(U[:1000]).terms()[0].min(), (table[:, 2] - table[:, 5]) / noise)
         notes += parameter_notes(unknowns, scores[rows]) + self._run_notes(shares, U)
+        law, misplaced = joint_law(likelihood, sample, rng)
+        notes += scatter_notes(likelihood, U[0], noise) + law_notes(misplaced)
         grid = np.array([inputs[name].at_normal(np.linspace(-2.9, 2.9, 100)) for name in names])
         return Calibration(
             parameters=dict(zip(names, _figures(values, sample.masses))),
@@ -146,7 +148,7 @@ class Inference:
             noise={evidence.names[k]: figure for k, figure in zip(evidence.estimated, noises)},
             n_runs=self.spent,
             draws=values[rows],
-            _joint=_joint_law(unknowns, scores, sample.masses, rng).stored(),
+            _joint=law.stored(),
             _priors=np.transpose([grid, [inputs[name].pdf(x) for name, x in zip(names, grid)]], (0, 2, 1)),
             _fits={evidence.names[k]: table[evidence.output == k] for k in np.unique(evidence.output)},
             warnings=notes,
@@ -155,7 +157,7 @@ class Inference:
     def _run_notes(self, shares: Array, U: Array) -> list[Note]:
         notes, crashed = [], int(np.isnan(self.Y).any(axis=1).sum())
         unknowns, (low, high) = self.unknowns, trusted_box(self.X)
-        X = unknowns.points(U, np.resize(np.unique(unknowns.experiments), len(U)), 0 * unknowns.nodes[0])
+        X = unknowns.points(U, np.resize(np.unique(unknowns.experiments), len(U)))
         far = np.mean((low > X) | (high < X), axis=0) > 0.05
         if far.any():
             listed = ", ".join(np.array(unknowns.inputs.names)[far])
@@ -193,15 +195,3 @@ def _figures(values: Array, masses: Array) -> list[Estimate]:
         Estimate(masses @ x, tuple(np.quantile(x, [0.025, 0.975], weights=masses, method="inverted_cdf")))
         for x in values.T
     ]
-
-
-def _joint_law(unknowns: Unknowns, scores: Array, masses: Array, rng: np.random.Generator) -> Inputs:
-    """A Gaussian mixture on the priors' normal scores, so that bounds are kept and the tails go on beyond the draws."""
-    inputs, names, mixture = unknowns.inputs, unknowns.parameters, best_mixture(scores, masses, rng)
-    laws = dict(inputs.laws)
-    for name, (nodes, own_scores) in zip(names, mixture.margins):
-        quantiles, first = np.unique(inputs[name].at_normal(nodes), return_index=True)
-        laws[name] = law_from_dict({"law": "tabulated", "quantiles": quantiles, "scores": own_scores[first]})
-    copulas = [copula for copula in inputs.dependence.copulas if not set(copula.inputs or inputs.names) & set(names)]
-    copulas += [MixtureCopula(mixture.weights, mixture.means, mixture.covariances, names)] * (len(names) > 1)
-    return Inputs(laws, copulas, units=inputs.units)

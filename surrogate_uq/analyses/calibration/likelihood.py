@@ -5,77 +5,12 @@ discrepancy. By Woodbury's identity only small Gram matrices enter, whatever the
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ...core.numeric import Array
-from ...inputs.joint import Inputs
 from .emulator import Emulator
-from .evidence import Evidence
-
-# The priors of an unknown noise and of the discrepancy are log-normal: the median over the data's size, and the spread.
-_NOISE_PRIOR, _DISCREPANCY_PRIOR = (0.03, 2.5), (0.1, 1.2)
-
-
-@dataclass(frozen=True)
-class Unknowns:
-    """The sampler's coordinates, all standard normal a priori: the parameters, any unknown noises, the discrepancy."""
-
-    inputs: Inputs
-    parameters: list[str]
-    evidence: Evidence
-    discrepancy: bool
-
-    @property
-    def size(self) -> int:
-        return len(self.parameters) + len(self.evidence.estimated) + self.discrepancy
-
-    @cached_property
-    def columns(self) -> list[int]:
-        return list(map(self.inputs.names.index, self.parameters))
-
-    @cached_property
-    def others(self) -> list[int]:
-        """The inputs that take a new value in each experiment."""
-        return [
-            k for k in self.inputs.random if self.inputs.names[k] not in (*self.parameters, *self.evidence.conditions)
-        ]
-
-    @cached_property
-    def experiments(self) -> Array:
-        """Each observation's. Without such inputs, experiments under the same conditions are one."""
-        evidence = self.evidence
-        if self.others:
-            return evidence.experiment
-        table = np.column_stack([np.zeros(evidence.experiment.max() + 1), *evidence.conditions.values()])
-        _, first, same = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        return first[same.ravel()][evidence.experiment]
-
-    @cached_property
-    def nodes(self) -> Array:
-        """Equally weighted scores of the other inputs, with the exact mean and variance."""
-        steps = np.sqrt(len(self.others)) * np.eye(len(self.others))
-        return np.vstack([steps, -steps]) if self.others else np.zeros((1, 0))
-
-    def points(self, U: Array, experiment: Array | int, others: Array) -> Array:
-        Z = np.zeros((len(U), len(self.inputs)))
-        Z[:, self.columns], Z[:, self.others] = U[:, : len(self.parameters)], others
-        X = self.inputs.at_normal(Z)
-        for name, values in self.evidence.conditions.items():
-            X[:, self.inputs.names.index(name)] = values[experiment]
-        return X
-
-    def noises(self, U: Array) -> Array:
-        unknown = self.evidence.estimated
-        return (
-            _NOISE_PRIOR[0]
-            * self.evidence.sizes[unknown]
-            * np.exp(_NOISE_PRIOR[1] * U[:, len(self.parameters) :][:, : len(unknown)])
-        )
-
-    def discrepancies(self, U: Array) -> Array:
-        return _DISCREPANCY_PRIOR[0] * np.exp(_DISCREPANCY_PRIOR[1] * U[:, -1])
+from .unknowns import Unknowns
 
 
 @dataclass(frozen=True)
@@ -123,18 +58,21 @@ class Likelihood:
 
     def codes(self, U: Array, experiment: int) -> tuple[Array, Array]:
         """Their mean (n, modes), and a factor of their covariance (n, modes, modes)."""
-        unknowns, nodes = self.unknowns, self.unknowns.nodes
+        unknowns, emulator, (nodes, weights) = self.unknowns, self.emulator, self.unknowns.quadrature
         X = unknowns.points(np.tile(U, (len(nodes), 1)), experiment, np.repeat(nodes, len(U), axis=0))
+        X = unknowns.inputs.columns.one_hot(X).reshape(len(nodes), len(U), -1)
+        # A deviation costs far more than a mean, and varies less, so two nodes of typical weight give it.
+        typical = np.unique(np.searchsorted(np.cumsum(weights), [0.2, 0.8]))
         means, stds = (
-            part.reshape(len(nodes), len(U), -1) for part in self.emulator.codes(unknowns.inputs.columns.one_hot(X))
+            part.reshape(len(typical), len(U), -1) for part in emulator.codes(X[typical].reshape(-1, X.shape[2]))
         )
-        mean, own = (
-            means.mean(axis=0),
-            np.sqrt(np.mean(stds**2, axis=0))[:, None] * np.eye(means.shape[2]) * (not self.exact),
-        )
+        variances = np.mean(stds**2, axis=0) + emulator.inherited**2
+        own = np.sqrt(variances)[:, None] * np.eye(means.shape[2]) * (not self.exact)
         if len(nodes) == 1:
-            return mean, own
-        moves = (means - mean).transpose(1, 0, 2) / np.sqrt(len(nodes))
+            return means[0], own
+        means = emulator.mean_codes(X.reshape(-1, X.shape[2])).reshape(len(nodes), len(U), -1)
+        mean = np.tensordot(weights, means, 1)
+        moves = (means - mean).transpose(1, 0, 2) * np.sqrt(weights)[:, None]
         return mean, np.swapaxes(np.linalg.qr(np.concatenate([own, moves], axis=1), mode="r"), 1, 2)
 
     def at(self, U: Array) -> "Misfit":

@@ -86,14 +86,18 @@ def _moved(
     return U, logs
 
 
+def quasi_random_draws(mixture: GaussianMixture, n: int, rng: np.random.Generator) -> Array:
+    cube = uniform_stream(mixture.means.shape[1] + 1, rng)(n)
+    return mixture.drawn(cube[:, 0], special.ndtri(cube[:, 1:]))
+
+
 def posterior_sample(likelihood: Likelihood, d: int, rng: np.random.Generator) -> Sample:
     """Quasi-random importance sampling around the particles, which fixes the tails too; failing that, more moves."""
     n = 1024
     sample = particles = tempered(likelihood, d, n, rng)
     for size in (_WEIGHED // 2, 2 * _WEIGHED):
         guide = best_mixture(sample.U, sample.masses, rng).widened(1.8, 0.2)
-        cube = uniform_stream(d + 1, rng)(size)
-        U = guide.drawn(cube[:, 0], special.ndtri(cube[:, 1:]))
+        U = quasi_random_draws(guide, size, rng)
         logs = likelihood(U)
         weighed = Sample(U, special.softmax(logs - np.sum(U**2, axis=1) / 2 - guide.log_density(U)), logs)
         sample = weighed if weighed.effective_size > n / 2 else particles
@@ -108,8 +112,7 @@ def posterior_sample(likelihood: Likelihood, d: int, rng: np.random.Generator) -
 
 def best_mixture(points: Array, masses: Array, rng: np.random.Generator) -> GaussianMixture:
     """Components are added while they pay, by Akaike's criterion."""
-    rows = masses > 1e-6 * masses.mean()
-    points, masses, d = points[rows], masses[rows] / masses[rows].sum(), points.shape[1]
+    d = points.shape[1]
     cost = max((d + 1) * (d + 2) / 2 * (masses @ masses), 5e-4)
     scored = []
     for count in (1, 2, 4, 8, 14):

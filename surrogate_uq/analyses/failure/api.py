@@ -26,6 +26,7 @@ from .result import FailureResult
 
 _BAYESIAN = ("target_cv", "epsilon", "density", "control_variate", "batch", "surrogate", "runs")
 _DEFAULT_CV = 0.02
+_RESOLVED = 3.0  # times the mass that a posterior's law misplaces
 _COARSE_SHARE, _MOST_COARSE = 0.25, 400  # of the budget, and in runs
 # Method -> its function, and the options that it takes.
 METHODS: dict[str, tuple[Callable[..., FailureResult], tuple[str, ...]]] = {
@@ -67,6 +68,14 @@ def check_options(method: str, budget: int, inputs: Inputs, options: dict[str, A
     require(
         budget >= least or (budget == 0 and method == "defensive"),
         f"method '{method}' needs a budget of at least {least} runs; got {budget}.",
+    )
+
+
+def check_system(method: str) -> None:
+    require(
+        method not in ("two_stage", "form", "sorm", "form_importance"),
+        f"method '{method}' takes one output, not a system, which has several failure regions or a corner. Use the "
+        "default method.",
     )
 
 
@@ -163,10 +172,9 @@ def failure_probability(
         system or len(named) < 2,
         f"the simulator returns {len(named)} outputs. Choose one with its argument output, or give system=.",
     )
-    require(
-        not system or (method != "two_stage" and surrogate is None),
-        "a system takes neither the published form nor a given surrogate.",
-    )
+    if system:
+        check_system(method)
+        require(surrogate is None, "a system cannot take a given surrogate.")
     model = None if simulator is None else Model(simulator, inputs)
     problem = _problem(model, inputs.varying, above, below, system, names or named, budget)
     on_surrogate = model is not None and model.direct
@@ -177,7 +185,7 @@ def failure_probability(
     with one_blas_thread():
         if method == "defensive" and (model is None or on_surrogate or budget == 0):
             result = surrogate_only(problem, generator)
-            return _labelled(result, problem).warned(*notes)
+            return _labelled(result, problem).warned(*notes, *_posterior_notes(result, inputs))
         if cheaper is not None:
             require(
                 isinstance(cheaper, tuple | list) and len(cheaper) == 2, "cheaper must be a pair (simulator, cost)."
@@ -207,8 +215,18 @@ def failure_probability(
             *notes,
             *(note for note in (model.warnings() if model else []) if note.code != "unvalidated_error"),
             *result.warnings,
+            *_posterior_notes(result, inputs),
         ),
     )
+
+
+def _posterior_notes(result: FailureResult, inputs: Inputs) -> list[Note]:
+    misplaced = max(law.spec.get("misplaced", 0.0) for law in inputs.laws.values())
+    text = (
+        f"The posterior's joint law misplaces {misplaced:.1g} of its mass. If failure hinges on the calibrated "
+        "parameters, a probability this small may be off severalfold, which the interval does not show."
+    )
+    return [Note("rough_posterior_law", text)] if result.estimate < _RESOLVED * misplaced else []
 
 
 def _problem(
@@ -228,12 +246,17 @@ def _problem(
         "a system's above and below are lists with a threshold, or None, for each output.",
     )
     (size,), events = sizes, []
-    names = names if len(names) == size else [f"output {k + 1}" for k in range(size)]
+    require(
+        not names or len(names) == size,
+        f"there are thresholds for {size} outputs, but the outputs are named {list(names)}. Give one for each.",
+    )
+    names = names or [f"output {k + 1}" for k in range(size)]
     for column in range(size):
         for side, threshold in ((side, values[column]) for side, values in given.items() if values[column] is not None):
             require(_is_finite(threshold), f"{side} must hold finite numbers or None; got {threshold!r}.")
             events.append(Event(column, side, float(threshold), f"{names[column]} is {side} {threshold:.10g}"))
     require(events, "give at least one threshold.")
+    require(len({event.label for event in events}) == len(events), "two components have the same name and threshold.")
     return System(model, inputs, events, size, system, budget)
 
 

@@ -36,6 +36,9 @@ class Problem:
     def margin(self, y: Array) -> Array:
         return y - self.threshold if self.side == "below" else self.threshold - y
 
+    def output(self, margin: Array) -> Array:
+        return self.threshold + (margin if self.side == "below" else -margin)
+
     @property
     def n_runs(self) -> int:
         return sum(self.spent.values())
@@ -156,7 +159,9 @@ class System(Problem):
         margins = np.column_stack([part.margin(Y[:, event.column]) for part, event in zip(self.parts, self.events)])
         if not len(self.scales):
             self.scales = spread(np.nan_to_num(margins))
-        return (np.min if self.kind == "any" else np.max)(margins / self.scales, axis=1)
+        known = (np.fmin if self.kind == "any" else np.fmax).reduce(margins / self.scales, axis=1)
+        decided = known < 0 if self.kind == "any" else known >= 0  # whatever a missing output would have been
+        return np.where(decided | ~np.isnan(margins).any(axis=1), known, np.nan)
 
 
 def checked_runs(runs: Any, inputs: Inputs) -> tuple[Array, Array]:

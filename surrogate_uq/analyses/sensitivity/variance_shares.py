@@ -135,6 +135,8 @@ def estimate_shares(
 
 def ranking_words(shares: dict[str, Estimate]) -> str:
     """The inputs that matter, as in "comes mostly from F (79 %) and E (13 %)"."""
+    if all(np.isnan(share.estimate) for share in shares.values()):
+        return "is nil, so no input has a share"
     ranked = sorted(shares, key=lambda name: -shares[name].estimate)
     named = [name for k, name in enumerate(ranked[:4]) if k == 0 or shares[name].estimate >= 0.05]
     parts = [f"{name} ({100 * shares[name].estimate:.0f} %)" for name in named]

@@ -12,6 +12,9 @@ from ...core.numeric import Array
 from ..laws.law import Law
 from .copula import Copula
 
+_BLOCK = 200_000  # pairs of a point and a component that are held at once
+_NEGLIGIBLE = 1e-18  # a component's weight, given the coordinates before
+
 
 def _score(x: Array, weights: Array, means: Array, stds: Array) -> tuple[Array, Array]:
     """Φ⁻¹ of the cdf of mixtures on the line, with components along the first axis; and its slope."""
@@ -27,7 +30,7 @@ def _quantile(score: Array, weights: Array, means: Array, stds: Array) -> Array:
     each = means + stds * score
     low, high, x, open_ = each.min(axis=0), each.max(axis=0), np.sum(weights * each, axis=0), np.arange(len(score))
     for _ in range(60):
-        found, slope = _score(x[open_], weights[:, open_], means[:, open_], stds)
+        found, slope = _score(x[open_], weights[:, open_], means[:, open_], stds[:, open_])
         miss = found - score[open_]
         open_, miss, slope = (values[np.abs(miss) > 1e-9] for values in (open_, miss, slope))
         if not len(open_):
@@ -36,6 +39,13 @@ def _quantile(score: Array, weights: Array, means: Array, stds: Array) -> Array:
         step = x[open_] - miss / (slope + 1e-300)
         x[open_] = np.where((low[open_] < step) & (step < high[open_]), step, (low[open_] + high[open_]) / 2)
     return x
+
+
+def _weighty(weights: Array, means: Array, stds: Array) -> tuple[Array, Array, Array]:
+    """Only the components that count at each point: along a ridge, a few of many."""
+    count = max(int(np.sum(weights > _NEGLIGIBLE, axis=0).max(initial=0)), 1)
+    rows = np.argpartition(-weights, count - 1, axis=0)[:count]
+    return np.take_along_axis(weights, rows, 0), np.take_along_axis(means, rows, 0), stds[rows, 0]
 
 
 @dataclass(frozen=True)
@@ -49,25 +59,35 @@ class GaussianMixture:
         cls, points: Array, masses: Array, count: int, rng: np.random.Generator, steps: int = 25
     ) -> "GaussianMixture":
         """By expectation-maximisation. ``masses`` add up to 1."""
+        rows = masses > 1e-6 * masses.mean()
+        points, masses = points[rows], masses[rows] / masses[rows].sum()
         d, centre = points.shape[1], masses @ points
         whole = (points - centre).T * masses @ (points - centre) + 1e-18 * np.eye(d)
-        white, effective = np.linalg.solve(np.linalg.cholesky(whole), (points - centre).T).T, 1 / (masses @ masses)
-        gaps, squares = np.ones(len(points)), []
-        for _ in range(count):  # k-means++
-            odds = masses * gaps + 1e-300
-            squares.append(np.sum((white - white[rng.choice(len(points), p=odds / odds.sum())]) ** 2, axis=1))
-            gaps = np.min(squares, axis=0)
-        shares = np.eye(count)[np.argmin(squares, axis=0)].T
+        root, effective = np.linalg.cholesky(whole), 1 / (masses @ masses)
+        white = np.linalg.solve(root, (points - centre).T).T
+        gaps, labels = np.full(len(points), np.inf), np.zeros(len(points), int)
+        for k in range(count):  # k-means++
+            odds = masses * (gaps if k else 1) + 1e-300
+            squares = np.sum((white - white[rng.choice(len(points), p=odds / odds.sum())]) ** 2, axis=1)
+            labels[squares < gaps], gaps = k, np.minimum(gaps, squares)
+        # With the monomials of degree 2 at most, each half of a step is one matrix product.
+        lifted, (i, j) = np.column_stack([np.ones(len(white)), white]), np.triu_indices(d + 1)
+        monomials, shares = lifted[:, i] * lifted[:, j], np.eye(count)[:, labels] * masses
         for _ in range(steps if count > 1 else 1):
-            shares = shares * masses
-            sizes = shares.sum(axis=1)
-            shares = shares[sizes >= min(sizes.max(), (d + 2) / effective)]
-            sizes = shares.sum(axis=1)
-            means = shares @ points / sizes[:, None]
-            covariances = np.array([(points - m).T * s @ (points - m) / s.sum() for m, s in zip(means, shares)])
-            mixture = cls(sizes / sizes.sum(), means, covariances + 1e-9 * whole + 1e-7 * covariances * np.eye(d))
-            shares = special.softmax(mixture.log_parts(points), axis=0)
-        return mixture
+            moments = np.empty((len(shares), d + 1, d + 1))
+            moments[:, i, j] = moments[:, j, i] = shares @ monomials
+            moments = moments[moments[:, 0, 0] >= min(moments[:, 0, 0].max(), (d + 2) / effective)]
+            sizes, means = moments[:, 0, 0], moments[:, 0, 1:] / moments[:, 0, :1]
+            covariances = moments[:, 1:, 1:] / sizes[:, None, None] - means[:, :, None] * means[:, None]
+            covariances += (1e-9 + 1e-7 * covariances) * np.eye(d)
+            offsets = np.concatenate([-means[:, :, None], np.tile(np.eye(d), (len(means), 1, 1))], axis=2)
+            forms = offsets.transpose(0, 2, 1) @ np.linalg.solve(covariances, offsets)
+            forms[:, 0, 0] += np.linalg.slogdet(covariances)[1] - 2 * np.log(sizes)
+            shares = (forms[:, i, j] * np.where(i == j, -0.5, -1)) @ monomials.T
+            shares -= shares.max(axis=0)
+            np.exp(np.maximum(shares, -60, out=shares), out=shares)
+            shares *= masses / shares.sum(axis=0)
+        return cls(sizes / sizes.sum(), centre + means @ root.T, root @ covariances @ root.T)
 
     @cached_property
     def roots(self) -> Array:
@@ -79,7 +99,10 @@ class GaussianMixture:
         return (np.log(self.weights) - np.linalg.slogdet(self.roots)[1])[:, None] - np.einsum("cnd,cnd->cn", Z, Z) / 2
 
     def log_density(self, points: Array) -> Array:
-        return np.logaddexp.reduce(self.log_parts(points))
+        return np.concatenate([special.logsumexp(self.log_parts(part), axis=0) for part in self._blocks(points)])
+
+    def _blocks(self, points: Array) -> list[Array]:
+        return np.array_split(points, len(points) * len(self.weights) // _BLOCK + 1)
 
     def widened(self, factor: float, share: float) -> "GaussianMixture":
         """With a wider copy of each component."""
@@ -117,20 +140,24 @@ class GaussianMixture:
             weights, stds = special.softmax(logs, axis=0), self.roots[:, k, [k]]
             means = self.means[:, [k]] + (self.roots[:, [k], :k] @ W[:, :k])[:, 0]
             if forward:
-                x = _quantile(given[:, k], weights, means, stds) if k else np.interp(given[:, k], scores, values)
+                x = (
+                    _quantile(given[:, k], *_weighty(weights, means, stds))
+                    if k
+                    else np.interp(given[:, k], scores, values)
+                )
                 found[:, k] = np.interp(x, values, scores)
             else:
                 x = np.interp(given[:, k], scores, values)
-                found[:, k] = _score(x, weights, means, stds)[0] if k else given[:, k]
+                found[:, k] = _score(x, *_weighty(weights, means, stds))[0] if k else given[:, k]
             W[:, k] = (x - means) / stds
             logs = logs - W[:, k] ** 2 / 2 - np.log(stds)
         return found
 
     def from_normal(self, Z: Array) -> Array:
-        return self._walk(Z, True)
+        return np.vstack([self._walk(part, True) for part in self._blocks(Z)])
 
     def to_normal(self, scores: Array) -> Array:
-        return self._walk(scores, False)
+        return np.vstack([self._walk(part, False) for part in self._blocks(scores)])
 
 
 class MixtureCopula(Copula):

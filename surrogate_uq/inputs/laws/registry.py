@@ -1,10 +1,10 @@
 """What every named law shares: the checks on its keywords, and building it from the study file's form."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from scipy import stats
@@ -17,6 +17,13 @@ from .law import Law
 
 _FAMILIES: dict[str, Callable[..., Law]] = {}
 _POSITIVE = {"std", "cv", "sigma_log", "scale", "shape", "rate", "df", "a", "b", "bandwidth"}
+
+
+@runtime_checkable
+class _Labelled(Protocol):
+    def keys(self) -> Iterable[Any]: ...
+
+    def __getitem__(self, label: Any) -> Any: ...
 
 
 def family(build: Callable[..., Any]) -> Callable[..., Law]:
@@ -32,7 +39,7 @@ def family(build: Callable[..., Any]) -> Callable[..., Law]:
                 cure = " To bound it, add truncate = [low, high]." if key in ("low", "high", "min", "max") else ""
                 raise InputError(f"{unknown(f'parameter of the {name} law', key, accepted)}{cure}")
         try:
-            given = {**signature.bind_partial(*args).arguments, **keywords}
+            given = _by_level({**signature.bind_partial(*args).arguments, **keywords})
             spec = {key: _checked(key, value) for key, value in given.items() if value is not None}
             values = dict(spec)
             if "cv" in values:
@@ -58,6 +65,22 @@ def family(build: Callable[..., Any]) -> Callable[..., Law]:
 
     _FAMILIES[name] = make
     return make
+
+
+def _by_level(given: dict[str, Any]) -> dict[str, Any]:
+    """Probabilities in a dict or a Series go by their labels, and may stand for the levels too."""
+    levels, masses = given.get("levels"), given.get("probabilities")
+    labels = list(levels.keys()) if isinstance(levels, _Labelled) else []
+    if labels and (isinstance(levels, Mapping) or isinstance(labels[0], str)):
+        require(masses is None, "the levels already come with probabilities. Give them once.")
+        levels, masses = labels, levels
+    if levels is None or not isinstance(masses, _Labelled):
+        return given
+    labels, levels = list(masses.keys()), _checked("levels", levels)
+    if set(labels) != set(levels) and labels == list(range(len(labels))):  # a Series with no labels of its own
+        return given
+    require(set(labels) == set(levels), f"the probabilities are for {labels}, but the levels are {levels}.")
+    return given | {"levels": levels, "probabilities": [masses[label] for label in levels]}
 
 
 def _checked(key: str, value: Any) -> Any:

@@ -29,10 +29,16 @@ def locate(reference: str, base: Path) -> tuple[Path, str]:
     return (base / file).resolve(), name
 
 
-def _takes_seed(path: Path, name: str) -> bool:
+def _takes_seed(path: Path, name: str, depth: int = 5) -> bool:
     """From the source, since on a cluster the file may load only on the nodes. A default number is left alone."""
     with suppress(SyntaxError, ValueError):  # loading it will say so
         for node in ast.parse(path.read_bytes()).body:
+            if isinstance(node, ast.ImportFrom) and node.module and depth:
+                module = path.parent.joinpath(*node.module.split("."))
+                sources = [file for file in (module.with_suffix(".py"), module / "__init__.py") if file.is_file()]
+                for alias in node.names if sources else ():
+                    if (alias.asname or alias.name) == name:
+                        return _takes_seed(sources[0], alias.name, depth - 1)
             if isinstance(node, ast.FunctionDef) and node.name == name:
                 spec = node.args
                 defaults = [*[None] * (len(spec.args) - len(spec.defaults)), *spec.defaults, *spec.kw_defaults]

@@ -6,10 +6,13 @@ from ...core.errors import InputError, require
 from .database import Run, Store
 
 
-def select_version(store: Store, fingerprint: str, names: list[str], *, harmless: bool, trial: bool) -> int:
+def select_version(
+    store: Store, fingerprint: str, names: list[str], *, harmless: bool, trial: bool, lineage: str
+) -> int:
     """A harmless change joins the last other version that has good runs. A trial does not count as a use."""
     version, siblings = store.version_of(fingerprint)
-    used = [other for other in store.note("versions used") or [] if other != version]
+    key = f"versions used {lineage}".strip()
+    used = [other for other in store.note(key) or [] if other != version]
     if harmless and not siblings:
         good = [run for run in store.runs() if run.status == "ok"]
         having = {run.version for run in good}
@@ -20,7 +23,7 @@ def select_version(store: Store, fingerprint: str, names: list[str], *, harmless
             store.merge_versions(version, into=earlier)
             version, used = earlier, [other for other in used if other != earlier]
     if not trial:
-        store.set_note("versions used", [*used, version])
+        store.set_note(key, [*used, version])
     return version
 
 

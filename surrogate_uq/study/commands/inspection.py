@@ -4,6 +4,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from ...core.errors import StudyError, SurrogateWarning, require
 from ...core.grids import text_table
 from ...core.notes import Note
-from ...core.numeric import require_fraction
-from ...inputs.columns import in_words
+from ...core.numeric import Array, require_fraction
+from ...inputs.columns import Columns, in_words
 from ...simulators import doubts
 from ...simulators.campaign import MANUAL
 from ...simulators.store.database import Store
@@ -20,10 +21,10 @@ from ...simulators.store.versions import current_version
 from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.saving import load
 from ...tables.reading import open_table
-from ...tables.table import Dialect
+from ...tables.table import Dialect, Table
 from ...tables.writing import csv_text
 from ..file.run_tables import columns_for, completed, curve_titles, free_name
-from ..levels import pilot_size, plan_in_words, with_design_runs
+from ..levels import most_design_runs, pilot_size, plan_in_words, with_design_runs
 from ..opening import load_for_folder, opened, set_aside_notes
 from ..results.result import load_results, stale_notes
 
@@ -43,7 +44,7 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
     }
     yield f"{study.title}: the study file is valid.\n\n{text_table(rows)}\n"
     budget = [
-        ("design", study.design_runs),
+        ("design", most_design_runs(study) if study.levels else study.design_runs),
         ("calibration", plan.calibration.most_runs(study) if plan.calibration else 0),
         *((stage.label, stage.most_runs(study)) for stage in plan.stages),
     ]
@@ -118,6 +119,20 @@ def status(folder: Path) -> str:
     return "\n".join([*lines, *stale_notes(folder)])
 
 
+def _at_every_level(table: Table, present: list[str], columns: Columns, names: list[str]) -> list[Array]:
+    """The points, once for each level of the categories that they leave out: ``fit`` takes any repeated text as one."""
+    absent, given = [name for name in names if name not in present], dict(zip(present, table.numbers(present).T))
+    if absent:
+        text = (
+            f"{table.source} has no column {', '.join(absent)}, so each prediction is the mean over the levels, and "
+            "its "
+            "interval spans them all."
+        )
+        table.notes.append(Note("levels_averaged", text))
+    cases = (dict(zip(absent, picks)) for picks in product(*(range(len(columns.levels[name])) for name in absent)))
+    return [np.column_stack(np.broadcast_arrays(*((given | case)[name] for name in names))) for case in cases]
+
+
 def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple[str, list[Note]]:
     """The CSV text, and warnings."""
     require_fraction("level", level)
@@ -134,8 +149,13 @@ def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple
     }
     first = next(iter(scalar.values()))
     table.expect_levels(first.columns_.levels, names)
-    present = columns_for(table, first.inputs, []) if first.inputs else names
-    X = completed(table.numbers(present), present, first.inputs) if first.inputs else table.numbers(names)
+    if first.inputs:
+        present = columns_for(table, first.inputs, [])
+        cases = [completed(table.numbers(present), present, first.inputs)]
+    else:
+        present = [name for name in names if name not in first.columns_.levels or table.find(name, names) is not None]
+        cases = _at_every_level(table, present, first.columns_, names)
+    X = cases[0]
     table.compare_units({name: results["inputs"][name].get("unit", "") for name in present})
     header, columns, notes, far = (
         list(names),
@@ -143,10 +163,13 @@ def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple
         [*stale_notes(folder), *table.notes],
         np.zeros(len(X), bool),
     )
+    if len(cases) > 1:
+        header, columns = present, [columns[names.index(name)] for name in present]
     for name, model in models.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurrogateWarning)
-            parts = [model.predict(X), *model.predict_interval(X, level)]
+            means, lows, highs = zip(*((model.predict(case), *model.predict_interval(case, level)) for case in cases))
+        parts = [np.mean(means, axis=0), np.min(lows, axis=0), np.max(highs, axis=0)]
         curve = isinstance(model, FieldSurrogate)
         for label, values in zip(
             [name, *(free_name(f"{name}_{end}", [*names, *results["outputs"]]) for end in ("low", "high"))], parts

@@ -127,7 +127,7 @@ def _level(study: Study, section: FidelitySection, specs: dict[str, Any]) -> Stu
     level.outputs = Outputs(specs, study.inputs.names, study.path.parent, study.inputs.columns.levels)
     if section.table:
         level.table, level.notes = read_runs(
-            study.path.parent / section.table, level.inputs, level.outputs, study.units, section.dialect
+            study.path.parent / section.table, level.inputs, level.outputs, study.units, section.dialect, coarse=True
         )
     elif own.keys() & {"command", "python"} or study.code not in (None, MANUAL):
         blank = {"command": None, "python": None, "manual": False} if own.keys() & {"command", "python"} else {}

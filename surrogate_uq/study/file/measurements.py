@@ -8,6 +8,7 @@ import numpy as np
 from ...analyses.calibration.evidence import Evidence
 from ...core.errors import InputError, require, require_choice, unknown
 from ...core.notes import Note, has_code
+from ...inputs.columns import Levels
 from ...tables.reading import open_table
 from ...tables.table import Dialect, Table
 from .run_tables import free_name
@@ -28,7 +29,11 @@ def read_evidence(
     table = open_table(path, [*names, *set(axes.values())], dialect)
     table.expect_levels(inputs.columns.levels, names)
     measured = [name for name in outputs.names if table.curve_columns(name)[0] or table.find(name, names) is not None]
-    require(measured, f"{table.source} has no column named as an output ({', '.join(outputs.names)}).")
+    require(
+        measured,
+        f"{table.source} has no column named as an output ({', '.join(outputs.names)}). A curve's are titled like "
+        "v@0.5, with no unit.",
+    )
     for name in noise if isinstance(noise, Mapping) else ():
         require_choice("measured output", name, measured)
     noises = {name: noise.get(name) if isinstance(noise, Mapping) else noise for name in measured}
@@ -36,7 +41,8 @@ def read_evidence(
     long = [
         name
         for name in measured
-        if not table.curve_columns(name)[0] and (outputs.is_curve(name) or table.find(axes[name], names) is not None)
+        if not table.curve_columns(name)[0]
+        and (outputs.is_curve(name) or (axes[name] not in names and table.find(axes[name], names) is not None))
     ]
     label = table.find(free_name("experiment", names), names)
     used = {
@@ -47,16 +53,15 @@ def read_evidence(
         ),
     }
     used |= {k for name in measured for k in table.curve_columns(name)[0] or [table.index(name, names)]}
-    for k, title in enumerate(table.header):
-        if k not in used and title in table.numeric_columns() and not table.is_row_number(title):
-            raise InputError(f"{table.source}: {unknown('column', title, names)} Rename it, or remove it.")
+    _check_unused(table, used, names, {n: own for n, own in inputs.columns.levels.items() if n not in settings})
+    units = inputs.units | study.units
     table.compare_units(
-        {
-            name: (inputs.units | study.units).get(name, "")
-            for name in (*settings, *measured)
-            if table.find(name, names) is not None
-        }
+        {name: units.get(name, "") for name in (*settings, *measured) if table.find(name, names) is not None}
     )
+    for name in measured:
+        if isinstance(column := noises[name], str):
+            own = table.unit(name, names) if table.find(name, names) is not None else ""
+            table.compare_units({column: units.get(name) or own})
     if has_code(table.notes, "unit_differs"):
         raise InputError(
             next(note for note in table.notes if note.code == "unit_differs").replace(
@@ -76,13 +81,32 @@ def read_evidence(
             table, name, names, axes[name] if name in long else None, noises[name]
         ):
             found.append((value, numbered[keys[row]], sites.setdefault((output, position), len(sites)), std))
+    # In one order, so that sorting a curve's rows is no new evidence.
+    places = sorted(sites, key=lambda site: (site[0], site[1] or 0.0))
+    renumbered = np.argsort([sites[place] for place in places])
+    found = sorted(((y, e, renumbered[site], std) for y, e, site, std in found), key=lambda row: row[1:3])
     require(found, f"{table.source} holds no measurement.")
     values, experiment, site, stds = map(np.array, zip(*found))
-    output_of, positions = np.array(list(sites), float).T
+    output_of, positions = np.array(places, float).T
     by_experiment = {name: np.array([key[k] for key in numbered]) for k, name in enumerate(settings)}
     return Evidence(
         values, experiment, site, stds, output_of.astype(int), positions, measured, by_experiment
     ), table.notes
+
+
+def _check_unused(table: Table, used: set[int | None], names: list[str], levels: Levels) -> None:
+    """Numbers, or a category's levels, under an unknown title are a mistyped name. Other text is a remark."""
+    remarks = []
+    for k, title in enumerate(table.header):
+        cells = {str(row[1][k]) for row in table.rows} - {""}
+        if k in used or not cells or table.is_row_number(title):
+            continue
+        if title in table.numeric_columns() or any(cells & set(map(str, own)) for own in levels.values()):
+            raise InputError(f"{table.source}: {unknown('column', title, names)} Rename it, or remove it.")
+        remarks.append(title)
+    if remarks:
+        text = f"{table.source}: the text in {', '.join(remarks)} is no input or output, and is not used."
+        table.notes.append(Note("columns_left_out", text))
 
 
 def _observations(

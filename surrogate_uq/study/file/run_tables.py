@@ -59,19 +59,23 @@ def failed_rows(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> 
     return failed
 
 
-def keep_fine_rows(table: Table, names: Sequence[str]) -> None:
+def keep_level(table: Table, names: Sequence[str], coarse: bool) -> None:
     """The runs.csv of a study with coarser codes holds their runs too."""
     column = table.find(free_name("level", names), names)
-    fine = [row for row in table.rows if column is None or not str(row[1][column]).startswith("coarse ")]
-    if 0 < len(fine) < len(table.rows):
+    labels = [str(row[1][column]) if column is not None else "" for row in table.rows]
+    found = {label for label in labels if label.startswith("coarse ")}
+    require(not coarse or len(found) < 2, f"{table.source} holds several coarse levels. Give a table of one.")
+    kept = [row for row, label in zip(table.rows, labels) if (label in found) == coarse]
+    if 0 < len(kept) < len(table.rows):
+        other = "the fine level" if coarse else "a coarse level"
         table.notes.append(
-            Note("rows_skipped", f"{table.source}: {len(table.rows) - len(fine)} runs of a coarse level are left out.")
+            Note("rows_skipped", f"{table.source}: {len(table.rows) - len(kept)} runs of {other} are left out.")
         )
-        table.rows = fine
+        table.rows = kept
 
 
-def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str]) -> RunTable:
-    keep_fine_rows(table, [*inputs, *outputs])
+def runs_in(table: Table, inputs: Sequence[str], outputs: Sequence[str], coarse: bool = False) -> RunTable:
+    keep_level(table, [*inputs, *outputs], coarse)
     curves = {name: table.curve_columns(name)[0] for name in outputs}
     numbers_only = [*inputs, *(name for name in outputs if not curves[name])]
     places = {name: [k] for name, k in zip(numbers_only, table.columns(numbers_only))}
@@ -125,12 +129,12 @@ def completed(values: Array, present: Sequence[str], inputs: Inputs) -> Array:
 
 
 def read_runs(
-    path: Path, inputs: Inputs, outputs: Outputs, units: dict[str, str], dialect: Dialect
+    path: Path, inputs: Inputs, outputs: Outputs, units: dict[str, str], dialect: Dialect, coarse: bool = False
 ) -> tuple[RunTable, list[Note]]:
     measured = [name for name in outputs.names if name not in (*outputs.formulas, *outputs.derived)]
     table = open_table(path, [*inputs.names, *measured], dialect)
     present = columns_for(table, inputs, measured)
-    read = runs_in(table, present, measured)
+    read = runs_in(table, present, measured, coarse)
     X = completed(read.X, present, inputs)
     outputs.grids |= {name: Grid(table.curve_columns(name)[1]) for name, y in read.outputs.items() if y.ndim == 2}
     for name in filter(outputs.is_curve, measured):

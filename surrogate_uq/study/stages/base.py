@@ -34,6 +34,11 @@ class Stage(Section):
     def check(self, study: Study) -> None:
         """Refuse bad settings before any run is made."""
 
+    @property
+    def takes_differences(self) -> bool:
+        """Whether it compares runs at nearby points, which a stochastic simulator's noise would swamp."""
+        return False
+
     def most_runs(self, study: Study) -> int:
         """The most simulator runs that it will make. If any, it is made before the surrogates are fitted."""
         return 0

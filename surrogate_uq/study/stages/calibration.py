@@ -1,19 +1,21 @@
 """Calibration, which comes before the other analyses and gives them their laws."""
 
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from ...analyses.calibration.api import at_positions, check_unknowns, infer
-from ...analyses.calibration.likelihood import Unknowns
+from ...analyses.calibration.api import check_unknowns, infer
+from ...analyses.calibration.evidence import Evidence
 from ...analyses.calibration.result import Calibration
-from ...core.errors import located, require
+from ...analyses.calibration.unknowns import Unknowns
+from ...core.errors import InputError, located, require
 from ...core.notes import Note
 from ...core.numeric import Array
 from ...core.results import jsonable
 from ...simulators.campaign import MANUAL
-from ...simulators.curves import Curve
+from ...simulators.curves import Curve, require_within
 from ...simulators.outcome import digest
 from ...simulators.run_table import RunTable
 from ..context import Context, Source
@@ -21,6 +23,8 @@ from ..file.measurements import read_evidence
 from ..file.schema import Count, Positive, TableSection
 from ..file.study import Study
 from .resumable import resumable
+
+_FIRST_RUNS = 3
 
 
 class CalibrationSection(TableSection):
@@ -43,25 +47,35 @@ class CalibrationSection(TableSection):
                     else study.outputs.specs[name].get("grid")
                 )
                 if isinstance(stated, list | np.ndarray):
-                    at_positions(np.empty(0), np.array(stated), evidence.positions[evidence.outputs == k], name)
+                    require_within(np.array(stated), evidence.positions[evidence.outputs == k], name)
         return unknowns, notes
 
     def most_runs(self, study: Study) -> int:
         return self.budget * study.can_run
 
     def check_first_run(self, context: Context) -> None:
-        """Only a run shows how far a curve reaches, so one is made before the others are paid for."""
-        evidence, X, campaign = self.unknowns(context.study)[0].evidence, context.design_points()[:1], context.campaign
-        if np.isnan(evidence.positions).all() or not len(X) or campaign.code == MANUAL:
+        """Only a run shows an output's shape and reach, so one is made before the others are paid for.
+
+        That run may have stopped early. Each new start therefore tries one more, until a few agree.
+        """
+        evidence, campaign = self.unknowns(context.study)[0].evidence, context.campaign
+        if campaign.code == MANUAL or sum(run.status == "ok" for run in campaign.runs) > _FIRST_RUNS:
             return
-        (run,) = campaign.run(X, "design")
-        for k, name in enumerate(evidence.names):
-            curve, positions = run.outputs.get(name), evidence.positions[evidence.outputs == k]
-            if isinstance(curve, Curve) and not any(
-                other.status == "ok" and other is not run for other in campaign.runs
-            ):
-                with located("calibration"):
-                    at_positions(np.empty(0), curve.positions, positions, name)
+        X, refusals = context.design_points(), list[InputError]()
+        for x in X[: campaign.policy.give_up_after]:
+            known = campaign.is_finished(x)
+            (run,) = campaign.run(x[None], "design")
+            if run.status != "ok":
+                continue
+            try:
+                return _check_outputs(evidence, run.outputs)
+            except InputError as error:
+                refusals.append(error)
+            if not known or len(refusals) == _FIRST_RUNS:
+                break
+        if refusals:
+            again = " If this run was not like the others, run again: another is then tried."
+            raise InputError(f"{refusals[0]}{again * (len(refusals) < _FIRST_RUNS)}")
 
     def run(self, context: Context) -> Calibration:
         study, campaign, (unknowns, notes) = context.study, context.campaign, self.unknowns(context.study)
@@ -74,16 +88,8 @@ class CalibrationSection(TableSection):
             Y = np.empty((len(table), len(evidence.outputs)))
             for k, name in enumerate(evidence.names):
                 own, grid = evidence.outputs == k, study.outputs.grids.get(name)
-                require(
-                    np.isnan(evidence.positions[own]).all() == (grid is None),
-                    f"calibration: {name} is a {'curve' if grid else 'number'}, but its measurements have "
-                    f"{'no ' * bool(grid)}positions.",
-                )
-                Y[:, own] = (
-                    at_positions(table.outputs[name], grid.positions, evidence.positions[own], name)
-                    if grid
-                    else table.outputs[name][:, None]
-                )
+                _require_shape(name, grid is not None, evidence.positions[own])
+                Y[:, own] = table.read_at(name, grid, evidence.positions[own]) if grid else table.outputs[name][:, None]
             return Y
 
         def analysis(simulator: Source | None, runs: tuple[Array, Array], rng: np.random.Generator) -> Calibration:
@@ -102,9 +108,27 @@ class CalibrationSection(TableSection):
                     ]
                 )
             )
-            settings = ["calibration", data, evidence.names, self.parameters, self.discrepancy, self.budget]
-            result = resumable(context, "calibration", "calibration", settings, analysis, at_sites)
+            settings = ["calibration", data, evidence.names, sorted(self.parameters), self.discrepancy, self.budget]
+            result = resumable(context, "calibration", "calibration", settings, analysis, at_sites, batch)
         else:
             runs = context.runs()
             result = analysis(None, (runs.X, at_sites(runs)), study.rng("calibration"))
         return result.warned(*notes)
+
+
+def _require_shape(name: str, is_curve: bool, positions: Array) -> None:
+    cure = f" Add a column named as its along, or title its columns like {name}@0.5." * is_curve
+    require(
+        np.isnan(positions).all() != is_curve,
+        f"calibration: {name} is a {'curve' if is_curve else 'number'}, but its measurements have "
+        f"{'no ' * is_curve}positions.{cure}",
+    )
+
+
+def _check_outputs(evidence: Evidence, outputs: Mapping[str, Any]) -> None:
+    for k, name in enumerate(evidence.names):
+        value, positions = outputs[name], evidence.positions[evidence.outputs == k]
+        _require_shape(name, isinstance(value, Curve), positions)
+        if isinstance(value, Curve):
+            with located("calibration"):
+                require_within(value.positions, positions, name)

@@ -68,6 +68,10 @@ class TaylorStage(Stage):
         for name, law in study.inputs.laws.items():
             standard_uncertainty(name, law)
 
+    @property
+    def takes_differences(self) -> bool:
+        return True
+
     def most_runs(self, study: Study) -> int:
         return run_count(len(study.inputs.random), self.order, 8) * is_paid(self, study, self._on(study))
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from ...analyses.failure.api import METHODS, check_options, failure_probability
+from ...analyses.failure.api import METHODS, check_options, check_system, failure_probability
 from ...analyses.failure.classical.sampling import check_proposal
 from ...analyses.failure.defensive.expectation import expectation
 from ...analyses.failure.result import FailureResult
@@ -17,6 +17,7 @@ from ...core.numeric import Array
 from ...core.results import Result
 from ...inputs.joint import Inputs
 from ...simulators.campaign import MANUAL
+from ...simulators.run_table import RunTable
 from ..context import Context, Source
 from ..file.schema import Count, Section, parse
 from ..file.study import Study
@@ -81,20 +82,25 @@ class FailureStage(Stage):
         require(
             not self._components() or self.output is None, "each component names its own output. Remove the key output."
         )
-        require(
-            not self._components() or self.method != "two_stage", "the published form takes one output, not a system."
-        )
+        if self._components():
+            check_system(self.method)
         for k, part in enumerate(self._components(), 1):
             require(
                 (part.above is None) != (part.below is None),
                 f"component {k}: give exactly one threshold: above or below.",
             )
+        distinct = {(part.output, part.above, part.below) for part in self._components()}
+        require(len(distinct) == len(self._components()), "a component is listed twice.")
         options = self._options(study)
         check_options(self.method, self.budget, study.inputs, options)
         if self.method == "importance":
             check_proposal(options.get("proposal"), study.inputs)
         if self.method != "defensive":
             require_simulator(study)
+
+    @property
+    def takes_differences(self) -> bool:
+        return self.method in ("form", "sorm", "form_importance")
 
     def most_runs(self, study: Study) -> int:
         return self.budget * study.can_run
@@ -108,7 +114,7 @@ class FailureStage(Stage):
         )
         extreme = study.outputs.formulas[output].extreme_of if output in study.outputs.formulas else None
         if not parts and extreme and self.method == "defensive" and set(extreme[1]) <= set(study.outputs.names):
-            parts = [Component(output=name, **threshold) for name in extreme[1]]
+            parts = [Component(output=name, **threshold) for name in dict.fromkeys(extreme[1])]
             kind = "any" if (extreme[0] == "max") == (self.below is None) else "all"
         if not parts:
             return threshold, lambda columns: columns[output]
@@ -133,7 +139,7 @@ class FailureStage(Stage):
     def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
         """From the runs alone: no budget goes to a law that is superseded."""
         table, (event, seen) = context.runs(), self._event(context.study, output)
-        runs = table.X, seen(table.outputs)
+        runs = table.X, seen(table.with_peaks(context.study.outputs.grids))
         return {
             "failures": self._named(
                 failure_probability(None, context.inputs, runs=runs, rng=context.study.rng("failure"), **event)
@@ -153,9 +159,13 @@ class FailureStage(Stage):
             else f"{output} {side} {getattr(self, side):.10g}"
         )
         options = self.model_dump(include={"budget", "method"}) | self._options(study) | event
+
+        def view(table: RunTable) -> Array:
+            return seen(table.with_peaks(study.outputs.grids))
+
         level = next((level for level in context.levels if level.campaign and 0 < level.cost < 0.5), None)
         if level and self.method == "defensive" and self.budget:
-            options["cheaper"] = lambda X: seen(level.made(X, stage).outputs), level.cost
+            options["cheaper"] = lambda X: view(level.made(X, stage)), level.cost
 
         def analysis(simulator: Source | None, runs: tuple[Array, Array], rng: np.random.Generator) -> Result:
             return self._named(
@@ -166,9 +176,7 @@ class FailureStage(Stage):
         simulator = context.viewed(event.get("names", [output]), seen, stage, stored=adaptive or self.budget <= 10_000)
         if not self.most_runs(study) or not simulator.costly:
             table = context.runs() if context.calibration else context.design
-            result = analysis(
-                simulator if study.can_run else None, (table.X, seen(table.outputs)), study.rng("failure")
-            )
+            result = analysis(simulator if study.can_run else None, (table.X, view(table)), study.rng("failure"))
         else:
             settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
             result = resumable(
@@ -177,7 +185,8 @@ class FailureStage(Stage):
                 stage,
                 settings,
                 analysis,
-                lambda table: seen(table.outputs),
+                view,
+                choices=[options.get("batch"), level and level.cost],
             )
         if not study.learnt.uncertain or DataUncertaintyStage.label not in context.asked[output]:
             return {

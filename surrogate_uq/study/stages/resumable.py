@@ -33,8 +33,12 @@ def resumable(
     settings: Any,
     analysis: Callable[[Source, tuple[Array, Array], np.random.Generator], R],
     view: Callable[[RunTable], Array] | None = None,
+    choices: Any = None,
 ) -> R:
-    """``analysis`` takes the simulator and the earlier runs. It sees ``output``, or what ``view`` makes of the runs."""
+    """``analysis`` takes the simulator and the earlier runs. It sees ``output``, or what ``view`` makes of the runs.
+
+    ``choices`` are the settings that change which runs it asks for, but leave a finished result standing.
+    """
     campaign, seen = context.campaign, view or (lambda table: table.outputs[output])
     key = "analysis " + context.key(campaign.version, settings)
     attempts: list[dict[str, Any]] = campaign.store.note(key) or []
@@ -69,8 +73,9 @@ def resumable(
         campaign.finish([*attempt["start"], *attempt["asked"]])  # those that are being retried
         if values(attempt["start"]) != attempt["start_values"]:
             continue
-        if "result" not in attempt and attempt.get("release") != __version__:
-            break  # another release would not replay its choices, so its runs become a start
+        if "result" not in attempt and (attempt.get("release"), attempt.get("choices")) != (__version__, choices):
+            context.notify(f"'{stage}' was left halfway under other settings, so it starts again with a fresh budget.")
+            break  # it would not replay its choices, so its runs become a start
         if "result" not in attempt:
             return carried_out(attempt, paying=True)
         if values(attempt["asked"]) == attempt["asked_values"]:
@@ -79,9 +84,17 @@ def resumable(
             return carried_out(attempt, paying=False)
     if any(attempt["output"] == output and "result" in attempt for attempt in attempts):
         context.notify(f"The runs behind '{stage}' have new values, so it starts again from them with a fresh budget.")
+    campaign.collect()
     start = [run.number for run in campaign.runs if run.status != "pending"]
     attempts.append(
-        {"output": output, "start": start, "start_values": values(start), "asked": [], "release": __version__}
+        {
+            "output": output,
+            "start": start,
+            "start_values": values(start),
+            "asked": [],
+            "release": __version__,
+            "choices": choices,
+        }
     )
     campaign.store.set_note(key, attempts)
     return carried_out(attempts[-1], paying=True)

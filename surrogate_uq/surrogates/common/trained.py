@@ -119,12 +119,22 @@ class Trained:
                     "are too few to resolve. Repeat a few points to tell which.",
                 )
             )
-        if checked.dominant_runs and checked.q2_interval[0] < 1 - _NOTABLE and checked.q2 >= POOR_Q2:
+        if (
+            (checked.dominant_runs or checked.rare_errors)
+            and checked.q2_interval[0] < 1 - _NOTABLE
+            and checked.q2 >= POOR_Q2
+        ):
             low, high = checked.q2_interval
+            cause = f"{checked.dominant_runs} run(s) carry most of the validation error"
+            cause = (
+                "The output jumps, and points near the jump may be put on its wrong side"
+                if checked.rare_errors
+                else cause
+            )
             notes.append(
                 Note(
                     "uneven_error",
-                    f"{checked.dominant_runs} run(s) carry most of the validation error, so Q² may be anywhere from "
+                    f"{cause}, so Q² may be anywhere from "
                     f"{low:.3f} to {high:.4f}. The surrogate is least sure where the runs are sparse or the output is "
                     "abrupt.",
                 )

@@ -38,6 +38,7 @@ class Validation:
     predicted: Array
     std: Array
     tempering: float = 1.0  # the power of the folds' miscalibration that carries over to the model on all runs
+    rare_errors: bool = False  # large ones, as by a jump: that no held-out run met one does not show there are none
 
     @property
     def residuals(self) -> Array:
@@ -62,7 +63,8 @@ class Validation:
         squares = (self.residuals / np.abs(self.residuals).max()) ** 2
         freedom = min(2 * squares.sum() ** 2 / (squares @ squares), len(squares))
         low, high = 1 - (1 - self.q2) * freedom / stats.chi2.ppf([0.025, 0.975], freedom)
-        return float(low), float(high)
+        claimed = np.mean((self.std / spread(self.observed)) ** 2) * self.rare_errors
+        return float(min(low, 1 - 2 * claimed)), float(high)
 
     @property
     def dominant_runs(self) -> int:
@@ -82,6 +84,8 @@ class Validation:
         """
         scores = self.residuals[self.std > 0] / self.std[self.std > 0]
         limit = 2 * np.sqrt(len(scores)) * max(np.quantile(np.abs(scores), 0.75), 1) if len(scores) else 0
+        if self.rare_errors and len(scores) and np.mean(scores**2) < 1:  # the fit's own deviation then stands
+            return stats.norm.ppf((stats.rankdata(scores, "ordinal") - 0.5) / len(scores))
         return np.clip(scores, -limit, limit)
 
     @property

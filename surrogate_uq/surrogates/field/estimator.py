@@ -238,6 +238,12 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         std = np.hypot(self.modes_.deviation(codes, stds), self.validation_.rest) * self.validation_.factors
         return mean[:, columns], std[:, columns]
 
+    def error_parts(self, X: Any) -> Array:
+        """Shape (n, parts, m): independent errors of whole curves, whose squares add up to the variance."""
+        codes, stds = self._codes(X, True)
+        rest = np.tile(self.validation_.rest, (len(codes), 1))
+        return np.stack([*self.modes_.changes(codes, stds), rest], axis=1) * self.validation_.factors
+
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
         """Bounds that hold with probability ``level`` at each position. A whole curve stays within them less often."""
         require_fraction("level", level)

@@ -1,5 +1,6 @@
 """Curves as a few numbers: their principal modes, on a scale and after an alignment."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -71,10 +72,12 @@ class Modes:
         """Of the curves, when their codes have these independent deviations."""
         if self.scale == "plain" and not self.alignment:
             return np.sqrt(stds**2 @ self.shapes**2)
-        variance = np.zeros(1)
+        return np.sqrt(sum(change**2 for change in self.changes(codes, stds)))
+
+    def changes(self, codes: Array, stds: Array) -> Iterator[Array]:
+        """Of the curves, as each number of their codes moves by its deviation."""
         for step in np.eye(codes.shape[1]):
-            variance = variance + (self.decoded(codes + step * stds) - self.decoded(codes - step * stds)) ** 2 / 4
-        return np.sqrt(variance)
+            yield (self.decoded(codes + step * stds) - self.decoded(codes - step * stds)) / 2
 
     def describe(self) -> str:
         scale = {"plain": "", "root": " of its square root", "log": " of its logarithm"}[self.scale]

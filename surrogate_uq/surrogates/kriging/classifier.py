@@ -4,6 +4,7 @@ The runs give the margin's sign alone. Expectation propagation replaces each sig
 The prior is a plane plus a smooth departure from it, whose size and range the evidence chooses.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -13,9 +14,10 @@ from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
 from ...core.codec import stored_as
-from ...core.numeric import Array
+from ...core.numeric import Array, square_root
 
 _BLUR = 1e-4  # the variance left in a sign, which keeps the pseudo-observations finite
+_WAVES = 256
 
 
 @stored_as("classifier-kernel")
@@ -26,6 +28,13 @@ class _Kernel:
 
     def __call__(self, A: Array, B: Array) -> Array:
         return 9 + A @ B.T / A.shape[1] + self.bend**2 * np.exp(-cdist(A, B, "sqeuclidean") / (2 * self.length**2))
+
+    def draws(self, d: int, count: int, rng: np.random.Generator) -> Callable[[Array], Array]:
+        """The departure is a sum of random waves."""
+        waves, phases = rng.standard_normal((d, _WAVES)) / self.length, rng.uniform(0, 2 * np.pi, _WAVES)
+        level, plane, sizes = (rng.standard_normal((rows, count)) for rows in (1, d, _WAVES))
+        sizes *= self.bend * np.sqrt(2 / _WAVES)
+        return lambda U: 3 * level + U @ plane / np.sqrt(d) + np.cos(U @ waves + phases) @ sizes
 
     def diagonal(self, A: Array) -> Array:
         return 9 + np.mean(A**2, axis=1) + self.bend**2
@@ -73,6 +82,13 @@ class Classifier:
     def latent_mean_std(self, U: Array) -> tuple[Array, Array]:
         K = self.kernel(U, self.sites)
         return K @ self.weights, np.sqrt(np.maximum(self.kernel.diagonal(U) - np.sum((K @ self.root) ** 2, 1), 1e-12))
+
+    def latent_draws(self, count: int, rng: np.random.Generator) -> Callable[[Array], Array]:
+        """Functions from the posterior, as one that gives shape (n, count): the prior's, corrected at the sites."""
+        prior, K = self.kernel.draws(self.sites.shape[1], count, rng), self.kernel(self.sites, self.sites)
+        noise = square_root(np.eye(len(K)) - self.root.T @ K @ self.root) @ rng.standard_normal((len(K), count))
+        weights = self.weights[:, None] - self.root @ (self.root.T @ prior(self.sites) + noise)
+        return lambda U: prior(U) + self.kernel(U, self.sites) @ weights
 
     def latent_mean_covariance(self, U: Array) -> tuple[Array, Array]:
         K = self.kernel(U, self.sites)

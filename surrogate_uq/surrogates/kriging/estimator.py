@@ -18,7 +18,8 @@ from ..common.fits import Constant, Fit, Member
 from ..common.polynomials import Basis
 from ..common.runs import Runs
 from ..common.scales import InputScale, OutputScale, log_floors, one_signed
-from .gradients import gradient_processes, sound_gradients
+from .gradient_checks import sound_gradients
+from .gradients import gradient_processes
 from .kernels import KERNELS
 from .noise import Noisy, learn_noise
 from .process import GaussianProcess

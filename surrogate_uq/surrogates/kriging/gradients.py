@@ -13,9 +13,7 @@ from scipy import linalg, optimize
 from scipy.linalg import lapack
 
 from ...core.codec import stored_as
-from ...core.notes import Note
 from ...core.numeric import Array, varies
-from ...inputs.columns import Columns
 from ..common.fits import OnScales, as_correlation
 from ..common.runs import Runs
 from ..common.scales import InputScale, OutputScale, one_signed
@@ -153,6 +151,12 @@ class GradientProcess(OnScales):
 
 def gradient_processes(runs: Runs) -> list[GradientProcess]:
     """For each kernel and output scale, the best first. They are conditioned on a share of the runs."""
+    if "gradients" not in runs.memo:
+        runs.memo["gradients"] = _ranked(runs)
+    return runs.memo["gradients"]
+
+
+def _ranked(runs: Runs) -> list[GradientProcess]:
     assert runs.gradients is not None
     count = max(int(np.searchsorted(np.cumsum(1 + np.isfinite(runs.gradients).sum(axis=1)), _MOST_SEARCHED)), 10)
     rows = np.argsort(~np.isfinite(runs.gradients).any(axis=1), kind="stable")[:count]
@@ -201,57 +205,3 @@ def _likeliest(process: GradientProcess, slopes: Any, start: Array) -> tuple[Gra
         options={"eps": 1e-2, "maxfun": 110, "ftol": 3e-4, "maxls": 5},
     )
     return at(best.x * units), best.x * units
-
-
-def contradicted_inputs(runs: Runs) -> dict[int, float]:
-    """The inputs whose derivatives disagree with the values, and the factor that would mend each.
-
-    Between neighbouring runs Δy ≈ Σ cₖ Δxₖ (gₖ + gₖ′) / 2, exactly so for a quadratic, and each cₖ should be 1.
-    """
-    assert runs.gradients is not None
-    given, runs = np.ma.masked_invalid(runs.gradients[:500]), runs[:500]
-    T = InputScale.standardising(runs.X)(runs.X)
-    G, known = np.where(given.mask, given.mean(axis=0).filled(0), given.data), np.flatnonzero(given.count(axis=0))
-    near = np.argsort(np.sum(T**2, axis=1) - 2 * T @ T.T, axis=1)[:, 1:5]
-    i, j = np.repeat(np.arange(len(T)), near.shape[1]), near.ravel()
-    steps, change = runs.X[j] - runs.X[i], runs.y[j] - runs.y[i]
-    terms, unknown = (steps * (G[i] + G[j]) / 2)[:, known], np.delete(steps, known, axis=1)
-    found: dict[int, float] = {}
-
-    def misfit(free: Array) -> tuple[float, Array]:
-        """With a factor of their own for these groups of inputs, and for those already found."""
-        groups = np.vstack([free, np.equal.outer(list(found), known)])
-        A, rest = np.hstack([terms @ groups.T, unknown]), change - terms.sum(axis=1)
-        norms = np.linalg.norm(A, axis=0) + 1e-300
-        shifts = np.linalg.lstsq(A / norms, rest)[0] / norms
-        return float(np.sum(((rest - A @ shifts) / np.ptp(runs.y)) ** 2)) + 1e-12, 1 + shifts
-
-    while len(found) < len(known):
-        left = ~np.isin(known, list(found))
-        trials = [(group, *misfit(group[None])) for group in (left, *np.eye(len(known), dtype=bool)[left])]
-        group, squares, factors = min(trials, key=lambda trial: trial[1])
-        freedom = len(runs) - unknown.shape[1] - len(found) - 2
-        if freedom < 4 or 0.6 < factors[0] < 1.7 or misfit(np.empty((0, len(known))))[0] / squares < 1.5 + 15 / freedom:
-            break
-        found |= dict.fromkeys(known[group].tolist(), float(factors[0]))
-    return found
-
-
-def sound_gradients(runs: Runs, columns: Columns) -> tuple[Runs, list[Note]]:
-    """The runs without the derivatives that the values contradict."""
-    if runs.gradients is None or not varies(runs.y) or len(runs) < 3:
-        return replace(runs, gradients=None), []
-    if not (wrong := contradicted_inputs(runs)):
-        return runs, []
-    gradients = np.where(np.isin(np.arange(runs.X.shape[1]), list(wrong)), np.nan, runs.gradients)
-    names = (
-        np.repeat(columns.names, columns.widths) if columns.names else [f"column {k}" for k in range(runs.X.shape[1])]
-    )
-    listed = ", ".join(f"{names[k]} (× {factor:.2g})" for k, factor in list(wrong.items())[:8])
-    text = (
-        f"The derivatives in {len(wrong)} input(s) contradict the values, and were set aside. Check their sign and "
-        f"unit; these factors would mend them: {listed}."
-    )
-    return replace(runs, gradients=gradients if np.isfinite(gradients).any() else None), [
-        Note("gradients_contradicted", text)
-    ]

@@ -1,5 +1,6 @@
 """Outputs with two regimes, such as buckled or not: find the runs of each, and fit a smooth process to each side."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,9 +17,10 @@ from ..common.runs import Runs
 from ..common.scales import InputScale
 from .classifier import Classifier
 from .estimator import Kriging
+from .noise import Noisy
 from .partition import partition
 
-_AGREEMENT = 0.93  # of the runs, that must lie on the higher (or the lower) surface for the regimes to meet in a kink
+_AGREEMENT = 0.85  # of each side's runs, that must lie on the higher (or the lower) surface, for a kink
 _MOST_CLASSIFIED = 400
 
 
@@ -61,6 +63,18 @@ class TwoRegimes:
         mean, own, added, _ = self._sides(X)
         return mean, np.hypot(own, added)
 
+    def plausible(self, count: int, rng: np.random.Generator) -> Callable[[Array], tuple[Array, Array]]:
+        """Under ``count`` plausible boundaries, the mean and the deviation of each point's side, each (n, count)."""
+        assert self.boundary is not None
+        scale, margins = self.boundary.scale, self.boundary.classifier.latent_draws(count, rng)
+
+        def at(X: Array) -> tuple[Array, Array]:
+            first, second = (np.array(side.mean_std(X))[..., None] for side in (self.first, self.second))
+            mean, std = np.where(margins(scale(X)) > 0, second, first)
+            return mean, std
+
+        return at
+
     def correlation(self, X: Array) -> Array:
         _, own, added, chosen = self._sides(X)
         within = np.where(chosen, error_correlation(self.second, X), error_correlation(self.first, X))
@@ -73,6 +87,11 @@ class TwoRegimes:
     def describe(self) -> str:
         joint = "that meet in a kink" if self.rule else "with a jump between them"
         return f"two regimes {joint}, one fitted by {self.first.describe()} and the other by {self.second.describe()}"
+
+
+def has_jump(fit: Fit) -> bool:
+    fit = fit.fit if isinstance(fit, Noisy) else fit
+    return isinstance(fit, TwoRegimes) and fit.boundary is not None
 
 
 class Regimes(Surrogate):
@@ -100,8 +119,12 @@ class Regimes(Surrogate):
         ]
         gap = sides[1].fit.mean(runs.X) - sides[0].fit.mean(runs.X)
         decided = np.abs(gap) > 1e-3 * np.std(runs.y)
-        agreement = np.mean((gap > 0)[decided] == second[decided])
-        rule = int(agreement >= _AGREEMENT) - int(agreement <= 1 - _AGREEMENT) if 0 < np.mean(gap > 0) < 1 else 0
+        # On each side, since a small one could be wholly wrong and not show in the total.
+        agreements = [
+            np.mean(gap[decided & own] * sign > 0) for sign, own in ((-1, ~second), (1, second)) if own[decided].any()
+        ]
+        rule = int(min(agreements, default=0) >= _AGREEMENT) - int(max(agreements, default=1) <= 1 - _AGREEMENT)
+        rule *= bool(0 < np.mean(gap > 0) < 1)
         boundary = None if rule else _boundary(runs.X, second, relevance)
         side_of = dict(zip(map(bytes, runs.X), second))
 

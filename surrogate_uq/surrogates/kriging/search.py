@@ -20,7 +20,7 @@ _LEVEL_LENGTH = 50.0  # so that levels start out differing only by their coordin
 _SMOOTH_SHRINK = 0.4  # of the lengths, from a Matérn kernel's optimum to a start for a smoother one
 
 
-def _named_trend(name: str, scale: InputScale) -> Basis:
+def named_trend(name: str, scale: InputScale) -> Basis:
     """By its degree; "separable", a quadratic with no products; or "last", which is linear in the last input alone."""
     if name in TREND_DEGREES:
         return Basis.monomials(scale, TREND_DEGREES[name])
@@ -41,7 +41,7 @@ class View:
 
     def process(self, hyper: Hyperparameters, trend: str | Basis) -> GaussianProcess:
         """A trend is dropped to a constant when the runs cannot determine it."""
-        basis = _named_trend(trend, self.scale) if isinstance(trend, str) else trend
+        basis = named_trend(trend, self.scale) if isinstance(trend, str) else trend
         X, size = self.runs.X, len(basis.terms)
         if size > 1 and (size > len(X) - 2 or np.linalg.cond(basis.matrix(X)) > _WORST_CONDITION):
             return self.process(hyper, "constant")

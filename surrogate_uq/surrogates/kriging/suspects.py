@@ -16,6 +16,7 @@ _WILD = 8.0  # times both its own deviation and the other runs' large residuals
 _LEAST_ERROR = 0.2  # of the output's spread: a smaller slip does too little harm to risk hiding a true feature
 _HARMLESS = 0.002  # 1 − Q² with every run left in
 _TAIL = 0.1  # the share of the predictions, at each end, where a run that goes further may be a true extreme
+_LEAST_PEERS = 3
 _MOST_ROWS = 400  # examined at once
 
 
@@ -27,6 +28,10 @@ def suspect_rows(runs: Runs) -> Array:
         parts = -(-len(rest) // _MOST_ROWS)
         for part in (rest[k::parts] for k in range(parts)) if parts < 3 else _with_odd_runs(runs, rest):
             coded[part[_contradicted(runs[part])]] = True
+    for column in runs.X.T if coded[rest].any() else ():  # no run can contradict the few that have a level
+        levels, places = np.unique(column, return_inverse=True)
+        if len(levels) == 2:
+            coded[rest] &= np.bincount(places[~coded], minlength=2)[places[rest]] >= _LEAST_PEERS
     doubted, trusted = rest[coded[rest]], runs[rest[~coded[rest]]]
     if len(doubted) and len(rest) <= 2000 and (found := partition(trusted)):  # a run by a jump belongs to one side
         for side in (trusted[found[0]], trusted[~found[0]]):
@@ -113,6 +118,8 @@ def _are_wild(process: GaussianProcess, runs: Runs) -> Array:
     wild = np.abs(errors) > np.maximum(_WILD * np.maximum(std, usual), _LEAST_ERROR * _spread(process.t))
     low, high = np.quantile(process.t, [_TAIL, 1 - _TAIL])
     outward = np.where(errors > 0, mean > high, mean < low) & (np.abs(errors) < _WILD**2 * np.ptp(process.t))
+    if np.any(wild & ~outward):  # a solver that gave one wild value gets less benefit of the doubt
+        outward &= np.abs(errors) < _WILD**2 * np.maximum(std, usual)
     outward |= np.where(errors > 0, mean + errors < low, mean + errors > high)  # held back by a floor or a cap
     return (
         wild & ~outward & (_spread(process.t) > 0) & ~_form_a_region(process, runs, np.where(wild, np.sign(errors), 0))

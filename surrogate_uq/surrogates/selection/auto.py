@@ -19,7 +19,7 @@ from ..common.runs import Runs
 from ..common.tails import TailPoints
 from ..common.trained import Trained
 from ..common.validation import Validation
-from ..kriging.gradients import sound_gradients
+from ..kriging.gradient_checks import sound_gradients
 from ..kriging.noise import Noise, Noisy, learn_noise
 from ..kriging.partition import partition
 from ..kriging.regimes import Regimes
@@ -275,7 +275,8 @@ def _blended(race: Race, entrants: list[Entrant], tails: TailPoints | None) -> t
         fits, weights[used], factors[used], f"a blend of {listed}" if len(said) > 1 else "".join(said.values())
     )
     shares = by_family if len(said) > 1 else dict.fromkeys(said, 1.0)
-    return blend if len(used) > 1 else fits[0], shares, _cross_fitted(checks, gains, factors, blended=len(used) > 1)
+    checked = replace(_cross_fitted(checks, gains, factors, len(used) > 1), rare_errors=checks[used[0]].rare_errors)
+    return blend if len(used) > 1 else fits[0], shares, checked
 
 
 def _cross_fitted(checks: list[Validation], gains: Array, factors: Array, blended: bool) -> Validation:

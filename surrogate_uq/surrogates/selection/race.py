@@ -9,6 +9,7 @@ from ...core.numeric import Array, varies
 from ..common.fits import Constant, Fit, Member
 from ..common.runs import Runs
 from ..common.validation import Validation, assign_folds
+from ..kriging.regimes import has_jump
 from .comparison import require_finite
 
 # Runs scored -> the ratio to the best squared error on them, beyond which a candidate is given up.
@@ -97,7 +98,13 @@ class Race:
     def validation(self, entrant: Entrant, tempering: float = 1.0) -> Validation:
         rows = np.flatnonzero(entrant.done)
         return Validation(
-            rows, self.folds[rows], self.runs.y[rows], entrant.predicted[rows], entrant.std[rows], tempering
+            rows,
+            self.folds[rows],
+            self.runs.y[rows],
+            entrant.predicted[rows],
+            entrant.std[rows],
+            tempering,
+            has_jump(entrant.member.fit),
         )
 
     @property

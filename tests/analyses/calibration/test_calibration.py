@@ -1,6 +1,7 @@
 """Posteriors against closed forms and quadrature."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 from support import Counting, estimates, holds, normals, uniforms, warns
@@ -118,6 +119,11 @@ def test_the_emulators_error_is_in_the_posterior():
     [
         ({"parameters": ["x3"]}, "unknown parameter", 0),
         ({"noise": -1}, "positive", 0),
+        ({"parameters": []}, "must list", 0),
+        ({"conditions": {"x1": [1, 2], "x2": [1]}}, "as many values", 0),
+        ({"observed": []}, "no measurement", 0),
+        ({"discrepancy": "false"}, "True or False", 0),
+        ({"runs": 5}, "a pair", 0),
         ({"observed": T[:5]}, "gives 20 values", 1),
     ],
 )
@@ -133,3 +139,72 @@ def test_a_surrogate_gets_its_columns_by_name_and_exact_data_raise_no_alarm():
     field = uq.FieldSurrogate(uq.Linear()).fit(X[["x2", "x1"]], X.to_numpy() @ LINE.T)
     found = uq.calibrate(field, uniforms(2), observed=LINE @ [0.2, 0.7], noise=0.01, budget=30, rng=0)
     assert estimates(found.parameters) == pytest.approx([0.2, 0.7], abs=0.005) and not found.warnings
+
+
+def test_the_joint_law_follows_a_curved_ridge_or_says_that_it_cannot():
+    def found(d, noise):
+        X = uq.maximin_lhs(uniforms(d, 1, 3), 30, rng=0)
+        return uq.calibrate(None, uniforms(d, 1, 3), observed=2.0**d, noise=noise, runs=(X, X.prod(axis=1)), rng=0)
+
+    y = 4 + 0.03 * np.linspace(-8, 8, 4001)
+    masses = stats.norm.pdf(y, 4, 0.03) * np.log(9 / y)  # the likelihood times the prior density of a product
+    posterior = found(2, 0.03)
+    products = posterior.inputs.from_uniform(stats.qmc.Sobol(2, rng=0).random(2**16)).prod(axis=1)
+    assert products.std() == pytest.approx(0.03, rel=0.01) and not warns(posterior, "rough_posterior_law")
+    assert np.mean(products > 4.09) == pytest.approx(masses[y > 4.09].sum() / masses.sum(), rel=0.2)
+    rare = uq.failure_probability(lambda X: X.prod(axis=1), posterior.inputs, above=4.2, method="monte_carlo", rng=0)
+    assert rare.estimate == 0 and warns(rare, "rough_posterior_law")
+
+
+@pytest.mark.parametrize(
+    ("law", "effect", "mean", "variance"),
+    [(uq.laws.categorical(["steel", "alu"], [0.7, 0.3]), lambda e: 2 * e, 0.6, 0.84), (stats.norm(), np.square, 1, 2)],
+    ids=["category", "even"],
+)
+def test_an_input_that_stays_random_brings_its_true_mean_and_variance(law, effect, mean, variance):
+    inputs = uq.Inputs({"a": stats.uniform(0, 20), "e": law})
+    found = uq.calibrate(
+        lambda X: X[:, 0] + effect(X[:, 1]), inputs, observed=[9, 11, 10, 10], noise=0.5, parameters=["a"], rng=0
+    )
+    assert found.parameters["a"].estimate == pytest.approx(10 - mean, abs=0.01)
+    assert found.std["a"] == pytest.approx(np.sqrt((variance + 0.25) / 4), rel=0.02)
+    assert warns(found, "scatter_not_gaussian") == (effect is np.square)
+
+
+def test_an_input_joined_to_a_condition_follows_its_law_given_that():
+    inputs = normals(3, uq.copulas.gaussian(0.9, inputs=["x2", "x3"]))
+    options = {"observed": [4.3] * 5, "noise": 0.1, "parameters": ["x1"], "conditions": {"x3": [2] * 5}}
+    found, variance = uq.calibrate(lambda X: X.sum(axis=1), inputs, **options, rng=0), 1 / (1 + 5 / 0.2)
+    assert found.parameters["x1"].estimate == pytest.approx(variance * 5 / 0.2 * (4.3 - 2 - 1.8), abs=0.005)
+    assert found.std["x1"] == pytest.approx(np.sqrt(variance), rel=0.02)
+
+
+@pytest.mark.parametrize("form", [dict, pd.Series, lambda values: pd.DataFrame([values])])
+def test_measurements_go_by_name(form):
+    simulator = uq.Simulator(lambda x1, x2: {"u": x1, "v": x2}, uniforms(2), output=["u", "v"])
+    options = {"observed": form({"v": 0.7, "u": 0.2}), "noise": form({"v": 0.02, "u": 0.01})}
+    found = uq.calibrate(simulator, uniforms(2), **options, budget=10, rng=0)
+    assert estimates(found.parameters) == pytest.approx([0.2, 0.7], abs=0.002)
+    assert list(found.std.values()) == pytest.approx([0.01, 0.02], rel=0.03)
+
+
+def test_a_surrogate_is_read_where_the_measurements_are_and_its_error_counts():
+    X, held = uq.maximin_lhs(uniforms(1), 12, rng=0), []
+    field = uq.FieldSurrogate(uq.Linear(), along=T).fit(X, (X + 0.05 * np.sin(9 * X)) * T)
+    for truth in (0.17, 0.35, 0.52, 0.87):
+        observed = (truth + 0.05 * np.sin(9 * truth)) * T[1:] / 2
+        found = uq.calibrate(field, uniforms(1), observed=observed, along=T[1:] / 2, noise=0.002, budget=10, rng=0)
+        held.append(holds(found.parameters["x1"], truth) and 0.02 < found.std["x1"] < 0.07)
+    assert all(held) and found.emulator_share["x1"] > 0.9
+
+
+def test_a_curve_is_read_on_each_runs_own_steps():
+    def pulse(x1):
+        t = np.unique([0, 1, *np.linspace(x1 - 0.2, x1 + 0.2, 81)])
+        return t, np.exp(-(((t - x1) / 0.07) ** 2))
+
+    simulator = uq.Simulator(pulse, uniforms(1, 0.25, 0.75))
+    simulator([[0.3]])
+    assert simulator([[0.7]], along=[0.63, 0.7])[0] == pytest.approx([np.exp(-1), 1])
+    with pytest.warns(uq.SurrogateWarning, match="first call"):
+        simulator([[0.7]])

@@ -6,6 +6,8 @@ from scipy import stats
 from support import QUICK, TWO_INPUTS, Counting, holds, normals, warns, write
 
 import surrogate_uq as uq
+from surrogate_uq.analyses.failure.limit_state.warps import Warps
+from surrogate_uq.analyses.failure.problem import Problem
 
 SF = stats.norm.sf
 
@@ -81,3 +83,39 @@ def test_a_wrong_coarse_code_costs_no_bias(coarse):
         assert holds(result, SF(3)) and result.runs_by_stage["sampling"] > 0
         errors.append(result.estimate / SF(3) - 1)
     assert abs(np.mean(errors)) < 0.01
+
+
+@pytest.mark.parametrize("system", [None, "any"])
+def test_the_threshold_curve_of_a_maximum_holds(system):
+    held = []
+    for seed in range(2):
+        model, threshold = (lambda X: 3 * X, [9, 9]) if system else (lambda X: 3 * X.max(axis=1), 9)
+        curve = uq.failure_probability(model, normals(2), above=threshold, system=system, budget=60, rng=seed)
+        curve = curve.threshold_curve
+        truth = 1 - stats.norm.cdf(curve["threshold"] / 3) ** 2
+        held += list((curve["low"] <= truth) & (truth <= curve["high"]))
+    assert np.mean(held) >= 0.9 and len(held) > 20
+
+
+@pytest.mark.parametrize("side", ["above", "below"])
+@pytest.mark.parametrize("warp", ["plain", "log", 1.0, 0.01])
+def test_each_image_of_the_margin_is_inverted(warp, side):
+    warps, y = Warps(Problem(None, normals(1), 3.0, side, 0), 0.7), np.array([0.1, 2.9, 3.5, 40])
+    assert warps.output(warp, warps.apply(warp, y)[0]) == pytest.approx(y)
+
+
+def test_a_missing_output_is_no_crash_when_another_decides():
+    def pair(X):
+        return np.column_stack([X[:, 0], np.where(X[:, 0] < -1, np.nan, X[:, 1])])
+
+    result = uq.failure_probability(pair, normals(2), above=[2, 2], system="all", budget=50, rng=0)
+    assert result.estimate == pytest.approx(SF(2) ** 2, rel=0.03) and not result.n_crashed
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"method": "form"}, "not a system"), ({"names": ["a"]}, "one for each"), ({"names": ["a", "a"]}, "same name")],
+)
+def test_what_a_system_cannot_take_is_refused(options, message):
+    with pytest.raises(uq.InputError, match=message):
+        uq.failure_probability(lambda X: X, normals(2), above=[3, 3], system="any", **options)

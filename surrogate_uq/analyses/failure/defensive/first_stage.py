@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ....core.errors import StudyError
 from ....design.plans import maximin_lhs
 from ...model import Model
 from ..limit_state.posterior import Form, GivenLimitState, LimitState
@@ -36,7 +37,10 @@ def defensive(
     taught = None
     if coarse is not None:
         taught, sampler = posterior_of(coarse, None, rng)
-        _learn(coarse, replace(settings, target_cv=0.01), taught, sampler, rng, share=1.0)
+        try:
+            _learn(coarse, replace(settings, target_cv=0.01), taught, sampler, rng, share=1.0)
+        except StudyError as error:
+            raise StudyError(f"the coarse code: {error} Mend it, or leave it out.") from None
         known = max(problem.d + 4 - len(problem.y), 0)
         near = learning.reducing_uncertainty(taught, sampler.quick(), problem.d + 4, rng)
         problem.run(

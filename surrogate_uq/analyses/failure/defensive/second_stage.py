@@ -152,7 +152,10 @@ def second_stage(
     )  # fmt: skip
     if aimed and 0 < classified.estimate < 1 and not crashed and 0.5 < classified.estimate / estimate < 2:
         doubt = float(np.clip(surprise / 2.5, 1, 5))
-        curve = threshold_curve(state, classified, result.figure, doubt)
+        margin = state.common_margin(classified.population.U) if isinstance(state, SystemState) else classified.mean
+        curve = (
+            None if margin is None else threshold_curve(state, replace(classified, mean=margin), result.figure, doubt)
+        )
         slopes = derivatives(
             state, classified, problem.inputs, result.figure, min(np.nan_to_num(1 - state.q2, nan=0.01), 1), rng
         )

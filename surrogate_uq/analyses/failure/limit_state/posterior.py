@@ -268,4 +268,4 @@ class GivenLimitState:
         return np.inf
 
     def outputs_at(self, levels: Array) -> Array | None:
-        return self.problem.threshold + levels * (1 if self.problem.side == "below" else -1)
+        return self.problem.output(levels)

@@ -47,8 +47,17 @@ class SystemState:
     def surprise(self, U: Array, y: Array) -> float:
         return max(part.surprise(U, part.problem.known(U)) for part in self.parts)
 
-    def outputs_at(self, levels: Array) -> Array | None:
-        return None
+    def common_margin(self, U: Array) -> Array | None:
+        """In the outputs' units, if all the components have one threshold, as for the largest of several outputs."""
+        if len({(event.side, event.threshold) for event in self.problem.events}) > 1:
+            return None
+        outputs = [found for part in self.parts if (found := part.outputs_at(part.mean(U))) is not None]
+        margins = self.problem.parts[0].margin(np.array(outputs))
+        return self._governing(margins) if len(outputs) == len(self.parts) else None
+
+    def outputs_at(self, levels: Array) -> Array:
+        """For which ``common_margin`` has these values."""
+        return self.problem.parts[0].output(levels)
 
     @property
     def q2(self) -> float:

@@ -59,7 +59,7 @@ class Warps:
         if warp == "log":
             return self._threshold * np.exp(sign * np.sign(self._threshold) * image)
         width = 0.0 if warp == "plain" else float(warp) * self.typical
-        return self._threshold + sign * (width * np.sinh(image / width) if width else image)
+        return self._threshold + sign * (width * np.sinh(image) if width else image)
 
     def cell(self, warp: Warp) -> float:
         """The image's step between the two printed values around the threshold."""
