@@ -1,6 +1,7 @@
 """Colours and small drawing routines shared by the results' plots."""
 
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,3 +51,9 @@ def diagonal(ax: Any, x: Any, y: Any) -> None:
     """A scatter plot against the line y = x."""
     ax.plot(x, y, "o", color=BLUE, markersize=3.5, alpha=0.7, rasterized=len(x) > 500)
     ax.axline((float(np.median(x)),) * 2, slope=1, color=GREY, linewidth=0.8)
+
+
+def level_labels(levels: Sequence[object], room: int) -> list[str]:
+    """Wrapped so that they fit side by side in ``room`` characters."""
+    width = max(room // len(levels), 4)
+    return [literal("\n".join(textwrap.wrap(str(label), width, max_lines=3, placeholder="…"))) for label in levels]

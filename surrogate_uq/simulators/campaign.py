@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import product
+from itertools import product, takewhile
 from typing import Any, Final, Literal
 
 import numpy as np
@@ -111,6 +111,9 @@ class Campaign:
                         f"outputs.{name}: no run suits its grid. Correct it; the runs are kept. {self.explain(read[0])}"
                     )
                 self.store.save(read)
+                self._counts = Counter(run.status for run in self.runs)
+                finished = [run for run in reversed(self.runs) if run.status != "pending"]
+                self.streak.extend([run.number for run in takewhile(self._broke, finished)])
                 self.store.set_note(self._grid_key(name), encode(self.outputs.grids[name]))
 
     def _has_known_levels(self, run: Run) -> bool:

@@ -17,6 +17,7 @@ from ..core.numeric import Array
 # A run has stopped early if it falls short of the usual one by this many times the scatter of the ends, held between
 # these shares of the range.
 _EARLY, _SHORTFALLS = 4.0, (1e-4, 0.05)
+_NOMINAL = 3  # runs that share the widest range show it to be the one asked of the solver, however few they are
 _FINE_ENOUGH = 0.01  # the grid's error, over the deviation between runs
 _MOST_POSITIONS = 4096
 
@@ -157,6 +158,9 @@ class Grid:
             return cls(np.array(wanted, float)).measured(curves)
         ends = np.array([curve.positions[[0, -1]] for curve in curves])
         usual = np.array([np.quantile(ends[:, 0], 0.5, method="lower"), np.quantile(ends[:, 1], 0.5, method="higher")])
+        widest = np.array([ends[:, 0].min(), ends[:, 1].max()])
+        if np.all(np.abs(ends - widest) <= _SHORTFALLS[0] * np.ptp(widest), axis=1).sum() >= _NOMINAL:
+            usual = widest
         shortfalls = (ends - usual) * [1, -1] / np.ptp(usual)
         scatter = -np.quantile(shortfalls, 0.1, axis=0)  # on the long side, where no early stop can widen it
         complete = np.all(shortfalls <= np.clip(_EARLY * scatter, *_SHORTFALLS), axis=1)

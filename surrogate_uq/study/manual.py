@@ -26,13 +26,17 @@ from .results.result import UNFINISHED
 
 WANTED = "wanted.csv"
 _LEEWAY = 0.05  # of an input's spread: how far a numbered run may be from the point that was asked for
+_FIXED = 0.02  # of a constant, which stands for its spread
 _COARSEST = 0.5  # likewise: the most that rounding can explain
 
 
 def ask(study: Study, campaign: Campaign) -> str:
     """Write the points wanted, and say what to do with them."""
     store, inputs, outputs = campaign.store, study.inputs.names, study.outputs.direct
-    spreads = [float(law.isf(0.01) - law.ppf(0.01)) or 1.0 for law in study.inputs.laws.values()]
+    spreads = [
+        float(law.isf(0.01) - law.ppf(0.01)) or abs(law.median()) * _FIXED or 1e-300
+        for law in study.inputs.laws.values()
+    ]
     units = study.inputs.units | {name: study.units[name] for name in outputs}
     store.set_note(
         "manual",
@@ -70,7 +74,7 @@ def tell(
         )
         inputs, outputs = layout["inputs"], layout["outputs"]
         names = [*inputs, *outputs]
-        table = open_table(path, names, dialect)
+        table = open_table(path, names, dialect, layout.get("levels"))
         matcher = _Matcher(table, [run for run in store.runs() if run.version == version], layout)
         columns, told, blank, known = [table.index(name, names) for name in outputs], [], [], 0
         table.compare_units(
@@ -138,7 +142,7 @@ class _Matcher:
         self.number = table.find(free_name("run", names), names)
         self.spreads, self.taken = np.array(layout["spreads"]), np.zeros(len(runs), bool)
         self.encoding = Columns(self.inputs, layout.get("levels", {}))
-        table.expect_levels(self.encoding.levels, names)
+        self.spreads[[name in self.encoding.levels for name in self.inputs]] = 1.0  # a level is never rounded
         self.points = np.nan_to_num([self.encoding.row(run.point) for run in runs], nan=-1)
         self.far: list[int] = []
         self.places = {run.number: k for k, run in enumerate(runs)}
@@ -163,9 +167,10 @@ class _Matcher:
             )
             if off.any():
                 k = int(off.argmax())
+                asked, told_as = (self._in_words(k, x) for x in (self.points[found, k], given[k]))
                 raise InputError(
                     f"{table.place(row, self.columns[k])}: run {self.runs[found].number} was asked for at "
-                    f"{self.points[found, k]:.8g}, not {given[k]:.8g}. Check the run numbers. Nothing was stored."
+                    f"{asked}, not {told_as}. Check the run numbers. Nothing was stored."
                 )
         self.taken[found] = True
         if self.columns and np.any(np.abs(given - self.points[found]) > _LEEWAY * self.spreads):
@@ -173,6 +178,10 @@ class _Matcher:
         moved = self.columns and np.any(given != self.points[found])
         told = self.encoding.labelled(given[None]) if moved else {}
         return self.runs[found], {name: column.item() for name, column in told.items()}
+
+    def _in_words(self, column: int, value: float) -> str:
+        levels = self.encoding.levels.get(self.inputs[column])
+        return str(levels[int(value)]) if levels and value >= 0 else f"{value:.8g}"
 
     def _nearest(self, given: Array, slack: Array, readings: dict[str, float], place: str) -> int:
         gaps = np.abs(self.points - given)

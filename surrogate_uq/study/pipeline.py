@@ -162,7 +162,7 @@ def _designed(context: Context) -> tuple[Context, DesignSummary]:
         raise StudyError("every run of the design failed. See the reasons with the status command.")
     reasons = [run.reason for run in runs if run.status == "failed"]
     summary = summarise_design(
-        inputs.varying.names,
+        inputs.varying.columns,
         design.X[:, inputs.random],
         ~design.ok,
         reasons,

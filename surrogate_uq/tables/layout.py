@@ -17,6 +17,7 @@ from ..core.numbers import parse_number
 
 _LARGEST_WORKBOOK = 1_000_000_000  # unpacked
 _SPACES = re.compile(r"(?<=[0-9])[ \u00a0\u202f\u2009'’](?=[0-9]{3}(?![0-9]))")
+COMMENT_MARKS = ("#", "//", "%", "!")
 UNIT = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
 _WORD = re.compile(r'"([^"]*)"|([^ \t]+(?:[ \t]+[(\[][^()\[\]]*[)\]])?)')  # a unit in brackets stays with its name
 _DATE = re.compile(r"\d{1,4}\.\d\d?\.\d{1,4}")
@@ -95,9 +96,7 @@ def _split(lines: list[str], separator: str) -> list[Row]:
 
 def _is_comment(line: str) -> bool:
     text = line.lstrip().lstrip('"')
-    return text.startswith(("#", "//", "%", "!")) and not re.match(
-        r"#(N/A|DIV/0|VAL|REF|NUM|NOM|NAME|###|[A-Z]+[!?])", text
-    )
+    return text.startswith(COMMENT_MARKS) and not re.match(r"#(N/A|DIV/0|VAL|REF|NUM|NOM|NAME|###|[A-Z]+[!?])", text)
 
 
 def row_width(cells: list[Any]) -> int:

@@ -4,7 +4,7 @@ import csv
 import os
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from ..core.errors import InputError, require
 from ..core.files import decode_text, guess_note, read_bytes
 from ..core.notes import Note
 from .layout import (
+    COMMENT_MARKS,
     Row,
     header_place,
     is_known_unit,
@@ -34,8 +35,16 @@ def _holds_rows(cell: Any, separator: str, width: int) -> bool:
     return any(len(cells) >= min(width, 2) and any(map(looks_numeric, cells)) for cells in later)
 
 
-def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), dialect: Dialect = PLAIN) -> Table:
-    """Find the table in a file. ``wanted`` helps to tell the header from a title. 'book.xlsx#Sheet' names a sheet."""
+def open_table(
+    path: str | os.PathLike[str],
+    wanted: Sequence[str] = (),
+    dialect: Dialect = PLAIN,
+    levels: Mapping[str, Sequence[Any]] | None = None,
+) -> Table:
+    """Find the table in a file. ``wanted`` helps to tell the header from a title. 'book.xlsx#Sheet' names a sheet.
+
+    ``levels`` are those of the columns that are categories.
+    """
     decimal, guesses = dialect.decimal, []
     require(decimal in (None, ".", ","), f'decimal must be "." or ","; got {decimal!r}.')
     file, sheet = Path(path), None
@@ -52,7 +61,7 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), dialect
     else:
         try:
             text, guessed = decode_text(data, source, dialect.encoding)
-            rows, separator, comments = text_rows(text, wanted)
+            rows, separator, comments = text_rows(_without_false_comments(text, levels or {}), wanted)
             guesses = [guess_note(source, text)] * guessed
             notes += guesses
         except csv.Error as error:
@@ -102,10 +111,19 @@ def open_table(path: str | os.PathLike[str], wanted: Sequence[str] = (), dialect
             "Each row needs one cell per name; with decimal commas, separate the columns by semicolons.",
         )
         cells.extend([""] * (len(header) - len(cells)))
-    table = Table(source, header, body, separator, decimal, notes, units, "".join(guesses))
+    table = Table(source, header, body, separator, decimal, notes, units, "".join(guesses), wanted)
+    table.expect_levels(levels or {}, wanted)
     if separator == " ":
         _refuse_split_thousands(table, wanted)
     return table
+
+
+def _without_false_comments(text: str, levels: Mapping[str, Sequence[Any]]) -> str:
+    """A row may start with a level such as #4, which then gets the guard that marks a cell as text."""
+    for label in (str(label) for own in levels.values() for label in own):
+        if label.startswith(COMMENT_MARKS):
+            text = re.sub(rf'(?m)^( *"?)(?={re.escape(label)}"?([,;|\s]|$))', r"\1'", text)
+    return text
 
 
 def _with_header(

@@ -1,6 +1,8 @@
 """A table's cells as numbers, whatever their decimal mark."""
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,11 +15,13 @@ from ..core.notes import Note
 from ..core.numbers import parse_number
 from ..core.numeric import Array
 from .layout import UNIT, Row, Uncomputed, is_missing, looks_numeric, name_key, plain_number, unit_in
+from .writing import guarded
 
 _RECALCULATE = "Open the workbook in a spreadsheet program and save it again, or export it as CSV."
 _COUNTER = re.compile(
     r"(run|eval|sample|case|job|row|sim)([ _]?(id|no|number))?|id|index|no|n°|#|numéro|essai|unnamed: 0"
 )
+_POSITION = r"[-+]?[0-9]*[.,]?[0-9]+\.?(?:[eE][-+]?[0-9]+)?"
 _THOUSANDS = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ",."}
 
 
@@ -40,6 +44,18 @@ def _certain_mark(cell: Any) -> str | None:
             return decimal
     mark, doubtful = _marks(text)
     return mark if mark and not doubtful and looks_numeric(text) else None
+
+
+def _are_grades(cells: list[Any]) -> bool:
+    """Labels such as 304, 316 and 316L. A slip in a column of numbers does not recur."""
+    counts = Counter(cells)
+    words = [cell for cell in counts if not looks_numeric(cell)]
+    named = all(str(word).isalnum() and not is_missing(word) and counts[word] > 2 for word in words)
+    return bool(words) and named and len(counts) <= len(cells) / 3
+
+
+def _label_key(label: object) -> str:
+    return unicodedata.normalize("NFC", str(label)).strip()
 
 
 @dataclass(frozen=True)
@@ -66,7 +82,9 @@ class Table:
     notes: list[Note] = field(default_factory=list)
     units: list[str] = field(default_factory=list)  # from a row under the header
     encoding_note: str = ""
+    wanted: Sequence[str] = ()  # the names that were looked for, whose columns are no part of a curve
     levels: dict[int, Sequence[Any]] = field(default_factory=dict)  # of the columns that are read as indices
+    _curves: dict[str, tuple[list[int], Array]] = field(default_factory=dict)
 
     def find(self, name: str, others: Sequence[str] = ()) -> int | None:
         """By exact name, then ignoring case, then ignoring a unit in brackets, then by position from 1.
@@ -97,8 +115,13 @@ class Table:
         return columns
 
     def unit(self, name: str, others: Sequence[str] = ()) -> str:
-        column = self.index(name, others)
-        return unit_in(self.header[column].removeprefix(name)) or (self.units[column] if self.units else "")
+        """A curve's is the first that one of its columns states."""
+        curve = self.curve_columns(name)[0]
+        for k in curve or [self.index(name, others)]:
+            title = self.header[k].partition("@")[2] if curve else self.header[k].removeprefix(name)
+            if unit := unit_in(title) or (self.units[k] if self.units else ""):
+                return unit
+        return ""
 
     def compare_units(self, units: Mapping[str, str]) -> None:
         """Note the columns whose title gives another unit than the study's. Nothing is converted."""
@@ -154,16 +177,38 @@ class Table:
 
     def curve_columns(self, name: str) -> tuple[list[int], Array]:
         """The columns of a curve, titled like v@0.5, v_0.5 or v1, and their positions. None if ``name`` is a column."""
-        pattern = re.compile(rf"{re.escape(name)}[@_ \[(]?([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?)[\])]?")
-        matches = (
-            (parse_number(match[1]), k) for k, title in enumerate(self.header) if (match := pattern.fullmatch(title))
-        )
-        found = dict(sorted((position, k) for position, k in matches if position is not None))
-        return (
-            ([], np.empty(0))
-            if len(found) < 2 or name in self.header
-            else (list(found.values()), np.array(list(found)))
-        )
+        if name not in self._curves:
+            self._curves[name] = self._curve_columns(name)
+        return self._curves[name]
+
+    def _curve_columns(self, name: str) -> tuple[list[int], Array]:
+        numbered, places = re.compile(rf"{re.escape(name)}[@_ \[(]?({_POSITION})[\])]?"), dict[int, str]()
+        others = {name_key(other) for other in self.wanted if other != name}
+        for k, title in enumerate(self.header):
+            stem, marked, rest = title.rpartition("@")
+            if marked and name_key(stem) == name_key(name) and (stem == name or stem not in self.wanted):
+                places[k] = UNIT.sub("", rest).strip()
+            elif (match := numbered.fullmatch(title)) and name_key(title) not in others:
+                places[k] = match[1]
+        own = [
+            title
+            for k, title in enumerate(self.header)
+            if k not in places and (title == name or title not in self.wanted)
+        ]
+        marked_only = all("@" in self.header[k] for k in places)
+        alike = any(name_key(UNIT.sub("", title)) == name_key(name) for title in own)
+        if len(places) < 2 or name in self.header or (alike and not marked_only):
+            return [], np.empty(0)
+        found: dict[float, int] = {}
+        for k, text in places.items():
+            position = parse_number(text.replace(",", "."))
+            if position is None or position in found:
+                fault = "is not followed by a position" if position is None else "repeats a position"
+                raise InputError(
+                    f"{self.source}: in the title '{self.header[k]}', {name} {fault}. Write it like {name}@0.5."
+                )
+            found[position] = k
+        return [found[position] for position in sorted(found)], np.array(sorted(found))
 
     def text_columns(self) -> dict[str, list[str]]:
         """The named columns that repeat a few labels, with those labels."""
@@ -171,7 +216,7 @@ class Table:
         found = {
             t: sorted({str(cells[k]) for _, cells in self.rows})
             for k, t in enumerate(self.header)
-            if t and t not in numeric
+            if t and (t not in numeric or _are_grades([cells[k] for _, cells in self.rows]))
         }
         return {
             title: labels for title, labels in found.items() if "" not in labels and len(labels) <= len(self.rows) / 2
@@ -183,11 +228,12 @@ class Table:
     def _level(self, row: Row, column: int) -> int:
         cell, levels = row[1][column], self.levels[column]
         for k, label in enumerate(levels):
-            if isinstance(label, str) and str(cell) in (label, f"'{label}"):
+            if isinstance(label, str) and _label_key(cell) in map(_label_key, (label, f"'{label}", guarded(label))):
                 return k
             if not isinstance(label, str) and parse_number(str(cell).replace(",", ".")) == label:
                 return k
-        raise InputError(f"{self.place(row, column)}: {unknown('level', str(cell), map(str, levels))}")
+        refusal = unknown("level", str(cell), map(str, levels))
+        raise InputError(f"{self.place(row, column)}: {refusal} {self.encoding_note}".strip())
 
     def numbers(self, names: Sequence[str]) -> Array:
         """Shape (rows, names). An empty or unreadable cell is an error."""
@@ -234,7 +280,7 @@ class Table:
             require(not isinstance(cell, Uncomputed), f"its formula has no saved value. {_RECALCULATE}")
             require(
                 cell != "",
-                "the cell is empty. Fill it in or remove the row; give columns of unequal length a file each.",
+                "the cell is empty. Fill it in or remove the row; give measurements of unequal number a file each.",
             )
             value = parse_number(self._with_point(plain_number(cell), column))
             require(value is not None, f"'{cell[:60]}' is not a finite number. Correct it, or remove the row.")

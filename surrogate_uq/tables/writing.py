@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 
+def guarded(text: str) -> str:
+    """Also after a semicolon, where a spreadsheet set to French splits the line."""
+    return re.sub(r"(^|[;\t\r\n])(?=\s*\"?[=+\-@])", r"\1'", text)
+
+
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Numbers at full precision, NaN as an empty cell, and text that no spreadsheet will take for a formula."""
 
     def cell(value: Any) -> str:
         if isinstance(value, str):
-            # Also after a semicolon, where a spreadsheet set to French splits the line.
-            return re.sub(r"(^|[;\t\r\n])(?=\s*\"?[=+\-@])", r"\1'", value)
+            return guarded(value)
         if isinstance(value, int | np.integer):
             return str(value)
         return "" if value is None or np.isnan(value) else repr(float(value))

@@ -18,6 +18,7 @@ from ..surrogate_error import SurrogateError, half_widths
 _MOST_POINTS = 200_000  # held at once
 _ERROR_POINTS = 20_000
 _FINE_ENOUGH = 0.004  # a half-width
+_COARSE = 0.1  # a sampling half-width
 _FINEST = 1e-8  # no interval claims more than rounding and quadrature allow
 CONSTANT = Note("shares_undefined", "The output does not vary, so its shares of variance are undefined.")
 
@@ -126,6 +127,9 @@ def estimate_shares(
                     "raise n.",
                 )
             )
+        if np.max(sampling) > _COARSE:
+            text = f"The sample is so small that a share may be off by {np.max(sampling):.2f} or more. Raise n."
+            notes.append(Note("few_points", text))
         sampling = np.hypot(sampling, own)
         if model.surrogate and not model.noisy:  # what the fit leaves unexplained may belong to any input
             sampling = np.hypot(sampling, np.nan_to_num(min(1 - model.surrogate.validation.q2, 1)) / max(d, 4) * 2)

@@ -56,6 +56,11 @@ class FailureStreak:
         self.longest, self._runs = max(self.longest, len(self._runs) - len(left)), left
         self._ends = {number: end for number, end in self._ends.items() if end >= self._last_start}
 
+    def extend(self, numbers: list[int]) -> None:
+        """With the last runs, when they are found to have failed only once others can be compared with them."""
+        self._runs = sorted({*self._runs, *numbers})
+        self._save()
+
     def forget(self, numbers: set[int]) -> None:
         self._runs = [number for number in self._runs if number not in numbers]
         self._ends = {number: end for number, end in self._ends.items() if number not in numbers}

@@ -142,13 +142,12 @@ def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple
     )
     results = load_results(folder)
     names = list(results["inputs"])
-    table = open_table(points, names, dialect)
     models = {name: load(folder / output["surrogates"]["file"]) for name, output in results["outputs"].items()}
     scalar = {
         name: model.estimators_[0] if isinstance(model, FieldSurrogate) else model for name, model in models.items()
     }
     first = next(iter(scalar.values()))
-    table.expect_levels(first.columns_.levels, names)
+    table = open_table(points, names, dialect, first.columns_.levels)
     if first.inputs:
         present = columns_for(table, first.inputs, [])
         cases = [completed(table.numbers(present), present, first.inputs)]

@@ -1,5 +1,6 @@
 """Surrogates from a table of runs alone, with no study file."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -79,10 +80,10 @@ def fit(
             for name, y in good.outputs.items()
         },
         outputs={name: {} for name in outputs},
-        design=summarise_design(list(inputs), runs.X, ~runs.ok, [], apparent_weights(runs).tolist()),
+        design=summarise_design(columns, runs.X, ~runs.ok, [], apparent_weights(runs).tolist()),
         input_names=list(inputs),
         notes=notes,
-        units={name: table.unit(name, [*inputs, *outputs]) for name in [*inputs, *outputs] if name not in grids},
+        units={name: table.unit(name, [*inputs, *outputs]) for name in [*inputs, *outputs]},
         axes={name: Axis("position", grid.positions) for name, grid in grids.items()},
     )
     try:
@@ -100,7 +101,10 @@ def _title(table: Table, name: str) -> str:
 def _other_columns(table: Table, outputs: Sequence[str]) -> list[str]:
     """The columns of numbers, less the run counters. A lone column is the input, whatever it looks like."""
     taken = [table.header[k] for name in outputs for k in table.curve_columns(name)[0] or [table.index(name, outputs)]]
-    numeric = [name for name in table.numeric_columns() if name not in taken]
+    stems = Counter(name.rpartition("@")[0] for name in table.header)
+    curves = [name for name in table.header if "@" in name and stems[name.rpartition("@")[0]] > 1]
+    curves = curves if set(curves) & set(taken) else []  # beside a curve, another is an output too
+    numeric = [name for name in table.numeric_columns() if name not in (*taken, *curves)]
     if {"stage", "status"} <= set(table.header):  # a study's runs.csv, where only outputs are curves or are ever empty
         gaps = [
             name for k, name in enumerate(table.header) if "@" in name or any(cells[k] == "" for _, cells in table.rows)
@@ -122,7 +126,7 @@ def _other_columns(table: Table, outputs: Sequence[str]) -> list[str]:
         table.notes.append(
             Note(
                 "columns_left_out",
-                f"These columns are free text or row numbers, and are not used: {', '.join(left_out)}. "
+                f"These columns are free text, row numbers or other curves, and are not used: {', '.join(left_out)}. "
                 "--input chooses the inputs.",
             )
         )

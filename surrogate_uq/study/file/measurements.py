@@ -26,8 +26,7 @@ def read_evidence(
         [*inputs.names, *outputs.names],
         {name: str(outputs.specs[name].get("along", "position")) for name in outputs.names},
     )
-    table = open_table(path, [*names, *set(axes.values())], dialect)
-    table.expect_levels(inputs.columns.levels, names)
+    table = open_table(path, [*names, *set(axes.values())], dialect, inputs.columns.levels)
     measured = [name for name in outputs.names if table.curve_columns(name)[0] or table.find(name, names) is not None]
     require(
         measured,
@@ -55,13 +54,15 @@ def read_evidence(
     used |= {k for name in measured for k in table.curve_columns(name)[0] or [table.index(name, names)]}
     _check_unused(table, used, names, {n: own for n, own in inputs.columns.levels.items() if n not in settings})
     units = inputs.units | study.units
-    table.compare_units(
-        {name: units.get(name, "") for name in (*settings, *measured) if table.find(name, names) is not None}
-    )
+    table.compare_units({name: units.get(name, "") for name in (*settings, *measured)})
     for name in measured:
         if isinstance(column := noises[name], str):
-            own = table.unit(name, names) if table.find(name, names) is not None else ""
-            table.compare_units({column: units.get(name) or own})
+            unit = units.get(name) or table.unit(name, names)
+            table.compare_units({column: unit})
+            require(
+                table.unit(column, names) != "%" or unit == "%",
+                f"{table.source}: column {column} is in %, but noise is a deviation in the unit of {name}. Convert it.",
+            )
     if has_code(table.notes, "unit_differs"):
         raise InputError(
             next(note for note in table.notes if note.code == "unit_differs").replace(

@@ -118,7 +118,6 @@ def _overridden(table: Table, name: str, computed: Array, names: Sequence[str]) 
 def columns_for(table: Table, inputs: Inputs, outputs: Sequence[str]) -> list[str]:
     """The inputs to read from a table, which may leave the constants out."""
     names = [*inputs.names, *outputs]
-    table.expect_levels(inputs.columns.levels, names)
     return [name for name, law in inputs.laws.items() if not law.constant or table.find(name, names) is not None]
 
 
@@ -132,7 +131,7 @@ def read_runs(
     path: Path, inputs: Inputs, outputs: Outputs, units: dict[str, str], dialect: Dialect, coarse: bool = False
 ) -> tuple[RunTable, list[Note]]:
     measured = [name for name in outputs.names if name not in (*outputs.formulas, *outputs.derived)]
-    table = open_table(path, [*inputs.names, *measured], dialect)
+    table = open_table(path, [*inputs.names, *measured], dialect, inputs.columns.levels)
     present = columns_for(table, inputs, measured)
     read = runs_in(table, present, measured, coarse)
     X = completed(read.X, present, inputs)
@@ -146,13 +145,7 @@ def read_runs(
         found = [reduced(Curve(y, outputs.grids[source].positions), how) for y in read.outputs[source]]
         require(not isinstance(found[0], str), f"outputs.{name}: {found[0]}.")
         read.outputs[name] = np.array(found)
-    table.compare_units(
-        {
-            name: unit
-            for name, unit in (inputs.units | units).items()
-            if name in {*present, *measured} - set(outputs.grids)
-        }
-    )
+    table.compare_units({name: unit for name, unit in (inputs.units | units).items() if name in {*present, *measured}})
     columns, notes = outputs.computed(inputs.columns.labelled(X) | read.outputs), list(table.notes)
     runs = RunTable(X, {name: np.where(read.ok, columns[name].T, np.nan).T for name in outputs.names}, read.numbers)
     for name, sources in outputs.gradients.items():

@@ -70,9 +70,10 @@ def law_image(name: str, law: Law, unit: str) -> Image:
         low, high = law.ppf(0.002), law.isf(0.002)
         if law.levels:
             ax.bar(
-                [plotting.literal(str(label)) for label in law.levels],
+                range(len(law.levels)),
                 law.pdf(np.arange(len(law.levels))),
                 color=plotting.SKY,
+                tick_label=plotting.level_labels(law.levels, 26),
             )
         elif law.discrete:
             atoms = np.unique(law.ppf(np.linspace(0.002, 0.998, 200)))

@@ -17,6 +17,7 @@ from ...core.errors import InputError
 from ...core.notes import Note
 from ...core.numeric import Array
 from ...core.results import Result, quantile_label
+from ...inputs.columns import Columns, Levels
 from ...inputs.joint import Inputs
 from ...simulators.run_table import RunTable
 from ...surrogates.common.trained import Trained
@@ -31,6 +32,7 @@ class DesignSummary(Result):
     _points: dict[str, Array]  # the two inputs that best separate the failed runs, or else that matter most
     _failed: Array
     _where: str
+    _levels: Levels
 
     def sentence(self, name: str = "", unit: str = "") -> str:
         if not self.failed:
@@ -55,12 +57,18 @@ class DesignSummary(Result):
             ax.plot(x[self._failed], y[self._failed], "x", color=plotting.RED, markersize=7, label="failed")
             ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
         ax.set(xlabel=plotting.literal(across), ylabel=plotting.literal(up))
+        for axis, name in ((ax.xaxis, across), (ax.yaxis, up)):
+            if levels := self._levels.get(name):
+                axis.set_ticks(
+                    range(len(levels)), plotting.level_labels(levels, 60 if axis is ax.xaxis else 20 * len(levels))
+                )
 
 
 def summarise_design(
-    names: list[str], X: Array, failed: Any, reasons: list[str], weights: Sequence[float]
+    columns: Columns, X: Array, failed: Any, reasons: list[str], weights: Sequence[float]
 ) -> DesignSummary:
     """``weights`` say how much each input matters."""
+    names = list(columns.names)
     order, where, notes = np.argsort(np.negative(weights), kind="stable").tolist(), "", []
     if failed.any() and not failed.all():
         tests = [stats.ks_2samp(x[failed], x[~failed], method="asymp") for x in X.T]
@@ -68,6 +76,8 @@ def summarise_design(
         if tests[order[0]].pvalue < 0.05 / len(names):
             x = X[:, order[0]]
             where = f", with {names[order[0]]} from {x[failed].min():.4g} to {x[failed].max():.4g}"
+            if levels := columns.levels.get(names[order[0]]):
+                where = f", with {names[order[0]]} = {' or '.join(str(levels[int(k)]) for k in np.unique(x[failed]))}"
         notes.append(
             Note(
                 "failed_runs",
@@ -86,6 +96,7 @@ def summarise_design(
         _points=points,
         _failed=failed,
         _where=where,
+        _levels=columns.levels,
         warnings=notes,
     )
 

@@ -88,6 +88,18 @@ def test_slow_runs_that_lose_their_licence_after_all_others_ended_are_not_put_do
     assert "10 done, 0 failed" in cli("status", tmp_path / "results")[1]
 
 
+@pytest.mark.parametrize("good", [4, 9])
+def test_an_outage_that_cuts_the_designs_curves_short_is_one_too(tmp_path, cli, good):
+    script = (
+        f"""end=10; [ $(wc -l < {tmp_path}/calls.log) -gt {good} ] && end=1; printf "t,v\\n0,0\\n$end,$1" > o.csv"""
+    )
+    outputs = 'v = { file = "o.csv", column = "v", along = "t" }'
+    status, _, err = cli(
+        "run", shell_study(tmp_path, script, outputs=outputs, rest="[design]\nruns = 12"), "--workers", 1
+    )
+    assert status == 1 and "stops early" in err and f"{good} done, 0 failed" in cli("status", tmp_path / "results")[1]
+
+
 def test_an_outage_repeats_no_failure_after_which_the_solver_still_worked(tmp_path, cli):
     script = 'case $PWD in *000003|*000000|*00001?) exit 9;; esac; echo "y = $1"'
     assert cli("run", shell_study(tmp_path, script, rest=STUDY))[0] == 1
