@@ -69,14 +69,15 @@ def accuracy():
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
-def coverage(seeds=4):
+def coverage(seeds=8):
     print("| Curve | new runs | mean | std | 97.5 % quantile | overall total indices |\n" + "|---" * 6 + "|")
     A, B = np.split(
         uq.make_design(uq.Inputs({str(k): INPUTS["a"] for k in range(8)}), 2**15, method="sobol", rng=0), 2, 1
     )
     for name in CURVES:
         Y, held = run(name, A), []
-        totals = [np.mean((run(name, np.where(mask, B, A)) - Y) ** 2) / 2 / Y.var(axis=0).mean() for mask in np.eye(4)]
+        changes = [np.mean((run(name, np.where(mask, B, A)) - Y) ** 2, axis=0) / 2 for mask in np.eye(4)]
+        totals = np.trapezoid(changes, T) / np.trapezoid(Y.var(axis=0), T)
         for seed in range(seeds):
             X = uq.maximin_lhs(INPUTS, 40, rng=seed)
             field = uq.FieldSurrogate(along=T).fit(X, run(name, X))

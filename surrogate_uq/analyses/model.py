@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from ..core.errors import InputError, SurrogateWarning, located, require
 from ..core.notes import Note
-from ..core.numeric import Array, varies
+from ..core.numeric import Array, tied_limits, varies
 from ..core.results import Estimate
 from ..core.threads import callers_blas_threads
 from ..inputs.columns import Columns, in_words, level_index
@@ -165,14 +165,21 @@ class Model:
             X[:, column] = np.where(found.any(axis=1), found.argmax(axis=1), -1)
         return X[:, list(map(self.names.index, self.inputs.names))], y
 
+    def require_same_constants(self) -> None:
+        """For an analysis that rests on a surrogate's runs, and not on its predictions."""
+        assert self.surrogate is not None
+        X = self.columns.from_one_hot(self.surrogate.runs.X)
+        for name, value in self.all_inputs.columns.constants.items():
+            require(
+                name not in self.names or np.allclose(X[:, self.names.index(name)], value, rtol=1e-6, atol=0),
+                f"the default method rests on the surrogate's runs, which were not made at {name} = {value:g}. Give "
+                "the "
+                'simulator, or use method="subset" or "monte_carlo" on the surrogate.',
+            )
+
     @cached_property
     def limits(self) -> tuple[float, float]:
-        """The floor and the cap that the output may have, going by ties at the ends of a surrogate's runs."""
-        if self.surrogate is None or not varies(self.surrogate.runs.y):
-            return -np.inf, np.inf
-        runs = self.surrogate.runs
-        y = np.sort(runs.y[np.unique(runs.X, axis=0, return_index=True)[1]])
-        return y[0] if y[0] == y[1] else -np.inf, y[-1] if y[-1] == y[-2] else np.inf
+        return tied_limits(self.surrogate.runs.X, self.surrogate.runs.y) if self.surrogate else (-np.inf, np.inf)
 
     def table(self, X: Array) -> Array:
         """Every output at each point, shape (n, outputs). A failed run is NaN."""

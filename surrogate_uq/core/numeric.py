@@ -85,6 +85,14 @@ def first_occurrences(values: Array) -> Array:
     return np.sort(np.unique(values, axis=0, return_index=True)[1])
 
 
+def tied_limits(X: Array, y: Array) -> tuple[float, float]:
+    """The floor and the cap that an output may have, going by distinct points that tie at its ends."""
+    y = np.sort(y[np.isfinite(y)][first_occurrences(X[np.isfinite(y)])])
+    if len(y) < 2 or not varies(y):
+        return -np.inf, np.inf
+    return y[0] if y[0] == y[1] else -np.inf, y[-1] if y[-1] == y[-2] else np.inf
+
+
 def spread(values: Array) -> Any:
     """The standard deviation, safe from overflow and underflow; 1 where there is none."""
     size = np.where(varies(values), np.ptp(values, axis=0), 1.0)

@@ -84,9 +84,12 @@ def test_the_only_run_of_a_rare_level_is_not_wild():
     assert X[:, 3].sum() == 1 and not len(model.suspect_runs_)
 
 
-def test_a_small_regime_beyond_a_jump_is_not_taken_for_a_kink():
+@pytest.mark.parametrize(
+    "jump", [lambda s: 4 * (s > 1.7), lambda s: (3 * s - 3.3) * (s > 1.2)], ids=["small regime", "small jump"]
+)
+def test_a_jump_is_not_taken_for_a_kink(jump):
     X = uq.maximin_lhs(CUBE, 100, rng=2)
-    y = smooth(X) + 4 * (X[:, 0] + X[:, 1] > 1.7)
+    y = smooth(X) + jump(X[:, 0] + X[:, 1])
     assert uq.AutoSurrogate(candidates=["regimes"]).fit(X, y).predict(X) == pytest.approx(y, abs=0.05)
 
 

@@ -203,6 +203,12 @@ def calibrate(
         if values.ndim
         else 1
     )
+    own = simulator.along if isinstance(simulator, Simulator) else None
+    require(
+        runs is None or own is None or positions is None or len(own) != len(positions) or np.allclose(own, positions),
+        "along has as many positions as the simulator's own, so it is unclear which the runs' Y is on. Give Y at the "
+        "measured positions, and lambda X: simulator(X, along=along) as the simulator.",
+    )
     # One run tells the output's shape, so that a mistake in it costs no more.
     X = inputs.points(runs[0], "the runs' X") if runs else inputs.at_normal(np.zeros((1, len(inputs))))
     for name, column in settings.items() if runs is None else ():
@@ -250,7 +256,11 @@ def _measurements(observed: Any, noise: Any, outputs: list[str]) -> tuple[Array,
     try:
         values = np.array(_by_output(observed, outputs, "observed"), float)
         stds = _by_output(noise, outputs, "noise")
-        stds = np.nan if noise is None else as_floats(noise, "noise") if stds is noise else stds
+        if stds is noise:
+            stds = np.nan if noise is None else as_floats(noise, "noise")
+            if np.ndim(stds) and _by_output(observed, outputs, "observed") is not observed:  # it follows their order
+                columns = np.moveaxis(np.broadcast_to(stds, (*values.shape[:-1], len(observed.keys()))), -1, 0)
+                stds = _by_output(dict(zip(observed.keys(), columns)), outputs, "noise")
         noises = np.broadcast_to(stds, values.shape)
     except InputError:
         raise

@@ -98,6 +98,7 @@ def propagate_curve(
     widened = np.hypot(figures[1], scatter) - figures[1]
     scores = np.abs([0, 1, *stats.norm.ppf(levels)])[:, None]
     missed = 2 * scatter * np.hypot(1.5 / np.sqrt(model.n_runs), 0.3 * scores) + 2 * scores * widened
+    missed += 1.5 * model.field.validation_.bias
     halves = np.sqrt((stats.t.ppf(0.975, _REPLICATES - 1) * np.hstack(sampling)) ** 2 + own**2 + missed**2)
     halves += 1e-9 * figures[1].max() + 1e-14 * np.abs(figures)
     return CurvePropagation(

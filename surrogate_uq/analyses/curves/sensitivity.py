@@ -13,6 +13,7 @@ from ..surrogate_error import half_widths
 from .model import Band, CurveModel
 
 _NIL = 1e-10  # of the largest variance: below it a position has no indices
+_LEAST_CORRELATION = 0.5
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,9 @@ def curve_shares(model: CurveModel, sets: Array, n: int | None, rng: np.random.G
             sampling.reshape(2 * len(sets), -1) ** 2 + half_widths(plausible[1:] / plausible[0]) ** 2 + unexplained**2
         )
         values = values.reshape(half.shape)
-        smoothed = values * np.minimum(2 * np.sqrt(unexplained), 0.01)  # what the modes leave out is not all scatter
+        # What the modes leave out is not all scatter. A share S moves by 2 ρ √(S · unexplained), if ρ goes with it.
+        correlation = np.maximum(np.sqrt(np.abs(values)), _LEAST_CORRELATION)
+        smoothed = correlation * np.sqrt(np.abs(values)) * np.minimum(2 * np.sqrt(unexplained), 0.01)
         return values, np.maximum(np.hypot(half, np.nan_to_num(smoothed)), 1e-8)
 
     with one_blas_thread(), np.errstate(all="ignore"):

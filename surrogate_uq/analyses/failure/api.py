@@ -164,7 +164,8 @@ def failure_probability(
     require(simulator is not None or method == "defensive", f"method '{method}' needs a simulator.")
     if isinstance(simulator, FieldSurrogate):  # its runs' peaks say more of the next peak than its modes do
         require(method == "defensive" and runs is None, "a FieldSurrogate takes the default method, and no runs.")
-        X = inputs.with_constants(Model(simulator.estimators_[0], inputs).runs[0])
+        (first := Model(simulator.estimators_[0], inputs)).require_same_constants()
+        X = inputs.with_constants(first.runs[0])
         runs = X, simulator.validation_.extremes
         simulator = None
     named = simulator.output_names if isinstance(simulator, Simulator) else []
@@ -180,6 +181,7 @@ def failure_probability(
     on_surrogate = model is not None and model.direct
     notes = [] if runs is None else problem.start_from(*checked_runs(runs, inputs), inputs)
     if model and on_surrogate and method == "defensive":
+        model.require_same_constants()
         notes += problem.start_from(*model.runs, model.inputs)
     generator, (function, taken) = np.random.default_rng(rng), METHODS[method]
     with one_blas_thread():

@@ -37,7 +37,13 @@ class MainEffects(Result):
     def draw(self, ax: Any) -> None:
         for (name, y), colour, marker in zip(self.means.items(), plotting.COLOURS, plotting.MARKERS):
             ax.plot(
-                100 * _LEVELS, y, color=colour, marker=marker, markersize=4, markevery=4, label=plotting.literal(name)
+                np.linspace(1, 99, len(y)),
+                y,
+                color=colour,
+                marker=marker,
+                markersize=4,
+                markevery=4,
+                label=plotting.literal(name),
             )
         ax.set(xlabel="percentile of the input", ylabel="mean output")
         ax.legend(frameon=False, ncols=2)
@@ -55,7 +61,7 @@ class MainEffects(Result):
 def main_effects(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng: Seed = None) -> MainEffects:
     """E[output | one input] at 21 quantiles of each, in 21 n d calls; ``n`` is 512 by default.
 
-    With a copula the other inputs follow their conditional law.
+    With a copula the other inputs follow their conditional law. A level too rare for those quantiles is added to them.
 
     Parameters
     ----------
@@ -80,8 +86,11 @@ def main_effects(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng:
     n = sample_size(wrapped, n, 512, "21 n d", least=1)
     base, values, means = normal_stream(d, np.random.default_rng(rng))(n), {}, {}
     for k, name in enumerate(inputs.names):
-        Z = np.tile(base, (len(_LEVELS), 1))
-        Z[:, k] = np.repeat(special.ndtri(_LEVELS), n)
+        levels = np.arange(len(inputs[name].levels))
+        rare = np.setdiff1d(levels, inputs[name].ppf(_LEVELS))
+        shares = np.union1d(_LEVELS, inputs[name].cdf(rare) - inputs[name].pdf(rare) / 2) if len(rare) else _LEVELS
+        Z = np.tile(base, (len(shares), 1))
+        Z[:, k] = np.repeat(special.ndtri(shares), n)
         X = inputs.at_normal(Z, [k, *(j for j in range(d) if j != k)])
         values[name], means[name] = inputs.columns.labelled(X[::n])[name], wrapped(X).reshape(-1, n).mean(axis=1)
     order = sorted(means, key=lambda name: -np.ptp(means[name]))

@@ -30,8 +30,7 @@ def read_evidence(
     measured = [name for name in outputs.names if table.curve_columns(name)[0] or table.find(name, names) is not None]
     require(
         measured,
-        f"{table.source} has no column named as an output ({', '.join(outputs.names)}). A curve's are titled like "
-        "v@0.5, with no unit.",
+        f"{table.source} has no column named as an output ({', '.join(outputs.names)}).",
     )
     for name in noise if isinstance(noise, Mapping) else ():
         require_choice("measured output", name, measured)

@@ -58,12 +58,14 @@ class Validation:
     @property
     def q2_interval(self) -> tuple[float, float]:
         """The squared error is taken as χ², with as many degrees of freedom as its spread over the runs leaves."""
+        claimed = (
+            float(np.mean((self.std / spread(self.observed)) ** 2)) if self.rare_errors and len(self.rows) else 0.0
+        )
         if not self.q2 < 1:
-            return self.q2, self.q2
+            return self.q2 - 2 * claimed, self.q2
         squares = (self.residuals / np.abs(self.residuals).max()) ** 2
         freedom = min(2 * squares.sum() ** 2 / (squares @ squares), len(squares))
         low, high = 1 - (1 - self.q2) * freedom / stats.chi2.ppf([0.025, 0.975], freedom)
-        claimed = np.mean((self.std / spread(self.observed)) ** 2) * self.rare_errors
         return float(min(low, 1 - 2 * claimed)), float(high)
 
     @property

@@ -42,6 +42,7 @@ class CurveValidation:
     predicted: Array
     shown: Array  # some of the runs
     extremes: Array  # (n, 2): each run's lowest and highest value
+    bias: Array | float = 0.0  # the size of the mean residual, beyond chance: a scale or an alignment leaves one
 
 
 class FieldSurrogate(RegressorMixin, BaseEstimator):
@@ -206,6 +207,7 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
             np.mean((observed - self.modes_.decoded(kept)) ** 2, axis=0) * len(Y) / max(len(Y) - count - 1, 1)
         )
         residuals = observed - self.modes_.decoded(guessed)
+        bias = np.sqrt(np.maximum(residuals.mean(axis=0) ** 2 - residuals.var(axis=0) / len(rows), 0))
         scores = np.hypot(self.modes_.deviation(guessed, stds), rest + 1e-300)
         np.abs(np.divide(residuals, scores, out=scores), out=scores)
         factors = np.sqrt((np.mean(scores**2, axis=0) + np.mean(scores**2)) / 2) + 1e-300
@@ -218,7 +220,7 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         picks = np.argsort(errors)[[0, len(rows) // 2, -1]]
         q2 = float(1 - errors.mean() / variance) if variance else np.nan
         return CurveValidation(
-            q2, rest, factors, quantiles, observed[picks], observed[picks] - residuals[picks], shown, extremes
+            q2, rest, factors, quantiles, observed[picks], observed[picks] - residuals[picks], shown, extremes, bias
         )
 
     def _codes(self, X: Any, with_std: bool) -> tuple[Array, Array]:

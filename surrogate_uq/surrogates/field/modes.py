@@ -11,6 +11,7 @@ from .alignment import Alignment
 
 MOST_MODES = 40
 _ROUNDING = 1e-13  # a share of the variance
+_FARTHEST = 10.0  # beyond the highest logarithm: values near 0 span so many that a doubtful mode would swamp all else
 EVERYWHERE = slice(None)
 
 
@@ -39,7 +40,7 @@ class Modes:
         alignment = None if moves is None or along is None else Alignment.covering(along, moves)
         Z = np.log(Y) if scale == "log" else np.sqrt(Y) if scale == "root" else Y
         Z = alignment.aligned(Z, moves) if alignment and moves is not None else Z
-        mean, highest = Z.mean(axis=0), float(Z.max() + Z.std(axis=0).max())
+        mean, highest = Z.mean(axis=0), float(Z.max() + min(Z.std(axis=0).max(), 1))
         # An error on the scale counts by what it becomes in the output's units.
         slopes = np.exp(2 * (mean - mean.max())) if scale == "log" else mean**2 if scale == "root" else 1.0
         weights = spacing_weights(None if alignment else along, len(mean)) * (slopes + 1e-3 * np.max(slopes))
@@ -65,7 +66,7 @@ class Modes:
         Z += self.mean[own]
         Z = self.alignment.restored(Z, codes[:, :2], columns) if self.alignment else Z
         if self.scale == "log":
-            return np.exp(np.minimum(Z, self.highest)) * (1 + np.maximum(Z - self.highest, 0))
+            return np.exp(np.minimum(Z, self.highest)) * (1 + np.clip(Z - self.highest, 0, _FARTHEST))
         return np.maximum(Z, 0) ** 2 if self.scale == "root" else Z
 
     def deviation(self, codes: Array, stds: Array) -> Array:

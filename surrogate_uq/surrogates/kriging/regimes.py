@@ -21,6 +21,7 @@ from .noise import Noisy
 from .partition import partition
 
 _AGREEMENT = 0.85  # of each side's runs, that must lie on the higher (or the lower) surface, for a kink
+_STDS, _SLIGHT = 4.0, 0.02  # nor may any lie on the other by so many deviations, and this share of the output's
 _MOST_CLASSIFIED = 400
 
 
@@ -117,14 +118,7 @@ class Regimes(Surrogate):
             else Member(Constant(side.y[0]), lambda part: Constant(part.y[0]))
             for side in (runs[~second], runs[second])
         ]
-        gap = sides[1].fit.mean(runs.X) - sides[0].fit.mean(runs.X)
-        decided = np.abs(gap) > 1e-3 * np.std(runs.y)
-        # On each side, since a small one could be wholly wrong and not show in the total.
-        agreements = [
-            np.mean(gap[decided & own] * sign > 0) for sign, own in ((-1, ~second), (1, second)) if own[decided].any()
-        ]
-        rule = int(min(agreements, default=0) >= _AGREEMENT) - int(max(agreements, default=1) <= 1 - _AGREEMENT)
-        rule *= bool(0 < np.mean(gap > 0) < 1)
+        rule = _kink(sides[0].fit, sides[1].fit, runs, second)
         boundary = None if rule else _boundary(runs.X, second, relevance)
         side_of = dict(zip(map(bytes, runs.X), second))
 
@@ -139,6 +133,21 @@ class Regimes(Surrogate):
             return TwoRegimes(sides[0].refit(part[~labels]), sides[1].refit(part[labels]), rule, moved)
 
         return [Member(TwoRegimes(sides[0].fit, sides[1].fit, rule, boundary), refit)]
+
+
+def _kink(first_fit: Fit, second_fit: Fit, runs: Runs, second: Array) -> int:
+    """1 if the output is the higher of the two surfaces, −1 if the lower, and 0 if it jumps between them."""
+    (first, first_std), (other, other_std) = first_fit.mean_std(runs.X), second_fit.mean_std(runs.X)
+    gap, size = other - first, np.std(runs.y)
+    if not 0 < np.mean(gap > 0) < 1:
+        return 0
+    lead, doubt = np.where(second, gap, -gap), np.maximum(_STDS * np.hypot(first_std, other_std), _SLIGHT * size)
+    # On each side, since a small one could be wholly wrong and not show in the total.
+    sides = [own for own in (np.abs(gap) > 1e-3 * size) & np.array([second, ~second]) if own.any()]
+    for rule in (1, -1):
+        if sides and all(np.mean(rule * lead[own] > 0) >= _AGREEMENT for own in sides) and np.all(rule * lead > -doubt):
+            return rule
+    return 0
 
 
 def _signed(scale: InputScale, X: Array, second: Array) -> tuple[Array, Array]:

@@ -182,7 +182,10 @@ def test_an_input_joined_to_a_condition_follows_its_law_given_that():
 @pytest.mark.parametrize("form", [dict, pd.Series, lambda values: pd.DataFrame([values])])
 def test_measurements_go_by_name(form):
     simulator = uq.Simulator(lambda x1, x2: {"u": x1, "v": x2}, uniforms(2), output=["u", "v"])
-    options = {"observed": form({"v": 0.7, "u": 0.2}), "noise": form({"v": 0.02, "u": 0.01})}
+    options = {
+        "observed": form({"v": 0.7, "u": 0.2}),
+        "noise": {"u": 0.01, "v": 0.02} if form is dict else [0.02, 0.01],
+    }
     found = uq.calibrate(simulator, uniforms(2), **options, budget=10, rng=0)
     assert estimates(found.parameters) == pytest.approx([0.2, 0.7], abs=0.002)
     assert list(found.std.values()) == pytest.approx([0.01, 0.02], rel=0.03)

@@ -119,3 +119,24 @@ def test_a_missing_output_is_no_crash_when_another_decides():
 def test_what_a_system_cannot_take_is_refused(options, message):
     with pytest.raises(uq.InputError, match=message):
         uq.failure_probability(lambda X: X, normals(2), above=[3, 3], system="any", **options)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_derivatives_hold_when_a_category_makes_the_margin_lumpy(seed):
+    inputs = uq.Inputs({"state": uq.laws.categorical(["sound", "cracked"], [0.95, 0.05]), "x": stats.norm()})
+    found = uq.failure_probability(lambda X: 10 * X[:, 0] + X[:, 1], inputs, above=8.5, budget=60, rng=seed).derivatives
+    assert holds(found["x"]["mean"], density := 0.05 * stats.norm.pdf(1.5)) and holds(found["x"]["std"], -1.5 * density)
+    assert np.ptp(found["x"]["mean"].interval) < 0.5 * density
+
+
+def test_the_threshold_curve_stops_at_a_cap():
+    result = uq.failure_probability(lambda X: np.minimum(X[:, 0], 2.6), normals(1), above=2.5, budget=50, rng=0)
+    assert result.threshold_curve["threshold"].max() < 2.6 and len(result.threshold_curve["threshold"]) > 5
+
+
+def test_a_surrogates_runs_do_not_answer_for_another_value_of_a_constant():
+    X = uq.maximin_lhs(normals(2), 10, rng=0)
+    model, frozen = uq.Linear(inputs=normals(2)).fit(X, X.sum(axis=1)), uq.Inputs({"x1": stats.norm(), "x2": 1.0})
+    with pytest.raises(uq.InputError, match="not made at x2 = 1"):
+        uq.failure_probability(model, frozen, above=2)
+    assert holds(uq.failure_probability(model, frozen, above=2, method="monte_carlo", budget=10**4, rng=0), SF(1))

@@ -135,3 +135,11 @@ def test_sobol_indices_of_groups_that_hold_the_dependent_inputs():
     for wrong in ({"soil": ["x1", "x2"]}, {"other": ["x2", "x4"]}):
         with pytest.raises(uq.InputError, match="depend on each other"):
             uq.sobol(lambda X: X[:, 0], inputs, groups=wrong)
+
+
+def test_main_effects_show_a_rare_level():
+    inputs = uq.Inputs({"x": uq.laws.uniform(0, 1), "state": uq.laws.categorical(list("abc"), [0.52, 0.01, 0.47])})
+    effects = uq.main_effects(lambda X: X[:, 0] + 50 * (X[:, 1] == 1), inputs, rng=0)
+    assert list(effects.means) == ["state", "x"]
+    assert effects.means["state"][effects.values["state"] == "b"] == pytest.approx([50.5], abs=0.01)
+    effects.plot()

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ....core.notes import Note
-from ....core.numeric import Z95, Array
+from ....core.numeric import Z95, Array, tied_limits
 from ..classical.sampling import binomial_interval
 from ..limit_state.posterior import GivenLimitState, LimitState
 from ..limit_state.system import SystemState
@@ -152,9 +152,12 @@ def second_stage(
     )  # fmt: skip
     if aimed and 0 < classified.estimate < 1 and not crashed and 0.5 < classified.estimate / estimate < 2:
         doubt = float(np.clip(surprise / 2.5, 1, 5))
+        limits = (-np.inf, np.inf) if isinstance(state, SystemState) else tied_limits(problem.X, problem.y)
         margin = state.common_margin(classified.population.U) if isinstance(state, SystemState) else classified.mean
         curve = (
-            None if margin is None else threshold_curve(state, replace(classified, mean=margin), result.figure, doubt)
+            None
+            if margin is None
+            else threshold_curve(state, replace(classified, mean=margin), result.figure, doubt, limits)
         )
         slopes = derivatives(
             state, classified, problem.inputs, result.figure, min(np.nan_to_num(1 - state.q2, nan=0.01), 1), rng
