@@ -177,7 +177,7 @@ def _histogram(summary: RunningSummary, heavy: bool) -> dict[str, Array]:
     else:
         pad = 0 if high - low > 1e-13 * abs(high) else 1e-3 * abs(high) or 0.5
         edges = np.linspace(low - pad, high + pad, int(np.clip(np.sqrt(summary.n), 8, 70)) + 1)
-    below = np.interp(edges, summary.edges, np.cumsum(summary.counts.sum(axis=0))[:-1]) / summary.n
+    below = np.interp(edges, summary.edges, np.cumsum(summary.totals)[:-1]) / summary.n
     return {"edges": edges, "density": np.diff(below) / np.diff(edges)}
 
 
@@ -212,8 +212,7 @@ def propagate(
     -------
     Propagation
         With ``mean``, ``std``, ``skewness``, ``quantiles``, ``histogram`` and ``cdf``. For a ``FieldSurrogate`` the
-        mean,
-        the deviation and the quantiles have a value at each position.
+        mean, the deviation and the quantiles have a value at each position.
 
     Examples
     --------

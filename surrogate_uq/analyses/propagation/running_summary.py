@@ -20,6 +20,7 @@ class RunningSummary:
         grid = self.centre + self.size * np.sinh(np.linspace(-25, 25, 100_001))
         self.edges = np.unique(np.concatenate([grid, first, np.nextafter(first, -np.inf)]))
         self.counts = np.zeros((replicates, len(self.edges) + 1), np.int64)
+        self.totals = np.zeros(len(self.edges) + 1, np.int64)  # over the replicates
         self.sums = np.zeros((replicates, 4))
         self.whole = True
         self.extreme_values, self.extreme_points = np.empty(0), np.empty((0, d))
@@ -31,7 +32,9 @@ class RunningSummary:
     def add(self, replicate: int, X: Array, y: Array) -> None:
         t, ordered = (y - self.centre) / self.size, np.sort(y)
         self.sums[replicate] += len(t), t.sum(), t @ t, (t * t) @ t
-        np.add.at(self.counts[replicate], np.searchsorted(self.edges, ordered), 1)
+        cells = np.searchsorted(self.edges, ordered)
+        np.add.at(self.counts[replicate], cells, 1)
+        np.add.at(self.totals, cells, 1)
         self.whole = self.whole and bool(np.all(y == np.round(y)))
         reach = min(_EXTREMES, len(y))
         low = np.flatnonzero(y <= ordered[reach - 1])[: 2 * reach]
@@ -50,7 +53,7 @@ class RunningSummary:
         return np.array([self.centre + self.size * m1, self.size * np.sqrt(variance * n / (n - 1)), skewness])
 
     def quantile(self, p: Array) -> Array:
-        cumulative, least, most = np.cumsum(self.counts.sum(axis=0)), self.extreme_values[0], self.extreme_values[-1]
+        cumulative, least, most = np.cumsum(self.totals), self.extreme_values[0], self.extreme_values[-1]
         rank = np.clip(p * self.n, 1e-9, self.n)
         cell = np.searchsorted(cumulative, rank)
         bounds = np.clip(np.concatenate([[least], self.edges, [most]]), least, most)

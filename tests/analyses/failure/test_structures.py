@@ -136,7 +136,7 @@ def test_the_threshold_curve_stops_at_a_cap():
 
 def test_a_surrogates_runs_do_not_answer_for_another_value_of_a_constant():
     X = uq.maximin_lhs(normals(2), 10, rng=0)
-    model, frozen = uq.Linear(inputs=normals(2)).fit(X, X.sum(axis=1)), uq.Inputs({"x1": stats.norm(), "x2": 1.0})
+    model, frozen = uq.Linear().fit(X, X.sum(axis=1)), uq.Inputs({"x1": stats.norm(), "x2": 1.0})
     with pytest.raises(uq.InputError, match="not made at x2 = 1"):
         uq.failure_probability(model, frozen, above=2)
     assert holds(uq.failure_probability(model, frozen, above=2, method="monte_carlo", budget=10**4, rng=0), SF(1))

@@ -51,8 +51,8 @@ def instrumental(classified: Classification, settings: Settings, share: float) -
     return Instrumental(classified.population, g, control, share)
 
 
-def relative_variance(classified: Classification, q: Instrumental, inflation: float = 1.0) -> float:
-    p = special.ndtr(-classified.z / inflation)
+def relative_variance(classified: Classification, q: Instrumental, sceptical: bool = False) -> float:
+    p = classified.sceptical_p if sceptical else classified.p
     return q.expected_variance(p, p) / max(classified.rarity, _NEGLIGIBLE) ** 2
 
 
@@ -79,13 +79,13 @@ def defended(problem: Problem, classified: Classification, settings: Settings, s
     # The published forms rest on a surrogate that no run near the limit state has tested, so they defend more.
     shares = SHARES if settings.density == "auto" else SHARES[-2:]
     return min(
-        (replace(q, share=share) for share in shares), key=lambda q: relative_variance(classified, q, STD_INFLATION)
+        (replace(q, share=share) for share in shares), key=lambda q: relative_variance(classified, q, sceptical=True)
     )
 
 
 def epsilon_curve(classified: Classification, q: Instrumental, n: int) -> Array:
     others = [replace(q, share=share) for share in special.expit(np.linspace(-7, 4, 12))]
     variances = np.array(
-        [[relative_variance(classified, other, inflation) for inflation in (1, STD_INFLATION)] for other in others]
+        [[relative_variance(classified, other, sceptical) for sceptical in (False, True)] for other in others]
     )
     return np.column_stack([[other.epsilon for other in others], np.sqrt(variances / n + 1 / n**2)])

@@ -41,7 +41,11 @@ class Classification:
         failing, safe = weights @ (self.z < 0), weights @ (self.z >= 0)
         return float(failing if failing < 0.5 else 1 - safe)
 
-    @property
+    @cached_property
+    def sceptical_p(self) -> Array:
+        return special.ndtr(-self.z / STD_INFLATION)
+
+    @cached_property
     def rarity(self) -> float:
         """The smaller of the failing and safe masses, which is what errors are relative to."""
         weights = self.population.weights

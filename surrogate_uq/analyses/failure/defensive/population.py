@@ -16,6 +16,8 @@ from ....core.numeric import Array
 from ....core.streams import uniform_stream
 from ..problem import MANY_INPUTS
 
+_BLOCK = 8192  # points
+
 
 @dataclass(frozen=True)
 class Mixture:
@@ -72,17 +74,22 @@ class Mixture:
         labels = np.minimum(np.searchsorted(np.cumsum(self.shares), cube[:, 0]), len(self.shares) - 1)
         U = special.ndtri(cube[:, 1:])
         for k, (mean, root) in enumerate(zip(self.means, self.roots)):
-            U[labels == k] = mean + U[labels == k] @ root
-        ratios = np.concatenate([self._density_ratio(U[start : start + 4096]) for start in range(0, len(U), 4096)])
+            rows = np.flatnonzero(labels == k)
+            U[rows] = mean + U[rows] @ root
+        ratios = self._density_ratio(U)
         return Population(U, 1 / (len(U) * ratios), replicates)
 
     def _density_ratio(self, U: Array) -> Array:
         """The mixture's density over the standard normal's."""
-        squares, total = np.einsum("ij,ij->i", U, U), np.zeros(len(U))
-        factors = self.shares * np.exp(-np.linalg.slogdet(self.roots)[1])
-        for factor, mean, inverse in zip(factors, self.means, np.linalg.inv(self.roots)):
-            Z = (U - mean) @ inverse
-            total += factor * np.exp(np.clip((squares - np.einsum("ij,ij->i", Z, Z)) / 2, -600, 600))
+        factors, inverses = self.shares * np.exp(-np.linalg.slogdet(self.roots)[1]), np.linalg.inv(self.roots)
+        total = np.zeros(len(U))
+        for start in range(0, len(U), _BLOCK):
+            block = np.ascontiguousarray(U[start : start + _BLOCK].T)  # NumPy is slow along a short last axis
+            squares = np.einsum("ji,ji->i", block, block)
+            for factor, mean, inverse in zip(factors, self.means, inverses):
+                Z = inverse.T @ (block - mean[:, None])
+                exponents = (squares - np.einsum("ji,ji->i", Z, Z)) / 2
+                total[start : start + _BLOCK] += factor * np.exp(exponents.clip(-600, 600))
         return total
 
 
