@@ -1,4 +1,4 @@
-"""Fit, propagation and Sobol' indices with the defaults, as the runs and the inputs grow.
+"""Fit, propagation and Sobol' indices with the defaults, as the runs, the inputs and the outputs grow.
 
 To set an earlier release beside this one, give the folder of its source: python benchmarks/scaling.py --beside FOLDER
 """
@@ -14,7 +14,7 @@ import warnings
 
 import numpy as np
 
-SIZES = ["200x8", "2000x8", "200x80", "500x200", "20000x8"]
+SIZES = ["200x8", "2000x8", "200x80", "500x200", "20000x8", "200x8x10"]  # runs, inputs, and perhaps outputs
 
 
 def response(X):
@@ -32,16 +32,19 @@ def measured(size):
     import surrogate_uq as uq
 
     warnings.simplefilter("ignore")
-    n, d = map(int, size.split("x"))
+    n, d, outputs = [*map(int, size.split("x")), 1][:3]
     inputs = uq.Inputs({f"x{k}": uq.laws.uniform(0, 1) for k in range(d)})
     X, test = uq.make_design(inputs, n, method="lhs", rng=0), inputs.sample(3000, rng=1)
     uq.AutoSurrogate().fit(X[:20, :2], response(X[:20]))  # loads the compiled loops
     times = [time.perf_counter()]
-    model = uq.AutoSurrogate(inputs).fit(X, response(X))
-    for step in (lambda: None, lambda: uq.propagate(model, inputs, rng=0), lambda: uq.sobol(model, inputs, rng=0)):
-        step()
+    Y, truth = (np.column_stack([response(np.roll(A, k, axis=1)) for k in range(outputs)]) for A in (X, test))
+    model = uq.AutoSurrogate(inputs).fit(X, Y.squeeze())
+    times.append(time.perf_counter())
+    for analysis in (uq.propagate, uq.sobol):
+        for each in model.estimators_ if outputs > 1 else [model]:
+            analysis(each, inputs, rng=0)
         times.append(time.perf_counter())
-    error = np.mean((model.predict(test) - response(test)) ** 2) / response(test).var()
+    error = np.mean((model.predict(test) - truth.squeeze()) ** 2) / truth.var(axis=0).mean()
     return [*np.diff(times), error, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]
 
 
