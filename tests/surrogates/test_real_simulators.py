@@ -6,6 +6,8 @@ import pytest
 from support import holds, normals, uniforms, warns
 
 import surrogate_uq as uq
+from surrogate_uq.surrogates.common.runs import Runs
+from surrogate_uq.surrogates.kriging.suspects import suspect_rows
 
 CUBE = uniforms(3)
 TEST = CUBE.sample(3000, 99)
@@ -55,6 +57,17 @@ def test_true_extremes_are_not_suspected(function):
     for seed in range(6):
         X = uq.maximin_lhs(normals(3), 50, rng=seed)
         assert not len(uq.Kriging("matern52", transform=None).fit(X, function(X)).suspect_runs_)
+
+
+def test_a_run_in_a_steep_corner_is_not_suspected():
+    for seed in range(2):
+        X = uq.make_design(uniforms(8), 200, method="lhs", rng=seed)
+        y = (
+            np.sin(3 * X @ np.arange(1, 9) ** -1.5)
+            + np.exp(X[:, 0] * X[:, 1])
+            + 1 / (1.2 + X[:, 2] - X[:, 3] * X[:, 0])
+        )
+        assert not len(suspect_rows(Runs(X, y)))
 
 
 @pytest.mark.parametrize(("points", "repeats"), [(250, 1), (40, 5)])

@@ -34,7 +34,9 @@ def _partition(runs: Runs, rng: np.random.Generator) -> tuple[Array, Array] | No
         return None
     leading = np.argsort(-relevance)[: max(2, len(some) // 12)]
     T = InputScale.standardising(some.X[:, leading])(some.X[:, leading])
-    refined = [found for labels in _rough_splits(T, whole.t, rng) if (found := _refined(some, labels))]
+    refined = [
+        found for labels in _rough_splits(T, whole.t, rng) if (found := _refined(some, labels, np.median(residuals)))
+    ]
     if not refined:
         return None
     _, second, errors = min(refined, key=lambda found: found[0])
@@ -80,10 +82,13 @@ def _mixture(A: Array, t: Array, labels: Array) -> tuple[float, Array]:
     return float(-np.log(densities.sum(axis=0)).sum()), shares[1] > 0.5
 
 
-def _refined(runs: Runs, second: Array) -> tuple[float, Array, Array] | None:
-    """Move each run to the side whose process predicts it better. Returns the loss, the classes and the residuals."""
+def _refined(runs: Runs, second: Array, unsplit: float) -> tuple[float, Array, Array] | None:
+    """Move each run to the side whose process predicts it better. Returns the loss, the classes and the residuals.
+
+    A split that soon does no better than ``unsplit``, the median residual of one process, is given up.
+    """
     best, floor = None, 1e-6 * np.std(runs.y)
-    for _ in range(8):
+    for step in range(8):
         if not _LEAST_SIDE <= second.sum() <= len(runs) - _LEAST_SIDE:
             break
         errors, stds = np.zeros((2, 2, len(runs)))
@@ -100,6 +105,7 @@ def _refined(runs: Runs, second: Array) -> tuple[float, Array, Array] | None:
         if best is not None and loss >= best[0]:
             break
         best = loss, second, np.abs(np.where(second, errors[1], errors[0]))
-        if np.array_equal(second, second := losses[1] < losses[0]):
+        hopeless = step >= 1 and np.median(best[2]) > unsplit
+        if hopeless or np.array_equal(second, second := losses[1] < losses[0]):
             break
     return best

@@ -13,6 +13,7 @@ from .search import plain_process
 _MOST_SHARE = 0.1  # more contradictions than this are the model's fault, not the runs'
 _ODD = 3.2  # a leave-one-out score worth a second look; k equal wild runs among n hide each other at √(n / k)
 _WILD = 8.0  # times both its own deviation and the other runs' large residuals
+_REMOTE, _WILD_WHEN_REMOTE = 1.25, 24.0
 _LEAST_ERROR = 0.2  # of the output's spread: a smaller slip does too little harm to risk hiding a true feature
 _HARMLESS = 0.002  # 1 − Q² with every run left in
 _TAIL = 0.1  # the share of the predictions, at each end, where a run that goes further may be a true extreme
@@ -116,6 +117,8 @@ def _are_wild(process: GaussianProcess, runs: Runs) -> Array:
         std = std if runs.noise is None else np.hypot(std, np.nan_to_num(runs.noise * process.output.slope(runs.y)))
     usual = np.quantile(np.abs(process.solution.leave_one_out()[0]), 0.9)
     wild = np.abs(errors) > np.maximum(_WILD * np.maximum(std, usual), _LEAST_ERROR * _spread(process.t))
+    remote = std > _REMOTE * usual  # in a corner of the design, where the output may rise steeply unseen
+    wild &= ~remote | (np.abs(errors) > np.minimum(_WILD_WHEN_REMOTE * std, _spread(process.t)))
     low, high = np.quantile(process.t, [_TAIL, 1 - _TAIL])
     outward = np.where(errors > 0, mean > high, mean < low) & (np.abs(errors) < _WILD**2 * np.ptp(process.t))
     if np.any(wild & ~outward):  # a solver that gave one wild value gets less benefit of the doubt
