@@ -12,6 +12,7 @@ from .alignment import Alignment
 MOST_MODES = 40
 _ROUNDING = 1e-13  # a share of the variance
 _FARTHEST = 10.0  # beyond the highest logarithm: values near 0 span so many that a doubtful mode would swamp all else
+_BLOCK = 500_000  # values decoded at once
 EVERYWHERE = slice(None)
 
 
@@ -73,7 +74,11 @@ class Modes:
         """Of the curves, when their codes have these independent deviations."""
         if self.scale == "plain" and not self.alignment:
             return np.sqrt(stds**2 @ self.shapes**2)
-        return np.sqrt(sum(change**2 for change in self.changes(codes, stds)))
+        size = len(self.alignment.along if self.alignment else self.mean)
+        found, step = np.empty((len(codes), size)), _BLOCK // len(self.mean) + 1
+        for rows in (slice(start, start + step) for start in range(0, len(codes), step)):
+            found[rows] = np.sqrt(sum(change**2 for change in self.changes(codes[rows], stds[rows])))
+        return found
 
     def changes(self, codes: Array, stds: Array) -> Iterator[Array]:
         """Of the curves, as each number of their codes moves by its deviation."""
