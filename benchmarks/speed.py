@@ -90,7 +90,10 @@ def kriging():
         ours, found, most = (
             timed(partial(m.predict, points, return_std=std), 2)[0] for m in (model, searched, slowest)
         )
-        note = f"{found:.2g} s with the kernel that the search chose, {searched.kernel_}; {most:.2g} s with the slowest"
+        note = (
+            f"{found:.2g} s with the kernel that the search chose, {searched.kernel_}; {most:.2g} s with "
+            "gaussian_additive"
+        )
         row(f"Kriging {'mean and deviation' if std else 'mean'} at 10⁶ points", ours, "scikit-learn", theirs, note)
 
 

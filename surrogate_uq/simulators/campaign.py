@@ -25,6 +25,7 @@ from .execution.shipping import Shipped
 from .outcome import SEED, Code, Outcome, Place, Point, RunFailure, digest
 from .run_table import RunTable
 from .store.database import Run, Store
+from .store.receipts import is_paid_for
 from .store.versions import select_version
 
 MANUAL: Final = "manual"  # stands for a code whose runs are made elsewhere
@@ -239,7 +240,7 @@ class Campaign:
     def collect(self) -> None:
         """Take in the runs that an earlier driver left under way, even if no stage asks for them any more."""
         if self.code != MANUAL:
-            self.finish(run.number for run in self.runs if run.status == "pending" and self.place(run).receipt.exists())
+            self.finish(run.number for run in self.runs if run.status == "pending" and is_paid_for(self.place(run)))
 
     def table(self, runs: Sequence[Run]) -> RunTable:
         self.fix_grids()

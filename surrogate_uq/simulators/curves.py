@@ -18,6 +18,7 @@ from ..core.numeric import Array
 # these shares of the range.
 _EARLY, _SHORTFALLS = 4.0, (1e-4, 0.05)
 _NOMINAL = 3  # runs that share the widest range show it to be the one asked of the solver, however few they are
+_LEAST_COMPARED = 8  # curves, for their ends to show a scatter
 _FINE_ENOUGH = 0.01  # the grid's error, over the deviation between runs
 _MOST_POSITIONS = 4096
 
@@ -138,6 +139,21 @@ def at_positions(Y: Array, along: Array, positions: Array, name: str = "the curv
     return np.array([np.interp(positions, along, y) for y in Y]).reshape(len(Y), len(positions))
 
 
+def _common_range(ends: Array) -> Array:
+    """What all the curves with these ends, shape (n, 2), reach, but for those that stopped early."""
+    least, most = _SHORTFALLS
+    usual = np.array([np.quantile(ends[:, 0], 0.5, method="lower"), np.quantile(ends[:, 1], 0.5, method="higher")])
+    widest = np.array([ends[:, 0].min(), ends[:, 1].max()])
+    sharing = np.all(np.abs(ends - widest) <= least * np.ptp(widest), axis=1).sum()
+    if sharing >= _NOMINAL and np.ptp(usual) < (1 - most) * np.ptp(widest):
+        usual = widest
+    shortfalls = (ends - usual) * [1, -1] / np.ptp(usual)
+    longest, upper, lower = np.quantile(shortfalls, [0.1, 0.25, 0.75], axis=0)
+    scatter = np.maximum(-longest, lower - upper) if len(ends) >= _LEAST_COMPARED else most
+    complete = np.all(shortfalls <= np.clip(_EARLY * scatter, least, most), axis=1)
+    return np.array([ends[complete, 0].max(), ends[complete, 1].min()]) if complete.any() else usual
+
+
 @stored_as("grid")
 @dataclass(frozen=True)
 class Grid:
@@ -156,15 +172,7 @@ class Grid:
         curves = [curve for curve in curves if curve.along is not None][:500]
         if isinstance(wanted, Sequence):
             return cls(np.array(wanted, float)).measured(curves)
-        ends = np.array([curve.positions[[0, -1]] for curve in curves])
-        usual = np.array([np.quantile(ends[:, 0], 0.5, method="lower"), np.quantile(ends[:, 1], 0.5, method="higher")])
-        widest = np.array([ends[:, 0].min(), ends[:, 1].max()])
-        if np.all(np.abs(ends - widest) <= _SHORTFALLS[0] * np.ptp(widest), axis=1).sum() >= _NOMINAL:
-            usual = widest
-        shortfalls = (ends - usual) * [1, -1] / np.ptp(usual)
-        scatter = -np.quantile(shortfalls, 0.1, axis=0)  # on the long side, where no early stop can widen it
-        complete = np.all(shortfalls <= np.clip(_EARLY * scatter, *_SHORTFALLS), axis=1)
-        start, end = (ends[complete, 0].max(), ends[complete, 1].min()) if complete.any() else usual
+        start, end = _common_range(np.array([curve.positions[[0, -1]] for curve in curves]))
         pooled = np.unique(np.clip(np.concatenate([curve.positions for curve in curves]), start, end))
         size = wanted or max(int(np.median([len(curve.values) for curve in curves])), 50)
         if wanted is None and len(pooled) <= 2 * size:

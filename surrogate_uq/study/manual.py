@@ -26,7 +26,7 @@ from .results.result import UNFINISHED
 
 WANTED = "wanted.csv"
 _LEEWAY = 0.05  # of an input's spread: how far a numbered run may be from the point that was asked for
-_FIXED = 0.02  # of a constant, which stands for its spread
+_FIXED = 0.2  # of a constant, which stands for its spread
 _COARSEST = 0.5  # likewise: the most that rounding can explain
 
 

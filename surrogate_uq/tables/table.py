@@ -195,13 +195,12 @@ class Table:
             for k, title in enumerate(self.header)
             if k not in places and (title == name or title not in self.wanted)
         ]
-        marked_only = all("@" in self.header[k] for k in places)
         alike = any(name_key(UNIT.sub("", title)) == name_key(name) for title in own)
-        if len(places) < 2 or name in self.header or (alike and not marked_only):
+        positions = {k: parse_number(text.replace(",", ".")) for k, text in places.items()}
+        if len(set(positions.values()) - {None}) < 2 or name in self.header or alike:
             return [], np.empty(0)
         found: dict[float, int] = {}
-        for k, text in places.items():
-            position = parse_number(text.replace(",", "."))
+        for k, position in positions.items():
             if position is None or position in found:
                 fault = "is not followed by a position" if position is None else "repeats a position"
                 raise InputError(

@@ -54,7 +54,7 @@ def test_a_first_run_that_stops_early_does_not_block_the_study(tmp_path, no_repo
         uq.run_study(study)
     assert len(calls(tmp_path)) == 2 and holds(uq.run_study(study).calibration.parameters["a"], 1)
     paid = calls(tmp_path)
-    write(tmp_path, "t,v,error\n4,4.5,0.01\n1,1.5,0.01", "data.csv")
+    write(tmp_path, "t,v,error,note,note\n4,4.5,0.01,,late\n1,1.5,0.01,early,", "data.csv")
     edit(study, '["a", "b"]', '["b", "a"]')
     assert uq.run_study(study).runs["failed"] == 2 and calls(tmp_path) == paid
 

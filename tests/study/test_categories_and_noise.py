@@ -80,6 +80,8 @@ def test_an_imported_function_gets_its_seed_and_differences_of_it_are_warned_of(
     text = '[inputs]\nx = { law = "uniform", low = 0, high = 1 }\n[simulator]\npython = "model.py:f"\n[outputs]\ny = {}'
     said = "".join(check(write(tmp_path, text + "\n[taylor]"), None))
     assert "seed = " in said and "will measure the noise" in said
+    write(tmp_path, "from solver import solve as f\ndef f(x, inner=f):\n    return inner(x, 1)", "model.py")
+    assert "seed = " not in "".join(check(write(tmp_path, text), None))
 
 
 def test_a_wild_run_is_named_with_its_folder(tmp_path):

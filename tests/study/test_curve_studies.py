@@ -26,6 +26,7 @@ from support import (
 )
 
 import surrogate_uq as uq
+from surrogate_uq.simulators.curves import Curve, Grid
 
 # v = a t + b, on steps of its own, with a repeated instant. It stops early when b is above 0.9.
 HISTORY = """awk -v a=$1 -v b=$2 'BEGIN { n = 5 + int(20 * b); end = b > 0.9 ? 1 : 2; print "t,v"; print 0 "," b
@@ -81,14 +82,22 @@ def test_a_function_gives_an_array_or_a_pair_and_the_store_keeps_it(tmp_path):
         simulator([[0.2]])
 
 
-@pytest.mark.parametrize("overshoot", [0, 0.01])
-def test_one_run_that_stops_a_little_early_does_not_cut_the_others(overshoot):
+@pytest.mark.parametrize(("overshoot", "n"), [(0, 12), (0.01, 12), (0.01, 60)])
+def test_one_run_that_stops_a_little_early_does_not_cut_the_others(overshoot, n):
     def ramp(x1):
         return (t := np.linspace(0, 9.8 if x1 == 0 else 10 + overshoot * x1, 20)), x1 * t
 
     simulator = uq.Simulator(ramp, uniforms(1))
-    assert np.isnan(simulator(np.linspace(0, 1, 12)[:, None])[:, 0]).tolist() == [True] + [False] * 11
+    assert np.isnan(simulator(np.linspace(0, 1, n)[:, None])[:, 0]).tolist() == [True] + [False] * (n - 1)
     assert simulator.along[-1] >= 10 and "stops early" in simulator.runs().reason[1]
+
+
+@pytest.mark.parametrize("n", [2, 8, 30, 200])
+def test_a_solver_that_overshoots_its_end_time_loses_no_run(n):
+    for seed in range(30):
+        steps = np.random.default_rng(seed).uniform(0.01, 0.1, n)
+        curves = [Curve(np.array([0, step]), np.array([0, step * np.ceil(10 / step)])) for step in steps]
+        assert not any(map(Grid.common(curves, 2).misfit, curves))
 
 
 def test_a_peak_between_the_grids_positions_still_fails(tmp_path, no_report):

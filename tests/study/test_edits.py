@@ -9,6 +9,8 @@ from scipy import stats
 from support import calls, edit, holds, shell_study, warns, write
 
 import surrogate_uq as uq
+from surrogate_uq.study.opening import opened
+from surrogate_uq.study.plan import load_plan
 
 pytestmark = pytest.mark.usefixtures("no_report")
 ECHO = 'echo "y = $1"; echo "z = $2"'
@@ -129,3 +131,11 @@ def test_a_run_that_was_under_way_at_a_kill_is_collected_though_nothing_asks_for
         uq.run_study(study)
     edit(study, "[[failure]]\nabove = 1.4\nbudget = 20", "")
     assert uq.run_study(study).runs["ok"] == 9 == len(calls(tmp_path))
+
+
+def test_a_run_that_was_killed_is_not_made_again_once_nothing_asks_for_it(tmp_path):
+    study = shell_study(tmp_path, 'echo "y = $1"')
+    with opened(load_plan(study).study, None) as context:
+        (run,) = context.campaign.plan(np.array([[1.0, 0.5]]), "failure")
+        context.campaign.place(run).receipt.write_text("start 0\nexit 137\n")
+    assert uq.run_study(study).runs["ok"] == 8 == len(calls(tmp_path))

@@ -16,7 +16,7 @@ from ...core.errors import InputError, require
 from ...core.files import decode_text, read_bytes
 from ...inputs.columns import NO_LEVELS, Levels
 from ..outcome import SEED, Interrupted, Outcome, Place, Point, RunFailure, digest
-from ..store.receipts import POLL, Receipt, claimed, kill_tree
+from ..store.receipts import POLL, Receipt, claimed, has_finished, kill_tree
 from .sources import Sources
 from .template import Template, as_given, overlong_fields
 
@@ -154,9 +154,7 @@ class ExternalCode:
         given = as_given(point, self.all_templates, self._levels)
         with claimed(place, self.timeout) as receipt:
             entries = receipt.read()
-            # A solver killed from outside, as at a shutdown, did not finish.
-            finished = "timeout" in entries or entries.get("exit") not in (None, "129", "130", "137", "143")
-            if not finished:
+            if not has_finished(entries):
                 self._sources.require_unchanged()
                 receipt.restart()
                 receipt.write("rounded", 1)  # absent from the receipts of release 1.0.0

@@ -32,7 +32,9 @@ def locate(reference: str, base: Path) -> tuple[Path, str]:
 def _takes_seed(path: Path, name: str, depth: int = 5) -> bool:
     """From the source, since on a cluster the file may load only on the nodes. A default number is left alone."""
     with suppress(SyntaxError, ValueError):  # loading it will say so
-        for node in ast.parse(path.read_bytes()).body:
+        for node in reversed(ast.parse(path.read_bytes()).body):  # the last binding counts
+            if isinstance(node, ast.Assign) and name in map(ast.unparse, node.targets):
+                return False
             if isinstance(node, ast.ImportFrom) and node.module and depth:
                 module = path.parent.joinpath(*node.module.split("."))
                 sources = [file for file in (module.with_suffix(".py"), module / "__init__.py") if file.is_file()]

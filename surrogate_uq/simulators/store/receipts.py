@@ -91,6 +91,23 @@ def claimed(place: Place, timeout: float | None) -> Iterator[Receipt]:
         os.close(receipt.descriptor)
 
 
+def has_finished(entries: dict[str, str]) -> bool:
+    """A solver killed from outside, as at a shutdown, did not."""
+    return bool({"timeout", "result"} & entries.keys()) or entries.get("exit") not in (None, "129", "130", "137", "143")
+
+
+def is_paid_for(place: Place) -> bool:
+    """Whether a solver is still at work on the run, or has left its result."""
+    if not place.receipt.exists():
+        return False
+    receipt = Receipt(place.receipt)
+    try:
+        working, entries = not receipt.try_lock(), receipt.read()
+    finally:
+        os.close(receipt.descriptor)
+    return working or has_finished(entries)
+
+
 def stop_all(root: Path) -> None:
     """Tell all workers to stop, and kill the solvers on this machine that no worker is watching."""
     stop = Place(root, 0).stop

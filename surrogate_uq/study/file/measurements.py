@@ -99,11 +99,12 @@ def _check_unused(table: Table, used: set[int | None], names: list[str], levels:
     remarks = []
     for k, title in enumerate(table.header):
         cells = {str(row[1][k]) for row in table.rows} - {""}
-        if k in used or not cells or table.is_row_number(title):
+        numeric = title in table.numeric_columns()
+        if k in used or not cells or (numeric and table.is_row_number(title)):
             continue
-        if title in table.numeric_columns() or any(cells & set(map(str, own)) for own in levels.values()):
+        if numeric or any(cells & set(map(str, own)) for own in levels.values()):
             raise InputError(f"{table.source}: {unknown('column', title, names)} Rename it, or remove it.")
-        remarks.append(title)
+        remarks.append(title or f"column {k + 1}")
     if remarks:
         text = f"{table.source}: the text in {', '.join(remarks)} is no input or output, and is not used."
         table.notes.append(Note("columns_left_out", text))

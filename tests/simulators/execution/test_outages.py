@@ -102,5 +102,5 @@ def test_an_outage_that_cuts_the_designs_curves_short_is_one_too(tmp_path, cli, 
 
 def test_an_outage_repeats_no_failure_after_which_the_solver_still_worked(tmp_path, cli):
     script = 'case $PWD in *000003|*000000|*00001?) exit 9;; esac; echo "y = $1"'
-    assert cli("run", shell_study(tmp_path, script, rest=STUDY))[0] == 1
+    assert cli("run", shell_study(tmp_path, script, rest=STUDY), "--workers", 1)[0] == 1
     assert "8 done, 1 failed" in cli("status", tmp_path / "results")[1]

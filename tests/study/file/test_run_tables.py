@@ -21,8 +21,13 @@ def read(folder, table, inputs=f"a = {UNIFORM}", outputs='v = { unit = "V" }'):
 
 
 @pytest.mark.parametrize("title", ["T (K)", "t", "T"])
-def test_inputs_named_like_positions_are_no_curve(tmp_path, title):
-    study = read(tmp_path, f"T1,T2,{title}\n1,2,500\n3,4,600", f"T1 = {UNIFORM}\nT2 = {UNIFORM}", "T = {}")
+def test_columns_named_like_positions_do_not_stand_for_an_outputs_own(tmp_path, title):
+    study = read(
+        tmp_path,
+        f"T1,T2,{title},T@1,T@2,T@inlet\n1,2,500,0,0,0\n3,4,600,0,0,0",
+        f"T1 = {UNIFORM}\nT2 = {UNIFORM}",
+        "T = {}",
+    )
     assert study.table.outputs["T"].tolist() == [500, 600]
 
 
@@ -58,7 +63,7 @@ def test_fit_takes_grades_as_levels_and_a_second_curve_as_no_input(tmp_path):
 
 
 def test_tell_takes_its_own_labels_back_and_refuses_another_constant(tmp_path):
-    inputs = 'm = { law = "categorical", levels = ["#4", "a;-b"] }\nt = 0.002'
+    inputs = 'm = { law = "categorical", levels = ["#4", "a;-b"] }\nt = 0.00212'
     with pytest.raises(uq.WaitingForRuns):
         uq.run_study(write(tmp_path, f"[inputs]\n{inputs}\n[simulator]\nmanual = true\n[outputs]\ny = {{}}\n{QUICK}"))
     wanted = rows(tmp_path / "results/wanted.csv")
@@ -70,4 +75,4 @@ def test_tell_takes_its_own_labels_back_and_refuses_another_constant(tmp_path):
     for wrong in ("0.02", "0.00"):
         with pytest.raises(uq.InputError, match="asked for at 0.002"):
             told(wrong)
-    assert "0 still wanted" in told(0.002)
+    assert "0 still wanted" in told(0.0021)
