@@ -1,8 +1,10 @@
+import gc
 import os
 
 # The tests run in parallel, one per core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+gc.set_threshold(50_000)  # each full collection walks through all that torch, SciPy and matplotlib import
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402

@@ -8,6 +8,8 @@ from contextlib import suppress
 
 from support import COMMAND, QUICK, TWO_INPUTS, calls, shell_study, wait_until, write
 
+import surrogate_uq as uq
+
 _REST = "[design]\nruns = 16\n[[wilks]]\nprobability = 0.8\n[[failure]]\nabove = 2.4\nbudget = 40\n"
 _LEVEL_AND_CALIBRATION = """[[fidelity]]\nset = { cells = 5 }\ncost = 0.3
 [calibration]\ndata = "measured.csv"\nparameters = ["a"]\nnoise = 0.2\nbudget = 4\n"""
@@ -36,7 +38,7 @@ def _study(folder, kind):
 def survives_kills(root, kind, kills, rng):
     """Returns how many runs had been started at each kill."""
     unbroken, broken = _study(root / "unbroken", kind), _study(root / "broken", kind)
-    subprocess.run([*COMMAND, "run", unbroken], check=True, capture_output=True)
+    uq.run_study(unbroken)
     total, landed = len(calls(unbroken.parent)), []
     for goal in sorted(rng.integers(1, total + 1, kills)):
         driver = subprocess.Popen(
@@ -49,7 +51,7 @@ def survives_kills(root, kind, kills, rng):
         assert driver.wait() in (0, -signal.SIGKILL)
         if driver.returncode:
             landed.append(len(calls(broken.parent)))
-    subprocess.run([*COMMAND, "run", broken], check=True, capture_output=True)
+    uq.run_study(broken)
     assert sorted(calls(broken.parent)) == sorted(calls(unbroken.parent))
     for name in ("results.json", "runs.csv"):
         assert (broken.parent / "results" / name).read_text() == (unbroken.parent / "results" / name).read_text()

@@ -27,17 +27,18 @@ def _energy(row: Array, unit: float) -> float:
 
 
 @compiled(fastmath=_FAST)
-def _anneal(columns: Array, squared: Array, fixed: int, unit: float, draws: Array, heat: Array) -> None:
-    """Swap one coordinate of two free points per row of ``draws``; ``columns`` is (d, n) and changes in place."""
-    d, n = columns.shape
-    free = n - fixed
+def _anneal(columns: Array, squared: Array, order: Array, unit: float, draws: Array, heat: Array) -> None:
+    """Swap one coordinate of two free points per row of ``draws``; ``columns`` is (d, n) and changes in place.
+
+    ``order`` sorts each column's free points, which come last.
+    """
+    (d, n), free = columns.shape, order.shape[1]
+    fixed = n - free
     energy = np.empty(n)
     first, second = np.empty(n), np.empty(n)
     crowded = np.empty(n, np.int64)
     ranks = np.empty((d, n), np.int64)
-    order = np.empty((d, free), np.int64)
     for k in range(d):
-        order[k] = np.argsort(columns[k, fixed:]) + fixed
         for place in range(free):
             ranks[k, order[k, place]] = place
     reach = max(free // 6, 3)
@@ -90,5 +91,6 @@ def spread_out(points: Array, fixed: int, rng: np.random.Generator) -> Array:
     moves = int(np.clip(300 * (n - fixed) * d, 20_000, max(3e8 / n, 20 * n)))
     columns = np.ascontiguousarray(points.T)
     unit = float(np.median(squared.min(axis=1))) + 1e-12
-    _anneal(columns, squared, fixed, unit, rng.random((moves, 4)), np.geomspace(0.3, 0.003, moves))
+    order = np.argsort(columns[:, fixed:], kind="stable") + fixed
+    _anneal(columns, squared, order, unit, rng.random((moves, 4)), np.geomspace(0.3, 0.003, moves))
     return np.ascontiguousarray(columns.T)

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("no_report")
 ECHO = 'echo "y = $1"; echo "z = $2"'
 
 
-@pytest.mark.parametrize("kind", ["command", "python"])
+@pytest.mark.parametrize("kind", ["command", pytest.param("python", marks=pytest.mark.long)])
 def test_sigkill_at_random_moments(tmp_path, kind):
     assert len(survives_kills(tmp_path, kind, 3, np.random.default_rng(1))) >= 2
 

@@ -149,6 +149,7 @@ def test_the_quench_follows_fouriers_series(tmp_path, no_report):
     assert spread.std.estimate == pytest.approx(exact.std(axis=0), rel=0.06)
 
 
+@pytest.mark.long
 def test_the_hot_spot_agrees_with_brute_force(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}")
     result = uq.run_study(pipeline("hot_spot", tmp_path, ("runs = 30", FEW)))

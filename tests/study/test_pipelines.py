@@ -121,6 +121,7 @@ def test_a_ratio_through_zero_gives_quantiles_even_when_a_surrogate_is_asked_for
     assert warns(result, "moments_undefined") and "sobol" not in result.outputs["y"]
 
 
+@pytest.mark.long
 def test_cantilever_from_data(tmp_path):
     found = uq.run_study(PIPELINES / "cantilever_data", tmp_path).outputs["deflection"]
     known, uncertain = (

@@ -43,6 +43,7 @@ def test_pipelines_and_searches(model):
 
 
 @pytest.mark.parametrize("model", FAMILIES, ids=repr)
+@pytest.mark.long
 def test_prediction_intervals_cover_new_runs(model):
     inputs, covered = uniforms(2), []
     for seed in range(12):

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,7 @@ class WilksBound(Result):
         draw_sample(ax, self._sample, self.bound, "Wilks bound")
 
 
+@lru_cache(maxsize=4096)
 def _confidence(n: int, order: int, probability: float, side: str) -> float:
     """The mass left outside the bounds is Beta(k, n − k + 1), with k the number of values on or beyond them."""
     return float(stats.binom.sf(order * (2 if side == "both" else 1) - 1, n, 1 - probability))

@@ -140,7 +140,10 @@ class NearAdditiveGaussian(NearAdditive):
             or np.sum(last - first) * len(B) > _LARGEST_TABLE
         ):
             return super().sums(A, B, share, weights)
-        return loops.tabulated_sums(A, np.ascontiguousarray(B.T), share, weights, first.astype(int), last.astype(int))
+        columns, nodes = np.ascontiguousarray(B.T), [np.arange(low, high + 1) for low, high in zip(first, last)]
+        table = loops.decay(np.vstack([(own[:, None] / loops.NODES - c) ** 2 for own, c in zip(nodes, columns)]))
+        zeros = np.cumsum(last + 1 - first) - 1 - last
+        return loops.tabulated_sums(A, columns, share, weights, table, zeros.astype(int))
 
 
 _MATERN32, _MATERN52 = Matern("Matérn 3/2", 3**0.5, 0.0), Matern("Matérn 5/2", 5**0.5, 1 / 3)

@@ -160,24 +160,19 @@ def _dot(a: Array, b: Array) -> float:
 
 
 @compiled(fastmath=_EXACT)
-def tabulated_sums(A: Array, columns: Array, share: float, weights: Array, first: Array, last: Array) -> Array:
+def tabulated_sums(A: Array, columns: Array, share: float, weights: Array, table: Array, zeros: Array) -> Array:
     """The near-additive Gaussian kernel times ``weights``, with no exponential per pair.
 
-    For x = g + δ and g the nearest of the nodes ``first`` to ``last``, e^−(x − c)² = e^−(g − c)² · e^−δ² · e^2δ(c − g).
-    The first factor is tabulated, and eight terms of the last one's series leave an error of 10⁻¹⁶.
+    For x = g + δ and g the nearest node, e^−(x − c)² = e^−(g − c)² · e^−δ² · e^2δ(c − g). The first factor is in
+    ``table``, where ``zeros`` are the rows of each input's node 0. Eight terms of the last leave an error of 10⁻¹⁶.
     """
-    (d, n), starts = columns.shape, np.cumsum(last + 1 - first) - 1 - last
-    table = np.empty((starts[-1] + last[-1] + 1, n))
-    for k in range(d):
-        for node in range(first[k], last[k] + 1):
-            table[starts[k] + node] = (node / NODES - columns[k]) ** 2
-    decay(table)
+    d, n = columns.shape
     sums, row, rest = np.empty(len(A)), np.empty(n), 1 - share
     for i in range(len(A)):
         row[:] = 1.0
         for k in range(d):
             node = int(np.rint(A[i, k] * NODES))
-            g, column, near = node / NODES, columns[k], table[starts[k] + node]
+            g, column, near = node / NODES, columns[k], table[zeros[k] + node]
             delta = A[i, k] - g
             size, slope, offset = share * _exp(-delta * delta), 2 * delta, -2 * delta * g
             for j in range(n):

@@ -192,6 +192,7 @@ def test_a_crash_region_apart_from_failure_is_measured():
     assert all(holds(result, 1.58e-3) and result.estimate > 2 * result.bracket[0] for result in results)
 
 
+@pytest.mark.long
 def test_a_hidden_cliff_is_covered_or_flagged():
     def model(X):
         return np.where(X[:, 1:5].sum(axis=1) / 2 > 3.3, -1, 3.5 - X[:, 0])
@@ -227,6 +228,7 @@ def test_a_rounded_output_fails_from_half_a_step_past_a_round_threshold(steps, c
     assert holds(result, stats.norm.sf(3 + 0.5 / steps)) and result.cv < cv
 
 
+@pytest.mark.long
 def test_an_output_that_only_says_pass_or_fail():
     def broke(X):
         return 1.0 * (X.sum(axis=1) / 2 > 3)

@@ -102,6 +102,7 @@ def test_censored_fits_match_scipy(family, dist, fixed):
     assert uq.fit_law(data, family).law.ppf(q) == pytest.approx(dist(*dist.fit(data, **fixed)).ppf(q), rel=1e-3)
 
 
+@pytest.mark.long
 def test_intervals_and_p_values_hold_for_tests_stopped_early():
     held, p_values = [], []
     for seed in range(20):
