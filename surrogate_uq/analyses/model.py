@@ -173,8 +173,7 @@ class Model:
             require(
                 name not in self.names or np.allclose(X[:, self.names.index(name)], value, rtol=1e-6, atol=0),
                 f"the default method rests on the surrogate's runs, which were not made at {name} = {value:g}. Give "
-                "the "
-                'simulator, or use method="subset" or "monte_carlo" on the surrogate.',
+                'the simulator, or use method="subset" or "monte_carlo" on the surrogate.',
             )
 
     @cached_property

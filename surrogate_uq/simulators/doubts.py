@@ -16,8 +16,9 @@ _MOST_MEASURED = 200  # curves, the last ones
 
 def coarse_grid_notes(name: str, grid: Grid, curves: list[Curve]) -> list[Note]:
     """Measured again, since the runs that chose the grid may have been few, or unlike the later ones."""
-    stepped = [curve for curve in curves[-_MOST_MEASURED:] if not np.array_equal(curve.positions, grid.positions)]
-    grid = max(grid, grid.measured(curves[-_MOST_MEASURED:]) if stepped else grid, key=lambda grid: grid.error)
+    recent = curves[-_MOST_MEASURED:]
+    if any(not np.array_equal(curve.positions, grid.positions) for curve in recent):
+        grid = max(grid, grid.measured(recent), key=lambda grid: grid.error)
     text = (
         f"Putting {name} on {len(grid.positions)} common positions changes it by {100 * grid.error:.0f} % of the "
         "spread between runs. Give it a finer grid."

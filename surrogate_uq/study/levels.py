@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from ..core import plotting as plotting
 from ..core.errors import StudyError
 from ..core.numeric import Array, first_occurrences, varies
 from ..design.plans import extend_design, fitting_rows

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,12 @@ def _are_grades(cells: list[Any]) -> bool:
 
 def _label_key(label: object) -> str:
     return unicodedata.normalize("NFC", str(label)).strip()
+
+
+@lru_cache(maxsize=1024)
+def _spellings(label: str) -> frozenset[str]:
+    """As it is, or guarded against a spreadsheet."""
+    return frozenset(map(_label_key, (label, f"'{label}", guarded(label))))
 
 
 @dataclass(frozen=True)
@@ -226,8 +232,9 @@ class Table:
 
     def _level(self, row: Row, column: int) -> int:
         cell, levels = row[1][column], self.levels[column]
+        key = _label_key(cell)
         for k, label in enumerate(levels):
-            if isinstance(label, str) and _label_key(cell) in map(_label_key, (label, f"'{label}", guarded(label))):
+            if isinstance(label, str) and key in _spellings(label):
                 return k
             if not isinstance(label, str) and parse_number(str(cell).replace(",", ".")) == label:
                 return k

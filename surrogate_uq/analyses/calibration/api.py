@@ -254,11 +254,12 @@ def _by_output(given: Any, outputs: list[str], what: str) -> Any:
 def _measurements(observed: Any, noise: Any, outputs: list[str]) -> tuple[Array, Array]:
     """The values, and each one's noise or NaN."""
     try:
-        values = np.array(_by_output(observed, outputs, "observed"), float)
+        ordered = _by_output(observed, outputs, "observed")
+        values = np.array(ordered, float)
         stds = _by_output(noise, outputs, "noise")
         if stds is noise:
             stds = np.nan if noise is None else as_floats(noise, "noise")
-            if np.ndim(stds) and _by_output(observed, outputs, "observed") is not observed:  # it follows their order
+            if np.ndim(stds) and ordered is not observed:  # it follows their order
                 columns = np.moveaxis(np.broadcast_to(stds, (*values.shape[:-1], len(observed.keys()))), -1, 0)
                 stds = _by_output(dict(zip(observed.keys(), columns)), outputs, "noise")
         noises = np.broadcast_to(stds, values.shape)

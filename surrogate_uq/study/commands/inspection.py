@@ -125,8 +125,7 @@ def _at_every_level(table: Table, present: list[str], columns: Columns, names: l
     if absent:
         text = (
             f"{table.source} has no column {', '.join(absent)}, so each prediction is the mean over the levels, and "
-            "its "
-            "interval spans them all."
+            "its interval spans them all."
         )
         table.notes.append(Note("levels_averaged", text))
     cases = (dict(zip(absent, picks)) for picks in product(*(range(len(columns.levels[name])) for name in absent)))

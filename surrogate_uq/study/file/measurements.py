@@ -96,10 +96,10 @@ def read_evidence(
 
 def _check_unused(table: Table, used: set[int | None], names: list[str], levels: Levels) -> None:
     """Numbers, or a category's levels, under an unknown title are a mistyped name. Other text is a remark."""
-    remarks = []
+    remarks, numeric_titles = [], table.numeric_columns()
     for k, title in enumerate(table.header):
         cells = {str(row[1][k]) for row in table.rows} - {""}
-        numeric = title in table.numeric_columns()
+        numeric = title in numeric_titles
         if k in used or not cells or (numeric and table.is_row_number(title)):
             continue
         if numeric or any(cells & set(map(str, own)) for own in levels.values()):
