@@ -4,6 +4,7 @@ The input space is cut into cells around the runs. In each cell the error is the
 times one out-of-fold score, drawn with a random sign. Two parts common to all cells stand for bias: a shift, sized by
 how the fit's errors go together, and a tilt that grows with the prediction, since a fit tends to flatten the extremes.
 A noisy simulator adds a smooth error along each input, which is the part of the noise that a fit takes for an effect.
+Under laws that are narrower than the runs' spacing, the cells give way to a slope across those laws.
 What a deviation cannot express, such as where a jump lies, each fit draws for itself.
 """
 
@@ -13,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ..core.numeric import Array, spread, square_root
+from ..core.numeric import Array, spread, square_root, varies
 from ..surrogates.common.fits import has_jump, plausible
 from ..surrogates.common.trained import Trained
 
@@ -56,11 +57,14 @@ class Cells:
         return np.concatenate([(T[i : i + 2048] @ sites.T - halves).argmax(axis=1) for i in range(0, len(T), 2048)])
 
 
-def validated_truths(trained: Trained, sample: Array, rng: np.random.Generator) -> Truths:
-    """``sample`` holds points drawn from the input laws. All points are as the fit takes them."""
+def validated_truths(trained: Trained, sample: Array, scatter: float, rng: np.random.Generator) -> Truths:
+    """``sample`` holds points drawn from the input laws, and ``scatter`` is the error's share that varies among them.
+
+    All points are as the fit takes them.
+    """
     if trained.latent:
         response, latent = trained.latent
-        of_latent = validated_truths(latent, sample, rng)
+        of_latent = validated_truths(latent, sample, scatter, rng)
         return lambda X: response.output(of_latent(X))
     checked, cells = trained.validation, Cells.around(trained.runs.X, rng)
     scores = checked.scores if len(checked.scores) else np.ones(1)
@@ -69,6 +73,7 @@ def validated_truths(trained: Trained, sample: Array, rng: np.random.Generator) 
     roughness = float(np.fmin(max(1 - checked.q2 - noise_share, 0) / ROUGH, 1)) if checked.q2 <= 1 else 1.0
     count = min(len(scores), MOST_CELLS) if trained.noisy else len(cells)  # a replicate counts as a run
     local = rng.choice(scores, (len(cells), DRAWS)) * rng.choice([-1.0, 1.0], (len(cells), DRAWS))
+    local *= _sizes_near_aimed_runs(trained, cells, rms)[:, None]
 
     # Cells alone would make the mean's error that of a random sample. A smooth fit's errors cancel better.
     std = trained.mean_std(sample)[1] + 1e-300
@@ -81,16 +86,18 @@ def validated_truths(trained: Trained, sample: Array, rng: np.random.Generator) 
     shifts = shift_size * _NORMAL_SCORES[rng.permutation(DRAWS)] * _SIZES
 
     level, swing = trained.runs.y.mean(), spread(trained.runs.y)
-    heights = (checked.predicted[checked.std > 0] - level) / swing if len(checked.scores) else 1.0
+    design = checked.of_design
+    heights = (design.predicted[design.std > 0] - level) / swing if len(checked.scores) else 1.0
     tilt_size = np.hypot(np.mean(scores * heights), (1.5 + roughness) * rms / np.sqrt(count))
     tilts = tilt_size * rng.standard_normal(DRAWS)
     structures = plausible(trained.fit, DRAWS, rng) if has_jump(trained.fit) else None
+    smooth = smooth_errors(sample, scatter, DRAWS, rng)
     fitted_noise = _fitted_noise(trained, sample, rng) if trained.noisy else None
 
     def truths(X: Array) -> Array:
         mean, std = trained.mean_std(X)
         centres, stds = structures(X) if structures else (mean[:, None], std[:, None])
-        errors = local[cells.of(X)] * _SIZES
+        errors = (scatter * local[cells.of(X)] + rms * smooth(X)) * _SIZES
         if fitted_noise:
             noise = trained.noise_std(X)
             errors *= _reducible_share(noise, rms * std, (X.shape[1] + 1) / len(trained.runs))[:, None]
@@ -101,6 +108,34 @@ def validated_truths(trained: Trained, sample: Array, rng: np.random.Generator) 
         return np.column_stack([mean, values])
 
     return truths
+
+
+def _sizes_near_aimed_runs(trained: Trained, cells: Cells, rms: float) -> Array:
+    """A factor for each cell. An aimed run that was missed by more than the design's ``rms`` has met something new."""
+    checked = trained.validation
+    sizes = np.ones(len(cells))
+    if checked.aimed is not None and checked.aimed.any() and rms > 0:
+        aimed = checked[checked.aimed]
+        # The fit on all runs has seen that run, so its own deviation there is the measure.
+        X = trained.runs.X[aimed.rows]
+        surprises = np.abs(aimed.residuals) / (np.maximum(aimed.std, trained.mean_std(X)[1]) * rms + 1e-300)
+        np.maximum.at(sizes, cells.of(X), np.minimum(surprises, np.sqrt(len(trained.runs))))
+    return sizes
+
+
+def smooth_errors(sample: Array, scatter: float, count: int, rng: np.random.Generator) -> Callable[[Array], Array]:
+    """The part of a unit error that is smooth over the ``sample``: a constant and a slope. Shape (n, count).
+
+    With a rough part of size ``scatter`` = s, the variances s² + 2 s (1 − s) + (1 − s)² add up to 1.
+    """
+    if scatter >= 1:
+        return lambda X: np.zeros((1, count))
+    centre = sample.mean(axis=0)
+    moving = varies(sample)
+    slopes = rng.standard_normal((len(moving), count)) * (moving / spread(sample))[:, None]
+    slopes *= np.sqrt(2 * scatter * (1 - scatter) / max(moving.sum(), 1))
+    constants = (1 - scatter) * rng.standard_normal(count)
+    return lambda X: constants + (X - centre) @ slopes
 
 
 def _fitted_noise(trained: Trained, sample: Array, rng: np.random.Generator) -> Callable[[Array], Array]:
@@ -124,20 +159,21 @@ def _fitted_noise(trained: Trained, sample: Array, rng: np.random.Generator) -> 
     return lambda X: (cosines(X) - centre) @ coefficients
 
 
-def with_residuals(trained: Trained, sample: Array) -> Callable[[Array, np.random.Generator], Array]:
+def with_residuals(trained: Trained, sample: Array, scatter: float) -> Callable[[Array, np.random.Generator], Array]:
     """The prediction plus a held-out residual: a prediction alone is too narrow by what it does not explain.
 
-    The residuals follow the fit's deviation, which is cut off at that of the least sure held-out runs.
+    The residuals follow the fit's deviation, which is cut off at that of the least sure held-out runs. Only the share
+    ``scatter`` of their variance is added: the rest is the same all over the input laws, and is left to the interval.
     """
     if trained.latent:
         response, latent = trained.latent
-        of_latent = with_residuals(latent, sample)
+        of_latent = with_residuals(latent, sample, scatter)
         return lambda X, rng: response.output(of_latent(X, rng))
     checked = trained.validation
     scores = checked.scores - checked.scores.mean()
-    highest = np.quantile(checked.std, 0.95)
+    highest = np.quantile(checked.of_design.std, 0.95)
     typical = np.sqrt(np.mean(np.minimum(trained.mean_std(sample)[1], highest) ** 2) * np.mean(scores**2))
-    size = min(checked.rmse / (typical or 1), 1)
+    size = min(checked.rmse / (typical or 1), 1) * np.sqrt(scatter)
 
     def realised(X: Array, rng: np.random.Generator) -> Array:
         mean, std = trained.mean_std(X)

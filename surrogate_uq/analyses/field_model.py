@@ -5,6 +5,7 @@ held-out curves show, and the simulator's noise, each of which has a size at eve
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ..core.notes import Note
 from ..core.numeric import Array
 from ..inputs.joint import Inputs
 from ..surrogates.field.estimator import FieldSurrogate
-from .draws import DRAWS, Cells
+from .draws import DRAWS, Cells, smooth_errors
 from .model import Model, ModelLike
 from .posterior import Draws
 
@@ -34,6 +35,8 @@ class FieldModel:
         require("estimators_" in vars(field), "the surrogate is not fitted; call its fit method first.")
         self.field, self.modes = field, [Model(model, inputs) for model in field.estimators_]
         self.inputs, self.size = inputs.varying, len(field.along_)
+        self.gaps = field.gaps_
+        self.stated_bounds = field.bounds_
         self._major = np.flatnonzero(field.error_shares_ > _MINOR)
         if field.modes_.own_end:
             self._major = np.union1d(self._major, [0])
@@ -58,6 +61,16 @@ class FieldModel:
         left = 1 - self.field.q2_ - self.field.noise_share_
         return float(np.sqrt(np.clip(np.nan_to_num(left), 1e-20, 1)))
 
+    @cached_property
+    def scatter_share(self) -> float:
+        """As for a number, with each mode counting by its error."""
+        shares = [mode.scatter_share for mode in self.modes]
+        return float(np.average(shares, weights=self.field.error_shares_ + 1e-12))
+
+    @property
+    def beyond_runs(self) -> float | None:
+        return self.modes[self.field.modes_.offset].beyond_runs
+
     def affordable(self, most: int, blocks: int = 1) -> int:
         """The power of 2, up to ``most``, of points that can be expanded in a few seconds."""
         return int(np.clip(2 ** int(np.log2(_WORK / self.size / blocks + 1)), min(512, most), most))
@@ -70,7 +83,7 @@ class FieldModel:
 
     def realised(self, X: Array, rng: np.random.Generator) -> Array:
         coefficients = self.coefficients(X)
-        coefficients[:, -3] = rng.standard_normal(len(X))
+        coefficients[:, -3] = np.sqrt(self.scatter_share) * rng.standard_normal(len(X))
         return coefficients
 
     def noise(self, X: Array, rng: np.random.Generator) -> Array:
@@ -90,7 +103,8 @@ class FieldModel:
         cells = Cells.around(first.surrogate.runs.X, rng)
         leftover = rng.standard_normal((len(cells), _DRAWS))
         leftover += rng.standard_normal(_DRAWS) / np.sqrt(len(cells))  # its mean is known only as a sample's
-        leftover *= np.exp(_SIZE_DOUBT * rng.standard_normal(_DRAWS))
+        sizes = np.exp(_SIZE_DOUBT * rng.standard_normal(_DRAWS))
+        smooth = smooth_errors(first.features(self.inputs.sample(256, 0)), self.scatter_share, _DRAWS, rng)
         biases = rng.standard_normal(_DRAWS)
 
         def at(X: Array) -> Array:
@@ -98,7 +112,8 @@ class FieldModel:
             for k, truths in major.items():
                 values = truths(X)[..., 0]
                 drawn[:, 1:, k] += values[:, picked] - values[:, :1]
-            drawn[:, 1:, -3] = leftover[cells.of(first.features(X))]
+            features = first.features(X)
+            drawn[:, 1:, -3] = sizes * (self.scatter_share * leftover[cells.of(features)] + smooth(features))
             drawn[:, 1:, -2] = biases
             return drawn
 

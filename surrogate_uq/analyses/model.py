@@ -20,10 +20,13 @@ from ..inputs.columns import Columns, in_words, level_index
 from ..inputs.joint import Inputs, require_decided, require_inputs
 from ..surrogates.base import Surrogate
 from ..surrogates.common.fits import as_correlation, has_jump
+from ..surrogates.common.regions import Gap
 from ..surrogates.common.response import Response
 from ..surrogates.common.trained import Trained
 from ..surrogates.field.estimator import FieldSurrogate
+from ..surrogates.selection.auto import AutoSurrogate, checked_bounds
 from .draws import MOST_CELLS, WEIGHED_POINTS, Cells, Truths, claimed_truths, validated_truths, with_residuals
+from .extent import scatter_share, share_beyond
 from .posterior import Draws
 
 T = TypeVar("T")
@@ -107,7 +110,12 @@ class Model:
         last = model[-1] if isinstance(model, Pipeline) else model
         self.surrogate: Trained | None = None
         self.direct = isinstance(model, Surrogate)  # the surrogate's columns are the inputs themselves
+        self.gaps: Sequence[Gap] = ()
+        self.stated_bounds = (-np.inf, np.inf)
+        if isinstance(last, AutoSurrogate):
+            self.stated_bounds = checked_bounds(last.bounds)
         if isinstance(last, Surrogate):
+            self.gaps = last.gaps_
             require(last.__sklearn_is_fitted__(), "the surrogate is not fitted; call its fit method first.")
             require(len(last.parts) == 1, "the surrogate has several outputs; analyse model.estimators_[k] instead.")
             self.surrogate = last.parts[0]
@@ -309,7 +317,21 @@ class Model:
         own = trained.latent[1] if trained.latent else trained
         if len(own.validation.scores) < 3 or len(np.unique(trained.runs.y)) <= 2:
             return None
-        return with_residuals(trained, self.features(self.inputs.sample(WEIGHED_POINTS, 0)))
+        return with_residuals(trained, self._sampled_features, self.scatter_share)
+
+    @cached_property
+    def _sampled_features(self) -> Array:
+        return self.features(self.inputs.sample(WEIGHED_POINTS, 0))
+
+    @cached_property
+    def scatter_share(self) -> float:
+        """The share of a surrogate's error variance that varies under these laws. The rest is a bias."""
+        return scatter_share(self.surrogate, self._sampled_features) if self.surrogate else 1.0
+
+    @property
+    def beyond_runs(self) -> float | None:
+        """The share of the input laws that lies beyond a surrogate's runs."""
+        return share_beyond(self.surrogate, self._sampled_features) if self.surrogate else None
 
     @property
     def response(self) -> Response:
@@ -333,7 +355,7 @@ class Model:
     def _truths(self, rng: np.random.Generator) -> Truths:
         if self.surrogate:
             sample = self.inputs.at_normal(normal_stream(len(self.inputs), rng)(WEIGHED_POINTS))
-            return validated_truths(self.surrogate, self.features(sample), rng)
+            return validated_truths(self.surrogate, self.features(sample), self.scatter_share, rng)
         cells = Cells.around(self.inputs.sample(MOST_CELLS, rng), rng)
         # Unless it says how its errors go together, half their variance is common to all.
         correlation = (1 + np.eye(len(cells))) / 2

@@ -25,8 +25,17 @@ NOISY_OUTPUT = Wording(
 )
 SUSPECT_RUNS = Wording(
     "suspect_runs",
-    "{count} run(s) contradict all the others, and were left out of the surrogate as likely failures: {listed}. If "
-    "such values are real, the output has a tail that these figures miss.",
+    "{count} run(s) contradict the others: {listed}. They may be glitches, or the first sign of another regime, so the "
+    "estimates leave them out and the intervals span both readings. To settle it, give the design a budget, or look at "
+    "those runs and list each under [design], in failed or in trusted (in Python, remove it or pass trusted to fit).",
+)
+GLITCHES = Wording(
+    "suspect_runs",
+    "{count} run(s) were left out as glitches, since they hold an error code or an impossible value, or the runs next "
+    "to them contradict them: {listed}.",
+)
+COARSE_GLITCHES = Wording(
+    "suspect_runs", "{count} coarse run(s) contradict the others, and were left out: {listed}. The fine runs decide."
 )
 POOR_CURVE_SURROGATE = Wording(
     "poor_surrogate",
@@ -92,6 +101,17 @@ SURROGATE_ERROR_LEFT_OUT = Wording(
     "surrogate_error_left_out",
     "The intervals cover the sampling only and leave out this regressor's own error, which may be far larger. One "
     "that offers predict(X, return_std=True) has it included.",
+)
+CRASH_GAP = Wording(
+    "unknown_region",
+    "The runs gave no value in a region that holds up to {percent:.2g} % of the distribution. The estimates fill it "
+    "from the other runs. The intervals allow for any value there that is within the output's predicted range, and "
+    "for none beyond it. Mend those runs, or truncate the laws, to narrow them.",
+)
+CENSORING_GAP = Wording(
+    "unknown_region",
+    "In up to {percent:.2g} % of the distribution the curve ends before its event, whose time is then only known to be "
+    "later. The intervals that depend on that time are open on one side. Let the solver run for longer.",
 )
 UNSEEN_LEVELS = Wording(
     "unvaried_inputs", "No run has {name} = {listed}, so what it gives is a guess. Add runs that do."
@@ -367,6 +387,13 @@ CRASHED_RUNS = Wording(
     "if every crash is a failure{beyond}. The estimate counts them as failures and the interval spans both; mend "
     "the crashes to narrow it.",
 )
+UNDECIDED_RUNS = Wording(
+    "censored_output",
+    "Some runs crashed or ended before their event, too soon to tell on which side of the threshold they lie. The "
+    "probability is about {safe:.3g} if all of those are safe and {failing:.3g} if all fail. The estimate counts them "
+    "as failures and the interval spans both; let the solver run for longer to narrow it.",
+)
+MARKED_RUNS = Wording("marked_runs", "{count} run(s) are listed as failed under [design], and are not used: {listed}.")
 
 # Calibration
 
@@ -536,7 +563,12 @@ CURVES_CUT = Wording(
 CENSORED_OUTPUT = Wording(
     "censored_output",
     "In {count} of {total} runs {source} never reaches {level:g} ({listed}). They are good runs, censored at the "
-    "curve's end: the mean and the high quantiles are lower bounds.",
+    "curve's end: their time is only known to be later.",
+)
+MIXED_STARTS = Wording(
+    "mixed_starts",
+    "{source} starts above {level:g} in {above} run(s) and below it in {below}, so crosses times a fall in some and a "
+    "rise in others. Write falls_below or rises_above, which give the start for a curve that begins beyond the level.",
 )
 UNIT_DIFFERS_IN_FILE = Wording(
     "unit_differs", "the file gives it in {unit}, but the study's unit is {expected}. Nothing was converted."

@@ -30,9 +30,12 @@ SCHEMA: dict[str, dict[int, str]] = {
     "registration": {3: "along own_end unit landmarks"},
     "modes": {2: "scale mean shapes alignment highest"},
     "curve-validation": {2: "q2 rest factors quantiles observed predicted shown extremes bias", 3: "errors largest"},
+    "region": {4: "centre size sound odd directions edges"},
+    "unsettled": {4: "rows points departures region"},
+    "gap": {4: "region side bound"},
     "glm": {1: "family basis coefficients", 2: "low high"},
     "network": {1: "scale output weights biases sigma"},
-    "validation": {1: "rows folds observed predicted std tempering", 2: "rare_errors"},
+    "validation": {1: "rows folds observed predicted std tempering", 2: "rare_errors", 4: "aimed masses"},
     "comparison": {1: "warnings scores best _validations"},
     "selection": {1: "winner weights members comparison validation", 2: "noise", 3: "latent"},
     "calibration": {

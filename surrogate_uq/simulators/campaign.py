@@ -268,7 +268,8 @@ class Campaign:
             for x, value in self.outputs.derivatives(name, run.readings).items():
                 gradients[name][k, self.inputs.names.index(x)] = value if isinstance(value, float) else np.nan
         numbers = np.array([run.number for run in runs], dtype=int)
-        return RunTable(X, outputs, numbers, np.array([run.status == "ok" for run in runs], bool), gradients, raw)
+        ok = np.array([run.status == "ok" for run in runs], bool)
+        return RunTable(X, outputs, numbers, ok, gradients, raw).with_censoring(self.outputs, self.inputs.columns)
 
     @property
     def _hopeless(self) -> bool:

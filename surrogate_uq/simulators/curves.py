@@ -112,13 +112,16 @@ def _summit(t: Array, v: Array) -> float:
 
 @dataclass(frozen=True)
 class Crossing:
-    """Where a curve first reaches ``level``, from the side on which it starts."""
+    """Where a curve first reaches ``level``. With a ``direction``, that is its start if it begins beyond the level."""
 
     level: float
+    direction: int = 0  # 1 from below, −1 from above, 0 from the side on which it starts
 
     def of(self, curve: Curve) -> float | None:
-        t, offsets = curve.positions, curve.values - self.level
-        reached = np.flatnonzero(offsets * np.sign(offsets[0]) <= 0)
+        t = curve.positions
+        offsets = curve.values - self.level
+        direction = self.direction or -np.sign(offsets[0])
+        reached = np.flatnonzero(offsets * direction >= 0)
         if not len(reached):
             return None
         k = reached[0]

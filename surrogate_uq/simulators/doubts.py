@@ -12,9 +12,11 @@ from ..core.results import percent
 from ..tables.units import same_unit
 from .campaign import Campaign
 from .coupling.command import ExternalCode
-from .curves import Crossing, Curve, Grid
+from .coupling.outputs import Outputs
+from .curves import Curve, Grid
 from .meshes.reference import FieldGrid
 from .outcome import RunFailure
+from .run_table import RunTable
 
 _NOTABLE_CUT = 0.002  # of a curve's range
 _KILLED = re.compile(r"exit status (137|143)|the Python process died with status -(9|15)$")
@@ -90,15 +92,30 @@ def interpolation_notes(name: str, grid: FieldGrid, fields: list[Curve]) -> list
 def censoring_notes(campaign: Campaign, name: str) -> list[Note]:
     """A warning if a curve never crosses in some runs, so that this output of theirs is only a lower bound."""
     outputs = campaign.outputs
-    source, how = outputs.derived.get(name, ("", ""))
-    if not isinstance(how, Crossing):
+    if name not in outputs.crossings:
         return []
+    source, how = outputs.crossings[name]
     curves = {run.number: run.outputs[source] for run in campaign.runs if source in run.outputs}
     never = [number for number, curve in curves.items() if how.of(outputs.without_overshoot(source, curve)) is None]
     if not never:
         return []
-    count, total, listed = len(never), len(curves), _listed(never)
-    return [catalogue.CENSORED_OUTPUT(count=count, total=total, source=source, level=how.level, listed=listed)]
+    listed = _listed(never)
+    return [
+        catalogue.CENSORED_OUTPUT(count=len(never), total=len(curves), source=source, level=how.level, listed=listed)
+    ]
+
+
+def mixed_start_notes(outputs: Outputs, runs: RunTable, name: str) -> list[Note]:
+    """A warning if ``crosses`` times a fall in some runs and a rise in others."""
+    source, how = outputs.crossings.get(name, ("", None))
+    if how is None or how.direction or source not in outputs.grids:
+        return []
+    starts = np.array([curve.values[0] for curve in runs.curves(source, outputs.grids[source]) if curve])
+    above = int(np.sum(starts > how.level))
+    below = int(np.sum(starts < how.level))
+    if not (above and below):
+        return []
+    return [catalogue.MIXED_STARTS(source=source, level=how.level, above=above, below=below)]
 
 
 def reading_notes(campaign: Campaign) -> list[Note]:

@@ -1,12 +1,16 @@
 """Runs as columns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..core.numeric import Array
+from ..inputs.columns import Columns
+from .coupling.outputs import Outputs
 from .curves import Curve, Grid, continued, require_within, values_at
+
+_BEYOND = 1e-9  # of a threshold: more than rounding, and less than any digit that a solver prints
 
 
 @dataclass(frozen=True)
@@ -24,15 +28,18 @@ class RunTable:
     gradients: dict[str, Array] = field(default_factory=dict)
     raw: dict[str, Array] = field(default_factory=dict)  # each run's Curve on its own steps or mesh, or None
     seeded: bool = False  # the user's table has a column of seeds, so its simulator is stochastic
+    # Of the outputs that are censored in some runs: their values if the awaited event comes far later.
+    latest: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.X)
 
     def __getitem__(self, rows: Array | slice) -> "RunTable":
-        outputs, gradients, raw = (
-            {name: y[rows] for name, y in part.items()} for part in (self.outputs, self.gradients, self.raw)
+        outputs, gradients, raw, latest = (
+            {name: y[rows] for name, y in part.items()}
+            for part in (self.outputs, self.gradients, self.raw, self.latest)
         )
-        return RunTable(self.X[rows], outputs, self.numbers[rows], self.ok[rows], gradients, raw, self.seeded)
+        return RunTable(self.X[rows], outputs, self.numbers[rows], self.ok[rows], gradients, raw, self.seeded, latest)
 
     def __add__(self, other: "RunTable") -> "RunTable":
         if not len(self):
@@ -47,7 +54,42 @@ class RunTable:
             for name in self.raw | other.raw
         }
         numbers, ok = np.concatenate([self.numbers, other.numbers]), np.concatenate([self.ok, other.ok])
-        return RunTable(np.vstack([self.X, other.X]), outputs, numbers, ok, gradients, raw, self.seeded)
+        latest = {
+            name: np.concatenate([part.latest.get(name, part.outputs[name]) for part in (self, other)])
+            for name in self.latest | other.latest
+        }
+        return RunTable(np.vstack([self.X, other.X]), outputs, numbers, ok, gradients, raw, self.seeded, latest)
+
+    def without(self, numbers: Collection[int]) -> "RunTable":
+        return self[~np.isin(self.numbers, list(numbers))] if numbers else self
+
+    def with_censoring(self, outputs: Outputs, inputs: Columns) -> "RunTable":
+        """With ``latest`` filled in."""
+        sources = {source for source, _ in outputs.crossings.values()}
+        if not sources or not sources <= outputs.grids.keys():
+            return self
+        curves = {source: self.curves(source, outputs.grids[source]) for source in sources}
+        return replace(self, latest=outputs.if_events_never_come(inputs.labelled(self.X) | self.outputs, curves))
+
+    def censored(self, name: str) -> Array:
+        """1 where the true value is higher than the one given, −1 where it is lower, and 0 otherwise."""
+        if name not in self.latest:
+            return np.zeros(len(self), int)
+        return np.sign(np.nan_to_num(self.latest[name] - self.outputs[name])).astype(int)
+
+    def deciding(self, thresholds: Iterable[tuple[str, float]]) -> "RunTable":
+        """With NaN for each censored value that may lie on either side of one of its output's thresholds."""
+        outputs = dict(self.outputs)
+        for name, threshold in thresholds:
+            if name not in self.latest:
+                continue
+            sides = self.censored(name)
+            y = outputs[name]
+            # A censored value lies strictly beyond its bound.
+            y = np.where(y == threshold, y + sides * _BEYOND * (abs(threshold) or 1), y)
+            undecided = (sides != 0) & (np.sign(y - threshold) != np.sign(self.latest[name] - threshold))
+            outputs[name] = np.where(undecided, np.nan, y)
+        return replace(self, outputs=outputs)
 
     def has(self, name: str, grid: Grid | None = None) -> Array:
         """Which runs are good and have this output: a curve whole, or up to its own end if its grid allows one."""

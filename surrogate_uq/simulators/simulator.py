@@ -5,6 +5,8 @@ import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from copy import copy
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,7 @@ from .campaign import Campaign
 from .coupling.command import Command, ExternalCode
 from .coupling.live import LiveFunction
 from .coupling.outputs import Outputs
-from .doubts import coarse_grid_notes, interpolation_notes, reading_notes
+from .doubts import coarse_grid_notes, interpolation_notes, mixed_start_notes, reading_notes
 from .execution.dispatch import Policy
 from .gridding import CALL
 from .meshes.reference import FieldGrid
@@ -107,6 +109,7 @@ class Simulator:
         self.output_names = wanted or self._outputs.names
         self.costly = self._code is not None or folder is not None
         self.stochastic = None if self._code is not None and not self._code.seeded else self._code is not None
+        self.thresholds: list[tuple[str, Any]] = []  # see ``deciding``
         self._scratch = tempfile.TemporaryDirectory() if folder is None else None
         self._folder = Path(self._scratch.name if self._scratch else folder)  # type: ignore[arg-type]
 
@@ -117,7 +120,7 @@ class Simulator:
             with Store(self._folder) as store:
                 campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
                 table = campaign.table(campaign.run(X, CALL))
-            columns = dict(table.outputs)
+            columns = dict(table.deciding(self.thresholds).outputs)
             for name, grid in self._outputs.grids.items():
                 if name in self.output_names and along is not None:
                     columns[name] = table.read_at(name, grid, np.ravel(as_floats(along, "along")))
@@ -127,7 +130,8 @@ class Simulator:
                         warnings.warn(_COARSE_GRID.format(name), SurrogateWarning, stacklevel=2)
             for values in columns.values():
                 values[~table.ok] = np.nan
-            self._warn(campaign, table, columns)
+            undecided = {name: table.outputs[name] for name, _ in self.thresholds if name in table.latest}
+            self._warn(campaign, table, columns | undecided)
         else:
             columns = self._outputs.computed(self.inputs.columns.labelled(X))
         chosen = [np.array(columns[name]) for name in self.output_names]
@@ -143,9 +147,39 @@ class Simulator:
         curves = table.curves(name, self._outputs.grids[name])
         return [(curve.positions, curve.values) if curve else None for curve in curves]
 
+    def censored(self, X: Any, output: str | None = None) -> Array:
+        """For each point, 1 if an output is only a lower bound there, −1 if only an upper bound, and 0 otherwise.
+
+        That is so when it depends on an event that the curve ended before. A point that has not been run gives 0.
+        """
+        X = self.inputs.points(X)
+        sides = np.zeros(len(X), int)
+        if not self._outputs.crossings:
+            return sides
+        with Store(self._folder) as store:
+            campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
+            finished = np.array([campaign.is_finished(x) for x in X], bool)
+            table = campaign.table(campaign.run(X[finished], CALL))
+        sides[finished] = table.censored(output or self.output_names[0])
+        return sides
+
+    def deciding(self, *thresholds: Any) -> "Simulator":
+        """A copy that gives NaN for a censored value which may lie on either side of its output's threshold.
+
+        Each of the ``thresholds`` is None, a number for all the outputs, or a list with a number or None for each.
+        """
+        pairs = []
+        for given in thresholds:
+            values = given if np.ndim(given) else [given] * len(self.output_names)
+            pairs += [(name, value) for name, value in zip(self.output_names, values) if isinstance(value, Real)]
+        other = copy(self)
+        other.thresholds = pairs
+        return other
+
     def _warn(self, campaign: Campaign, table: RunTable, columns: Mapping[str, Array]) -> None:
         notes: list[str] = [*reading_notes(campaign)]
         for name in self.output_names:
+            notes += mixed_start_notes(self._outputs, table, name)
             lacking = [np.isnan(value).any() for value in columns[name][table.ok]]
             if np.any(lacking) and name not in self._outputs.optional | self._outputs.own_ends:
                 notes.append(

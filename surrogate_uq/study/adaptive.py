@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..analyses.adaptive.precision import DEFAULT_PRECISION, Round
-from ..analyses.adaptive.refinement import Batch, Refiner, Standing
+from ..analyses.adaptive.refinement import Batch, Refiner, Results, Standing, Surrogates
 from ..analyses.adaptive.result import Refinement
 from ..core.codec import decode, encode
 from ..core.errors import InputError
@@ -17,6 +17,7 @@ from ..core.results import Result, jsonable
 from ..design.plans import extend_design
 from ..simulators.outcome import digest
 from .context import Context
+from .file.marks import Marks
 from .levels import with_design_runs
 from .stages.base import Stage
 from .stages.distribution import PropagationStage, SensitivityStage
@@ -69,29 +70,51 @@ class _StudyRuns:
     @property
     def spent(self) -> float:
         coarse = sum(level.cost * len(level.table) for level in self.prior.levels if level.campaign)
-        return len(self.prior.design) + len(self._points("aimed")) + coarse
+        return self._design_size + len(self._points("aimed")) + coarse
+
+    @property
+    def _design_size(self) -> int:
+        return len(self.prior.design) + self.prior.marked_in_design
 
     def _evidence(self) -> str:
         """What the last round's answers rest on."""
         study, runs = self.prior.study, self.prior.design + self.aimed
-        settings = [stage.model_dump() for stage in self.stages], study.surrogates.model_dump(), study.outputs.specs
+        settings: list[Any] = [
+            [stage.model_dump() for stage in self.stages],
+            study.surrogates.model_dump(),
+            study.outputs.specs,
+        ]
+        if study.marks != Marks():
+            settings.append([sorted(study.marks.failed), sorted(study.marks.trusted)])
         return digest(jsonable([settings, {name: np.nansum(y) for name, y in runs.outputs.items()}]))
 
     def earlier_rounds(self) -> list[Round]:
         rounds = list(map(Round.from_stored, self.state["history"]))
-        if self.state.get("evidence") == self._evidence():
+        if self.state.get("evidence") == self._evidence() and not self._overlooked_evidence():
             return rounds
         return [one for one in rounds if one.runs < self.spent]
 
+    def _overlooked_evidence(self) -> bool:
+        """Whether release 1.2.0 made the last round, and left an untested suspect or a gap out of it."""
+        if self.state.get("tests evidence"):
+            return False
+        surrogates = fitted_surrogates(self.prior, self.unusable, lambda *_: None).values()
+        if any(surrogate.unsettled_ or surrogate.gaps_ for surrogate in surrogates):
+            return True
+        self.state["tests evidence"] = True
+        self.store.set_note(self.key, encode(self.state))
+        return False
+
     def record(self, history: list[Round]) -> None:
         self.state |= {"history": [one.stored() for one in history], "evidence": self._evidence()}
+        self.state["tests evidence"] = True
         self.store.set_note(self.key, encode(self.state))
         self.store.set_note(STATUS, history[-1].sentence())
         self.progress(history[-1].sentence(), round(self.spent), self.prior.study.design.budget or 0)
 
     def run(self, batch: Batch) -> None:
         if self.asking.study.inputs is self.prior.study.inputs:
-            self.state["design"] = len(self.prior.design) - len(self.prior.study.table) + batch.plain
+            self.state["design"] = self._design_size - len(self.prior.study.table) + batch.plain
         elif batch.plain:  # under other laws than the design's they cannot join it
             rng = self.prior.study.rng(STAGE, len(self.aimed))
             self._add("aimed", extend_design(self.inputs, self.aimed.X[:0], batch.plain, rng=rng))
@@ -116,14 +139,17 @@ class _StudyRuns:
         self.prior = with_design(replace(prior, levels=levels))[0]
 
     def look(self) -> Standing:
-        prior, study = self.prior, self.asking.study
+        prior = self.prior
         surrogates = fitted_surrogates(prior, self.unusable, lambda *_: None)
+        runs = prior.runs()
+        cost = self.level.cost if self.level else None
+        return Standing(surrogates, self.analysed(surrogates), runs.X, runs.ok, prior.campaign.seeded, cost)
+
+    def analysed(self, surrogates: Surrogates) -> Results:
         results: dict[str, dict[str, Result]] = {name: {} for name in surrogates}
         context = replace(self.asking, surrogates=surrogates, results=results)
         for stage in self.stages:
-            for name in set(stage.outputs(study)) & set(surrogates):
+            for name in set(stage.outputs(self.asking.study)) & set(surrogates):
                 with suppress(InputError):  # the final analysis reports it
                     results[name] |= stage.run(context, name)
-        runs = prior.runs()
-        cost = self.level.cost if self.level else None
-        return Standing(surrogates, results, runs.X, runs.ok, prior.campaign.seeded, cost)
+        return results

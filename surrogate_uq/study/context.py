@@ -70,6 +70,7 @@ class Context:
     study: Study
     campaign: Campaign
     design: RunTable  # the table's runs, then the design's
+    marked_in_design: int = 0  # how many more it would hold, had the user not marked them as failed
     calibration: Calibration | None = None  # with it, the study's laws are the posterior
     optimum: Optimum | None = None  # with it, they are those at the chosen design
     levels: Sequence[Level] = ()
@@ -170,6 +171,12 @@ class Context:
         aimed = np.arange(len(design) + len(rows)) >= len(design)
         return design + others[rows], aimed if len(rows) and len(design) >= _LEAST_SCORED else None
 
+    def lacking(self, output: str, others: RunTable) -> Runs:
+        """The runs, of the design and among the ``others``, that failed or have no value for this output."""
+        every = self.design + others.without(self.design.numbers.tolist())
+        lacking = every[~self.has(every, output)]
+        return Runs(lacking.X, lacking.outputs[output])
+
     def unfitted(self, output: str) -> AutoSurrogate:
         kind = MultiFidelity if self.levels else AutoSurrogate
         specs = self.study.outputs.specs
@@ -230,4 +237,4 @@ class Context:
         """The table's runs and the finished ones in the store, or only those with these numbers."""
         chosen = None if numbers is None else set(numbers)
         runs = [r for r in self.campaign.runs if r.status != "pending" and (chosen is None or r.number in chosen)]
-        return self.study.table + self.campaign.table(runs)
+        return (self.study.table + self.campaign.table(runs)).without(self.study.marks.failed)

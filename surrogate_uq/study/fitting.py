@@ -22,6 +22,7 @@ def fitted_to(
         field.suspect_labels_ = list(map(table.label, field.suspect_runs_))
         return field
     model.fit_runs(runs, columns)
+    model.if_suspects_are_true()  # fitted now, since the analyses that need it run in processes of their own
     model.trained_.suspect_labels = list(map(table.label, model.suspect_runs_))
     return model
 

@@ -107,6 +107,7 @@ def conduct(
     options: dict[str, Any] = {"executor": executor, "notify": notify, "progress": progress, "harmless": harmless}
     with opened(plan.study, out, workers=workers, **options) as context, using_all_cores():
         study, campaign = context.study, context.campaign
+        study.marks.require_among([*study.table.numbers, *(run.number for run in campaign.runs)])
         (campaign.store.folder / UNFINISHED).touch()
         for each in [campaign, *(level.campaign for level in levels.opened_levels(context))] if retry_failed else ():
             if each is not None:

@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from dataclasses import replace
 
+import numpy as np
+
 from ..core import catalogue
 from ..core.errors import InputError, StudyError
 from ..core.notes import Note
@@ -21,7 +23,8 @@ _LEAST_RUNS = 3  # with an output, for a surrogate of it
 def with_design(context: Context) -> tuple[Context, DesignSummary]:
     campaign, inputs = context.campaign, context.inputs
     runs = list({run.number: run for run in campaign.run(context.design_points(), "design")}.values())
-    design = context.study.table + campaign.table(runs)
+    made = context.study.table + campaign.table(runs)
+    design = made.without(context.study.marks.failed)
     if not design.ok.any():
         raise StudyError("every run of the design failed. See the reasons with the status command.")
     reasons = [run.reason for run in runs if run.status == "failed"]
@@ -32,7 +35,8 @@ def with_design(context: Context) -> tuple[Context, DesignSummary]:
         reasons,
         apparent_weights(design)[inputs.random].tolist(),
     )
-    return replace(context, design=design, design_notes=summary.warnings), summary
+    marked = len(made) - len(design)
+    return replace(context, design=design, marked_in_design=marked, design_notes=summary.warnings), summary
 
 
 def _absences(context: Context, output: str) -> dict[int, str]:
@@ -49,7 +53,8 @@ def _absences(context: Context, output: str) -> dict[int, str]:
 
 def output_notes(context: Context, output: str) -> list[Note]:
     absences = absence_notes(context.design, context.has(context.design, output), _absences(context, output))
-    return [*absences, *doubts.censoring_notes(context.campaign, output)]
+    mixed = doubts.mixed_start_notes(context.study.outputs, context.runs(), output)
+    return [*absences, *doubts.censoring_notes(context.campaign, output), *mixed]
 
 
 def unusable_outputs(context: Context) -> dict[str, Note]:
@@ -81,6 +86,9 @@ def fitted_surrogates(context: Context, unusable: Collection[str], progress: Pro
             stochastic=bool(context.stochastic),
             gradients=runs.gradients.get(name),
             cheaper=tuple(context.coarse_runs(name)),
+            trusted=np.isin(runs.numbers, list(study.marks.trusted)),
+            censored=runs.censored(name),
+            failed=context.lacking(name, finished),
         )
         try:
             return fitted_to(

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -18,14 +19,17 @@ from ..inputs.columns import Columns
 from ..inputs.joint import Inputs, require_inputs
 from .common.fits import Constant, Fit, Member
 from .common.learning import TARGET_Q2, LearningCurve
+from .common.regions import Region, Unsettled, gaps_left
 from .common.runs import Runs
+from .common.screened import Screened
 from .common.trained import Trained
 from .kriging.noise import known_noise
+from .kriging.suspects import failed_points, unsettled_rows
 
 _MOST_JOINT_POINTS = 10_000
 
 
-class Surrogate(RegressorMixin, BaseEstimator):
+class Surrogate(Screened, RegressorMixin, BaseEstimator):
     """The base of all surrogates. A family supplies ``build``; validation, intervals and warnings come from here.
 
     Attributes
@@ -35,7 +39,8 @@ class Surrogate(RegressorMixin, BaseEstimator):
     q2_interval_ : (float, float)
         Its 95 % interval, which is wide when a few runs carry most of the error.
     suspect_runs_ : array of int
-        The rows that were left out because the others contradict them.
+        The rows that were left out because the others contradict them. Unless further runs have shown them to be
+        glitches, the analyses' intervals also span the case that they are true.
     description_ : str
         The fitted model in words.
     estimators_ : list
@@ -89,15 +94,17 @@ class Surrogate(RegressorMixin, BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return "trained_" in vars(self) or "estimators_" in vars(self)
 
-    def fit(self, X: Any, y: Any, *, noise: Any = None, gradients: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *, noise: Any = None, gradients: Any = None, trusted: Any = ()) -> Self:
         """Fit to ``X``, shape (n, d), and ``y``, shape (n,) or (n, outputs).
 
         ``noise`` is the standard deviation of each y, where it is known: one number, or one for each.
         ``gradients`` holds ∂y/∂X, shape (n, d) or (n, d, outputs), with NaN where it is unknown.
+        ``trusted`` lists the rows that are known to be true, and so are never suspects.
         """
-        return self.fit_checked(X, y, noise, gradients, ())
+        return self.fit_checked(X, y, noise, gradients, (), trusted)
 
-    def fit_checked(self, X: Any, y: Any, noise: Any, gradients: Any, cheaper: Any) -> Self:
+    def fit_checked(self, X: Any, y: Any, noise: Any, gradients: Any, cheaper: Any, trusted: Any = ()) -> Self:
+        self.forget_screening()
         for name in ("trained_", "estimators_"):
             self.__dict__.pop(name, None)
         if self.inputs is not None:
@@ -113,8 +120,10 @@ class Surrogate(RegressorMixin, BaseEstimator):
             self.inputs.points(X, "X")
         noise = self._noise(noise, y)
         gradients, levels = self._gradients(gradients, columns, X, y), checked_levels(cheaper, columns, X, y)
+        trusted = checked_trust(trusted, len(y))
         if y.ndim == 1:
-            return self.fit_runs(Runs(X, y, noise, gradients=gradients, cheaper=levels), columns)._announced()
+            runs = Runs(X, y, noise, gradients=gradients, cheaper=levels, trusted=trusted)
+            return self.fit_runs(runs, columns)._announced()
         each = (
             Runs(
                 X,
@@ -122,6 +131,7 @@ class Surrogate(RegressorMixin, BaseEstimator):
                 None if noise is None else noise[:, k],
                 gradients=None if gradients is None else gradients[..., k],
                 cheaper=tuple(replace(level, y=level.y[:, k].copy()) for level in levels),
+                trusted=trusted,
             )
             for k in range(y.shape[1])
         )
@@ -174,18 +184,49 @@ class Surrogate(RegressorMixin, BaseEstimator):
             self.feature_names_in_ = np.array(columns.names, dtype=object)
         runs = runs.encoded(columns, self.inputs)
         self.check(runs)
+        self.forget_screening()
         with one_blas_thread():
             suspects = self.suspects(runs) if varies(runs.X).any() else np.empty(0, int)
-            suspects = np.setdiff1d(suspects, _beyond_judging(runs))
-            kept = runs[np.delete(np.arange(len(runs)), suspects)]
-            kept, notes = self.screened(kept)
-            self.trained_ = self.trained_with(kept, self.fitted(kept))
-            self.trained_.notes = notes
-            self.trained_.noise = self.trained_.noise or known_noise(kept)
-        kept.memo.clear()
-        if len(suspects):
-            self.trained_.suspects, self.trained_.discounted = suspects, runs[suspects]
+            self.trained_ = self._trained_on(runs.without(suspects))
+            if len(suspects):
+                self.trained_.suspects = suspects
+                self.trained_.discounted = runs[suspects]
+                self._keep_unsettled(runs, suspects)
+            sound = self.trained_.runs
+            self.gaps_ = gaps_left(failed_points(runs, suspects), sound.X, sound.y, sound.censored)
         return self
+
+    def _trained_on(self, runs: Runs) -> Trained:
+        runs, notes = self.screened(runs.weighed())
+        trained = self.trained_with(runs, self.fitted(runs))
+        trained.notes = notes
+        trained.noise = trained.noise or known_noise(runs)
+        runs.memo.clear()
+        return trained
+
+    def _keep_unsettled(self, runs: Runs, suspects: Array) -> None:
+        rows = unsettled_rows(runs, suspects)
+        rows = rows[self.is_possible(runs.y[rows])]
+        if len(rows):
+            points = runs.X[rows]
+            departures = runs.y[rows] - self.trained_.mean(points)
+            self.unsettled_ = Unsettled(rows, points, departures, Region.around(points, self.trained_.runs.X))
+            self.trained_.unsettled = rows
+            self.runs_if_true_ = runs.without(np.setdiff1d(suspects, rows))
+
+    def is_possible(self, y: Array) -> Array:
+        """Whether the user's own word on the output allows each value."""
+        return np.ones(len(y), bool)
+
+    def if_suspects_are_true(self) -> Self | None:
+        """It is fitted on first use, since predictions do not need it."""
+        if self.if_true_ is None and self.runs_if_true_ is not None:
+            other = copy(self)
+            other.forget_screening()
+            with one_blas_thread():
+                other.trained_ = other._trained_on(self.runs_if_true_)
+            self.if_true_ = other
+        return super().if_suspects_are_true()
 
     def fitted(self, runs: Runs) -> Fit:
         if not varies(runs.y):
@@ -234,7 +275,8 @@ class Surrogate(RegressorMixin, BaseEstimator):
         """Bounds that hold a new run's output with probability ``level``, calibrated on out-of-fold residuals."""
         require_fraction("level", level)
         X = self.encoded(X)
-        low, high = zip(*(part.interval(X, level) for part in self.parts))
+        models = self.estimators_ if self.several else [self]
+        low, high = zip(*(model.spanning_suspects(X, *model.trained_.interval(X, level)) for model in models))
         return self._joined(list(low)), self._joined(list(high))
 
     @property
@@ -297,12 +339,14 @@ class TransformParameter:
         return {name: vars(self)[name] for name in sorted(inspect.signature(type(self)).parameters)}
 
 
-def _beyond_judging(runs: Runs) -> Array:
-    """Runs that were aimed outside the design, and gave an ordinary value. Extrapolation cannot contradict them."""
-    design = runs[runs.scored]
-    outside = np.any((design.X.min(axis=0) > runs.X) | (design.X.max(axis=0) < runs.X), axis=1)
-    low, high = np.quantile(design.y, [0.1, 0.9])
-    return np.flatnonzero(outside & (np.abs(runs.y - (low + high) / 2) < 3 * (high - low)))
+def checked_trust(rows: Any, count: int) -> Array | None:
+    """Marks the listed rows among ``count``; None if none is listed."""
+    rows = np.asarray(rows)
+    if not rows.size:
+        return None
+    valid = rows.ndim == 1 and rows.dtype.kind in "iu" and rows.min() >= 0 and rows.max() < count
+    require(valid, f"trusted must list rows of X, from 0 to {count - 1}; got {rows.tolist()!r:.60}.")
+    return np.isin(np.arange(count), rows)
 
 
 def _in_order(gradients: Any, given: list[str], names: Sequence[str]) -> Any:

@@ -17,7 +17,6 @@ from .common.polynomials import Basis
 from .common.response import Responding
 from .common.runs import Runs
 from .common.scales import InputScale, OutputScale, one_signed
-from .common.trained import suspect_note
 from .kriging.estimator import Kriging
 from .kriging.noise import Noise
 from .kriging.search import Choices, Search, Trial, View, named_trend
@@ -140,16 +139,18 @@ class MultiFidelity(AutoSurrogate):
 
     extras = ("noise", "gradients", "cheaper")
 
-    def fit(self, X: Any, y: Any, *, cheaper: Any = (), noise: Any = None, gradients: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, *, cheaper: Any = (), noise: Any = None, gradients: Any = None, trusted: Any = ()
+    ) -> Self:
         """``cheaper`` is a list of pairs (X, y), the cheapest last. The rest is as for ``AutoSurrogate``."""
-        return self.fit_checked(X, y, noise, gradients, cheaper)
+        return self.fit_checked(X, y, noise, gradients, cheaper, trusted)
 
     def fit_runs(self, runs: Runs, columns: Columns | None = None) -> Self:
         super().fit_runs(runs, columns)
         for number, level in enumerate(self.trained_.runs.cheaper, 1):
             if len(wild := level.memo.get("suspects", ())):
                 values = [f"{level.y[row]:.6g} in run {row + 1} of the coarse level {number}" for row in wild]
-                self.trained_.notes.append(suspect_note(values))
+                self.trained_.notes.append(catalogue.COARSE_GLITCHES(count=len(wild), listed=", ".join(values[:12])))
         weights = self.weights_
         if runs.cheaper and sum(weights.get(name, 0) for name in LINKS) < 0.3 and not self._agree():
             self.trained_.notes.append(catalogue.COARSE_RUNS_IGNORED())
@@ -206,16 +207,15 @@ class MultiFidelity(AutoSurrogate):
         runs, started = race.runs, time.perf_counter()
         if "surrogate" not in level.memo:
             level.memo["suspects"] = self.suspects(level)
-            kept = replace(level[np.delete(np.arange(len(level)), level.memo["suspects"])], cheaper=cheaper)
+            kept = replace(level.without(level.memo["suspects"]), cheaper=cheaper)
             level.memo["surrogate"] = self.fitted(kept), kept.X
         coarse, X = level.memo["surrogate"]
         checked = coarse.validation
         unseen = _Unseen(coarse, dict(zip(map(bytes, X[checked.rows]), zip(checked.predicted, checked.std))))
 
         def joined(part: Runs) -> Runs:
-            return Runs(
-                np.column_stack([part.X, coarse.mean(part.X)]), part.y, part.noise, part.aimed, blocks=part.blocks
-            )
+            X = np.column_stack([part.X, coarse.mean(part.X)])
+            return Runs(X, part.y, part.noise, part.aimed, blocks=part.blocks, masses=part.masses)
 
         def linked(member: Member, words: str) -> Member:
             fit = Linked(coarse.winner, checked.std_factor, member.fit, words)
@@ -252,7 +252,7 @@ def _views(runs: Runs) -> list[View]:
 
 
 def _search() -> Search:
-    return Search(lambda view, process: process.leave_one_out_error(view.runs.scored))
+    return Search(lambda view, process: process.leave_one_out_error(view.runs.weights))
 
 
 def _corrections(runs: Runs) -> list[Member]:

@@ -24,13 +24,14 @@ from .common.runs import Runs
 from .field.estimator import FieldSurrogate
 from .glm import Logistic, Poisson
 from .kriging.estimator import Kriging, PlainKriging
+from .kriging.suspects import error_codes
 from .linear import Linear
 from .multifidelity import MultiFidelity
 from .neural import NeuralNet
 from .selection.auto import AutoSurrogate
 from .trees import BoostedTrees
 
-FORMAT = 3
+FORMAT = 4
 _OWN = "own:"
 _LARGEST = 2_000_000_000
 _CLASSES = {
@@ -87,6 +88,12 @@ def _unfitted(state: dict[str, Any]) -> Any:
 
 
 def _state(model: Surrogate | FieldSurrogate) -> dict[str, Any]:
+    other = model.if_suspects_are_true()
+    screening = {"unsettled": model.unsettled_, "gaps": list(model.gaps_), "if_true": other and _state(other)}
+    return _fitted_state(model) | screening
+
+
+def _fitted_state(model: Surrogate | FieldSurrogate) -> dict[str, Any]:
     if isinstance(model, FieldSurrogate):
         return {
             "field": {name: getattr(model, name) for name in _FIELD_STATE.split()},
@@ -106,6 +113,7 @@ def _state(model: Surrogate | FieldSurrogate) -> dict[str, Any]:
     trained, runs = model.trained_, model.trained_.runs
     state |= {"X": runs.X, "y": runs.y, "noise": runs.noise, "aimed": runs.aimed, "gradients": runs.gradients}
     state |= {
+        "masses": runs.masses,
         "notes": trained.notes,
         "margin": trained.margin,
         "noise_law": trained.noise,
@@ -118,6 +126,31 @@ def _state(model: Surrogate | FieldSurrogate) -> dict[str, Any]:
 
 
 def _restored(state: dict[str, Any]) -> Any:
+    model = _restored_fit(state)
+    model.gaps_ = state.get("gaps", ())
+    model.unsettled_ = state.get("unsettled")
+    if state.get("if_true"):
+        model.if_true_ = _restored(state["if_true"])
+    if "discounted" in state and isinstance(model, Surrogate):
+        _restore_unsettled(model, state)
+    return model
+
+
+def _restore_unsettled(model: Surrogate, state: dict[str, Any]) -> None:
+    """Before format 4 no suspect was tested. Each may be true for an analysis, but the predictions stay as saved."""
+    trained = model.trained_
+    assert trained.discounted is not None
+    if "unsettled" in state:
+        trained.unsettled = state["unsettled"].rows if state["unsettled"] else trained.suspects[:0]
+        return
+    coded = error_codes(np.concatenate([trained.discounted.y, trained.runs.y]))[: len(trained.suspects)]
+    plausible = ~coded & model.is_possible(trained.discounted.y)
+    trained.unsettled = trained.suspects[plausible]
+    if plausible.any():
+        model.runs_if_true_ = trained.runs.extended(trained.discounted[plausible])
+
+
+def _restored_fit(state: dict[str, Any]) -> Any:
     if "field" in state:
         learnt = {name: state["field"][name] for name in _FIELD_STATE.split()}
         field = FieldSurrogate(
@@ -139,7 +172,7 @@ def _restored(state: dict[str, Any]) -> Any:
         runs, model.seed_ = Runs(state["X"], state["y"], state.get("noise"), state.get("aimed")), state["seed"]
         shared: dict[str, Any] = {"inputs": model.inputs, "blocks": model.columns_.blocks}
         cheaper = tuple(Runs(*pair, **shared) for pair in state.get("cheaper", []))
-        runs = replace(runs, gradients=state.get("gradients"), cheaper=cheaper, **shared)
+        runs = replace(runs, gradients=state.get("gradients"), masses=state.get("masses"), cheaper=cheaper, **shared)
         model.trained_ = replace(
             model.trained_with(runs, state["fit"]),
             validated=state["validation"],

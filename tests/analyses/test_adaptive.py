@@ -129,7 +129,7 @@ def test_it_goes_on_from_a_table(tmp_path, no_report):
     write(tmp_path, "x,y\n" + "".join(f"{x},{np.sin(99 * x * x)}\n" for x in X), "old.csv")
     text = """sensitivity = false\ninputs.x = { law = "uniform", low = 0, high = 1 }\nsurrogates.candidates = ["linear"]
         outputs.y = { formula = "sin(99 * x * x)" }\ndesign = { table = "old.csv", budget = 24 }"""
-    assert uq.run_study(write(tmp_path, text)).runs["by_stage"] == {"table": 16, "design": 8}
+    assert uq.run_study(write(tmp_path, text)).runs["by_stage"] == {"table": 16, "design": 6, "adaptive": 2}
 
 
 SOLVER = """awk -v a=$1 -v b=$2 'BEGIN { printf "y = %.12g\\n", a * sin(9 * b) }'"""

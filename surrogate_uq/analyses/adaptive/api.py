@@ -1,7 +1,7 @@
 """The entry point for adaptive designs."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..propagation.monte_carlo import check_options, propagate
 from ..sensitivity.shapley import shapley
 from ..sensitivity.sobol import sobol
 from .precision import DEFAULT_PRECISION, Round
-from .refinement import Batch, Refiner, Standing, first_runs
+from .refinement import Batch, Refiner, Results, Standing, Surrogates, first_runs
 from .result import AdaptiveDesign
 
 LEAST_BUDGET = 8
@@ -212,11 +212,16 @@ class _Calls:
         cheaper = (Runs(self.coarse_X[coarse], self.coarse_Y[coarse, columns]),) if coarse.sum() > 2 else ()
         aimed = self.aimed[good] if self.aimed[good].any() and np.sum(~self.aimed[good]) >= 3 else None
         runs = Runs(self.X[good], y[good], aimed=aimed, stochastic=bool(self.model.stochastic), cheaper=cheaper)
+        censored = self.simulator.censored(runs.X, name) if isinstance(self.simulator, Simulator) else None
+        runs = replace(runs, failed=Runs(self.X[~good], y[~good]), censored=censored)
         model = (MultiFidelity if cheaper else AutoSurrogate)(self.inputs, bounds=self.bounds, random_state=self.seed)
         if y.ndim == 1:
             return model.fit_runs(runs, self.inputs.columns)
         weights = self.simulator.weights if isinstance(self.simulator, Simulator) else None
         return FieldSurrogate(model, along=self.along, weights=weights).fit_runs(runs, self.inputs.columns)
+
+    def analysed(self, surrogates: Surrogates) -> Results:
+        return {name: self._results(surrogate) for name, surrogate in surrogates.items()}
 
     def _results(self, surrogate: ModelLike) -> dict[str, Result]:
         found: dict[str, Result] = {
@@ -234,7 +239,7 @@ class _Calls:
         suspected = not isinstance(self.simulator, Simulator) and any(s.noise_share_ for s in surrogates.values())
         return Standing(
             surrogates=surrogates,
-            results={name: self._results(surrogate) for name, surrogate in surrogates.items()},
+            results=self.analysed(surrogates),
             X=self.X,
             succeeded=np.isfinite(self.Y).sum(axis=1) > 0,
             repeatable=bool(self.model.stochastic) or (suspected and not self._repeats_agree()),

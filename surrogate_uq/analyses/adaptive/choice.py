@@ -3,13 +3,10 @@
 To first order a figure's error is Σ aᵢ δf(xᵢ) over a sample of the inputs, where a is its influence function. By
 Cauchy and Schwarz its variance is at most Σ |aᵢ| times Σ |aᵢ| σ²(xᵢ). So runs go, one at a time, where they most lower
 that weighted integral of the surrogate's variance: the integrated mean squared error criterion.
-
-That variance knows nothing of a kink that no run has met. So a tail of the output that no run has reached gets one.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 
 import numpy as np
 from scipy import special, stats
@@ -21,7 +18,7 @@ from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.kriging.classifier import Classifier
 from ...surrogates.multifidelity import MultiFidelity
 from ..model import Model, ModelLike
-from .precision import TAIL, Answer
+from .precision import Answer
 
 _POINTS = 1024  # both the sample and the candidates
 _WIDENING, _FARTHEST = 1.5, 3.5  # of half the sample's normal scores, so that it reaches the tails; and their limit
@@ -37,7 +34,6 @@ class _Target:
     covariance: Array
     noise: Array  # the variance of one run at each point
     inherited: Array | None
-    unvisited: list[Array]  # the points in each tail of the predictions that no run has reached
 
     def gains(self, coarse: bool) -> Array:
         covariance = self.inherited if coarse else self.covariance
@@ -65,15 +61,18 @@ def best_batch(
     answers: Sequence[Answer],
     inputs: Inputs,
     runs: tuple[Array, Array],
+    planned: Array,
     size: int,
     coarse: tuple[float, int] | None,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Fine and coarse points that cost ``size`` runs. ``runs`` are the points so far, and whether each succeeded.
 
-    ``coarse`` holds a coarse run's cost, and how many more may be made.
+    The batch already has the points ``planned``. ``coarse`` holds a coarse run's cost, and how many more may be made.
     """
     X, masses = _weighted_sample(inputs.varying, rng)
+    X = np.vstack([X, planned[:, inputs.random]])
+    masses = np.pad(masses, (0, len(planned)))
     chances = _chances_of_success(inputs, runs, X)
     targets = [
         target
@@ -91,9 +90,9 @@ def best_batch(
         for target in targets:
             target.learn(point, coarse)
 
-    for tail in [tail for target in targets for tail in target.unvisited][: size // 2 + 1]:
-        if not tail[picks[False]].any():
-            pick(tail * gains(False), False)
+    for point in range(len(X) - len(planned), len(X)):
+        for target in targets:
+            target.learn(point, False)
     while True:
         left = size - len(picks[False]) - cost * len(picks[True])
         prices = {False: 1.0} if left >= 1 - 1e-9 else {}  # by whether the run is a coarse one
@@ -104,6 +103,7 @@ def best_batch(
         scores = {level: gains(level) / price for level, price in prices.items()}
         for level, score in scores.items():
             score[picks[level]] = -1
+            score[_POINTS:] = -1
         level = max(scores, key=lambda level: scores[level].max())
         if level and not scores[level].max():
             break
@@ -157,10 +157,7 @@ def _target(model: Model, answers: Sequence[Answer], X: Array, masses: Array, sh
     inherited = model.model.inherited_covariance(features) if isinstance(model.model, MultiFidelity) else None
     if inherited is not None:
         inherited *= unit**-2
-    low, high = np.quantile(mean, [TAIL, 1 - TAIL], weights=masses + 1e-300, method="inverted_cdf")
-    tails = (mean <= low, mean >= high)
-    y = model.surrogate.runs.y
-    return _Target(weights, covariance, noise, inherited, list(compress(tails, (y.min() > low, y.max() < high))))
+    return _Target(weights, covariance, noise, inherited)
 
 
 def _influence(answer: Answer, mean: Array, std: Array, masses: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ...core.numeric import Array
 from ...core.results import Band, Estimate, Result, quantile_label
@@ -16,8 +17,11 @@ from ..sensitivity.sobol import SobolIndices
 PRECISE, SPENT, STALLED = "precise", "budget", "no gain"
 INDICES = "indices"
 DEFAULT_PRECISION = 0.05
+_OPTIONAL = ("unexplored", "error_with_gaps", "crashing")
 _SLOWEST, _FASTEST = 0.5, 3.0  # powers of the runs by which an error falls: a plain sample's, and a smooth fit's
-TAIL = 0.01  # of the predictions, at each end: a floor, a cap or a yield usually shows there first
+# A quantile lies between two modes if the quantile function is this many times steeper there than on either side.
+_BETWEEN_MODES = 10.0
+_AT, _BESIDE = 0.05, 0.3  # the half-widths, in normal scores, of "there" and of the two sides
 _STALL_GROWTH = 3.0  # runs have stopped helping when so many times more have not narrowed the widest interval
 
 
@@ -45,7 +49,14 @@ class Answer:
 class Round:
     runs: float  # coarse ones count by their cost
     answers: list[Answer]
-    unexplored: bool = False  # whether some output's distribution reaches well beyond all its runs
+    unexplored: bool = False  # whether runs are still due at a suspect, in a gap, or where none has been
+    # The answers leave out the gaps where runs crash or are censored, which no further run closes.
+    error_with_gaps: float = 0.0
+    crashing: float = 0.0  # the probability of the region where runs may crash
+
+    @property
+    def reached(self) -> float:
+        return max(self.worst.error, self.error_with_gaps)
 
     @property
     def worst(self) -> Answer:
@@ -53,13 +64,13 @@ class Round:
 
     def stored(self) -> dict[str, Any]:
         stored: dict[str, Any] = {"runs": self.runs, "answers": [vars(answer) for answer in self.answers]}
-        if self.unexplored:  # left out otherwise, so that a round stored without this key stays as it was
-            stored["unexplored"] = True
-        return stored
+        # Defaults are left out, so that a round that was stored without these keys stays as it was.
+        return stored | {key: getattr(self, key) for key in _OPTIONAL if getattr(self, key)}
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "Round":
-        return cls(stored["runs"], [Answer(**answer) for answer in stored["answers"]], stored.get("unexplored", False))
+        answers = [Answer(**answer) for answer in stored["answers"]]
+        return cls(stored["runs"], answers, **{key: stored[key] for key in _OPTIONAL if key in stored})
 
     def sentence(self) -> str:
         worst, first = self.worst, self.answers[0]
@@ -80,14 +91,6 @@ def answers_of(output: str, results: Mapping[str, Result], runs: float) -> Itera
             yield from _of_indices(output, list(result.effects.values()))
 
 
-def is_unexplored(distribution: Result | None, y: Array) -> bool:
-    """Whether a number's distribution puts twice the tail that a batch explores below or above all its runs ``y``."""
-    if not isinstance(distribution, Propagation) or not np.ptp(y):
-        return False
-    slack = 1e-3 * np.ptp(y)
-    return bool(max(distribution.cdf(y.min() - slack), 1 - distribution.cdf(y.max() + slack)) > 2 * TAIL)
-
-
 def _of_distribution(output: str, result: Propagation | CurvePropagation, runs: float) -> Iterator[Answer]:
     figures: list[tuple[str, Estimate | Band, float | None]] = [("mean", result.mean, None), ("std", result.std, None)]
     figures += [(quantile_label(p), quantile, p) for p, quantile in result.quantiles.items()]
@@ -99,7 +102,18 @@ def _of_distribution(output: str, result: Propagation | CurvePropagation, runs: 
             continue
         value, low, high = (float(np.nanmean(part)) for part in (figure.estimate, *figure.interval))
         error = _pooled(_reach(figure)) / scale if scale else _of_equal_runs(runs, level)
+        if level is not None and isinstance(result, Propagation) and _is_between_modes(result, level):
+            # No number of runs places it within the empty stretch, so its interval counts by the probability in it.
+            scores = special.ndtri(result.cdf(np.array([low, high])))
+            error = min(error, float(np.abs(scores - special.ndtri(level)).max()))
         yield Answer(output, name, value, low, high, error, level)
+
+
+def _is_between_modes(result: Propagation, level: float) -> bool:
+    offsets = np.array([-_BESIDE, -_AT, _AT, _BESIDE])
+    values = result.value_at(special.ndtr(special.ndtri(level) + offsets))
+    before, there, after = np.diff(values) / np.diff(offsets)
+    return bool(there > _BETWEEN_MODES * max(before, after))
 
 
 def _of_equal_runs(runs: float, level: float | None) -> float:
@@ -130,13 +144,14 @@ def verdict(history: Sequence[Round], precision: float) -> str | None:
 
     An interval can be narrow by chance, and stopping on the first would pick out those chances. So the last batch must
     also have borne out the answers before it: each moved by no more than its interval allowed, or than the precision.
-    A tail that is still unexplored gets one more batch: the run that was sent there may have met a floor or a cap.
+    Nor does it stop while a suspect is untested, or a region unexplored.
     """
     history = _comparable(history)
     last = history[-1]
+    if last.unexplored:
+        return None
     if len(history) > 1 and last.worst.error <= precision and _borne_out(history[-2], last, precision):
-        had_its_batch = len(history) > 2 and history[-2].worst.error <= precision
-        return PRECISE if had_its_batch or not last.unexplored else None
+        return PRECISE if last.reached <= precision else STALLED
     earlier = [one.worst.error for one in history[1:] if one.runs * _STALL_GROWTH <= last.runs]
     recent = [one.worst.error for one in history[-3:]]
     return STALLED if earlier and precision < np.median(earlier[-3:]) <= min(recent) else None

@@ -38,10 +38,14 @@ class Refinement(Result):
                 f"The study stopped adding runs at {self.n_runs}, with a precision of {self.reached:.2g} where "
                 f"{self.precision:g} was asked. Halving that would take {cost}."
             )
-        short = (
-            f"The {self._rounds[-1].worst.label} is only known to {self.reached:.2g}, where {self.precision:g} was "
-            "asked."
-        )
+        worst = self._rounds[-1].worst
+        if worst.error <= self.precision:
+            return (
+                f"The study stopped adding runs at {self.n_runs}. Where the runs give a value, the figures are as "
+                "precise as was asked. But runs crash or are censored in part of the distribution, which leaves the "
+                "intervals wider. Mend that: more runs of the same kind would hardly help."
+            )
+        short = f"The {worst.label} is only known to {worst.error:.2g}, where {self.precision:g} was asked."
         if self.stopped == SPENT:
             return f"The budget of {self.n_runs} runs is spent. {short} Raise the budget: it would take {cost}."
         return (

@@ -13,8 +13,8 @@ from ...core.results import Estimate
 from ...design.plans import extend_design
 from ...inputs.columns import in_words
 from ...surrogates.common.runs import Runs
-from ...surrogates.common.trained import suspect_note, trusted_box
-from ...surrogates.kriging.suspects import suspect_curves
+from ...surrogates.common.trained import suspect_notes, trusted_box
+from ...surrogates.kriging.suspects import as_numbers, suspect_rows
 from ..buying import buy_runs
 from .checks import law_notes, mismatch_notes, parameter_notes, scatter_notes
 from .emulator import Emulator
@@ -96,10 +96,9 @@ class Inference:
         good = np.flatnonzero(np.isfinite(self.Y).all(axis=1))
         good = good[first_occurrences(np.hstack([self.X, self.Y])[good])]  # replicates that differ show the noise
         self.suspects = good[:0]
-        if self.errors is None and not self.local:  # a surrogate in the simulator's place has screened its own runs
-            wild = (
-                suspect_curves(self.unknowns.inputs.columns.one_hot(self.X[good]), self.Y[good]) if len(good) else good
-            )
+        # A surrogate in the simulator's place has screened its own runs.
+        if self.errors is None and not self.local and len(good):
+            wild = suspect_rows(as_numbers(Runs(self.unknowns.inputs.columns.one_hot(self.X[good]), self.Y[good])))
             self.suspects, good = good[wild], np.delete(good, wild)
         if len(good) < len(self.unknowns.parameters) + 3:
             raise StudyError(
@@ -192,7 +191,7 @@ class Inference:
             notes.append(catalogue.LOCAL_POSTERIOR())
         if len(self.suspects):
             points = (in_words(unknowns.inputs.point(x)) for x in self.X[self.suspects].tolist())
-            notes.append(suspect_note([f"the run at {point}" for point in points]))
+            notes += suspect_notes([f"the run at {point}" for point in points], np.zeros(len(self.suspects), bool))
         if crashed:
             notes.append(catalogue.CRASHES_IN_CALIBRATION(crashed=crashed, total=len(self.Y)))
         return notes

@@ -190,6 +190,8 @@ def failure_probability(
         require(surrogate is None, "a system cannot take a given surrogate.")
 
     def problem_on(code: ModelLike | None, budget: int) -> Problem:
+        if isinstance(code, Simulator):
+            code = code.deciding(above, below)
         model = None if code is None else Model(code, inputs)
         return _problem(model, inputs.varying, thresholds, system, names or named, budget)
 

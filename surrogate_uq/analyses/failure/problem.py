@@ -40,6 +40,7 @@ class Problem:
         self.may_be_noisy = model is not None and not model.free and model.stochastic is not False
         self.coded = 0  # runs whose output was an error code, which count as crashed
         self.sampling_noise: Callable[[Array], Array] | None = None  # what a noisy surrogate adds to its prediction
+        self.crashes_elsewhere: Callable[[Array], Array] | None = None  # marks points where other runs suggest a crash
 
     def margin(self, y: Array) -> Array:
         return y - self.threshold if self.side == "below" else self.threshold - y

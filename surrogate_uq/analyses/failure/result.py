@@ -8,7 +8,7 @@ from scipy import special
 
 from ...core import catalogue, plotting as plotting
 from ...core.codec import stored_as
-from ...core.notes import Note
+from ...core.notes import Note, has_code
 from ...core.numeric import Array
 from ...core.results import Estimate, OneFigure, in_words, jsonable, listed
 
@@ -88,7 +88,7 @@ class FailureResult(OneFigure):
         if np.isnan(self.interval[0]):
             return f"The probability that {event} is roughly {self.estimate:.2g} ({self.method.upper()}, no interval)."
         label = ", from the surrogate alone" if self.method == "surrogate" else ""
-        label += ", counting crashed runs as failures" if self.bracket else ""
+        label += self._crashes_in_words()
         sentence = f"The probability that {event} is {in_words(self.figure)}{label}"
         odds = (
             f": about 1 in {float(f'{1 / self.estimate:.2g}'):,.0f}".replace(",", " ")
@@ -107,6 +107,11 @@ class FailureResult(OneFigure):
             name: Estimate(slope.estimate * k, (slope.interval[0] * k, slope.interval[1] * k))
             for name, slope, k in scaled
         }
+
+    def _crashes_in_words(self) -> str:
+        if has_code(self.warnings, catalogue.UNDECIDED_RUNS.code):
+            return ", counting the runs that cannot tell as failures"
+        return ", counting crashed runs as failures" if self.bracket and self.n_crashed else ""
 
     def rows(self) -> dict[str, dict[str, Any]]:
         with_interval = np.isfinite(self.interval[0])

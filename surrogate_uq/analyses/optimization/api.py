@@ -128,6 +128,8 @@ def optimize(
         return np.column_stack([Y, np.fmin.reduce(Y, axis=1), np.fmax.reduce(Y, axis=1)])
 
     X, Y = (np.empty((0, len(inputs))), np.empty((0, 1))) if runs is None else checked_runs(runs, inputs)
+    if isinstance(simulator, Simulator):
+        simulator = simulator.deciding(above, below)
     model = None if simulator is None else Model(simulator, inputs, deciding=True)
     require(model is None or not model.uncertain, "give the simulator itself, or a surrogate's runs as runs=(X, y).")
     simulate: Callable[[Array], Array] | None = None

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...core import catalogue
 from ...core.numeric import Array
+from ...core.streams import normal_stream
 from ..failure.defensive.allocation import Settings
 from ..failure.defensive.classification import AdaptiveSampler
 from ..failure.defensive.second_stage import second_stage
@@ -40,6 +41,9 @@ class _MarginAtDesign(GivenLimitState):
     def mean_std(self, U: Array) -> tuple[Array, Array]:
         mean, std = self.constraint.mean_std(self._points(U), with_noise=True)
         return mean - self.shift, std
+
+    def may_crash(self, U: Array) -> Array:
+        return self.constraint.may_crash(self._points(U))
 
     def outputs_at(self, levels: Array) -> None:
         """Its levels are on the surrogate's own scale, so there is no curve of other thresholds."""
@@ -90,15 +94,17 @@ def checked(
     if constraint.stochastic:
         problem.declare_noisy()
     state = _MarginAtDesign(problem, model, constraint, shift)
+    problem.crashes_elsewhere = state.may_crash
     settings = Settings(target_cv=None, epsilon=None, density="auto", control_variate=True, batch=draws)
     found = second_stage(problem, settings, state, AdaptiveSampler(state, problem.d, rng), [], rng)
     found = _labelled(replace(found, _runs=None), constraint)
     if not shift:
         return found
     guess = surrogate_probability(constraint, design, sample)[0]
+    crashing = np.ptp(found.bracket) if found.bracket else 0.0
     return replace(
         found,
-        estimate=min(guess, found.estimate),
+        estimate=min(guess + float(crashing), found.estimate),
         interval=(0.0, found.interval[1]),
         surrogate_estimate=guess,
         cv=np.nan,
@@ -111,6 +117,8 @@ def checked(
 
 def unchecked(constraint: Constraint, design: Array, rng: np.random.Generator) -> FailureResult:
     estimate, low, high = surrogate_probability(constraint, design, sample_at(constraint, design, rng))
+    plain = constraint.space.scattered(normal_stream(constraint.space.dimension, rng)(_POINTS))
+    high = min(high + float(constraint.may_crash(constraint.space.points(design, plain)).mean()), 1.0)
     found = constraint.problems[0].result("surrogate", estimate, (low, high), np.nan, "there is no simulator")
     return _labelled(found, constraint).warned(catalogue.UNCHECKED_DESIGN())
 

@@ -13,6 +13,7 @@ from scipy import special
 
 from ...core.numeric import Array
 from ...core.streams import normal_stream
+from ...surrogates.common.regions import Region, crash_region
 from ...surrogates.kriging.process import GaussianProcess
 from ..failure.limit_state.posterior import LimitState
 from ..failure.problem import Event, Problem
@@ -59,6 +60,7 @@ class Constraint:
         self.aim = requirement.probability  # lowered so that the check can confirm it
         self.problems = [Problem(None, space.inputs.varying, e.threshold, e.side, 0) for e in requirement.events]
         self.parts: list[LimitState] = []
+        self._crashes: Region | None = None
 
     def learn(self, X: Array, Y: Array, doubt: Callable[["Constraint"], float] | None) -> None:
         """``X`` and ``Y`` are all the runs so far. ``doubt`` measures a fit at the present design.
@@ -71,6 +73,9 @@ class Constraint:
                 problem.remember(self._scores(X[new]), X[new][:, self.space.inputs.random], Y[new, event.column])
             if self.stochastic:
                 problem.declare_noisy()
+        crashed = np.any([np.isnan(problem.y) for problem in self.problems], axis=0)
+        if crashed.any():
+            self._crashes = crash_region(self.space.inputs.columns.one_hot(X), crashed)
         self.parts = self.parts or [LimitState(problem, any_law=True) for problem in self.problems]
         earlier = list(map(copy, self.parts))
         for part in self.parts:
@@ -84,6 +89,12 @@ class Constraint:
             self.parts = searched
             if doubt(self) > _LESS_SURE * with_old_form:
                 self.parts = kept
+
+    def may_crash(self, X: Array) -> Array:
+        """Whether a run at each point may give no verdict, going by the runs at all the designs."""
+        if self._crashes is None:
+            return np.zeros(len(X), bool)
+        return self._crashes.holds(self.space.inputs.columns.one_hot(X))
 
     def _scores(self, X: Array) -> Array:
         inputs = self.space.inputs

@@ -12,7 +12,6 @@ from ...core.threads import one_blas_thread
 from ...design.plans import maximin_lhs
 from ...inputs.joint import Inputs
 from ...inputs.laws.named import uniform
-from ...surrogates.kriging.classifier import Classifier
 from ..buying import buy_runs
 from ..failure.defensive.learning import most_reducing
 from ..failure.defensive.population import systematic_resample
@@ -21,6 +20,7 @@ from . import checks
 from .constraints import Constraint, Requirement, Sample
 from .objective import Goal, Objective, OfDecisions, of_each
 from .result import Optimum, described
+from .runnable import runnable_limits
 from .search import MET, Candidate, Limit, Scan, Search
 from .space import Space
 
@@ -157,20 +157,7 @@ class Optimizer:
             constraint.learn(self.X, self.Y, partial(self._doubt, self.history[-1].design) if self.history else None)
         self.objective.learn(self.X, self.Y, bool(self.stochastic))
         if (crashed := np.isfinite(self.Y).sum(axis=1) == 0).any():
-            self.search.limits.append(self._runnable(crashed))
-
-    def _runnable(self, crashed: Array) -> Limit:
-        """A design at which the solver crashes cannot be checked, so none is chosen there."""
-        one_hot = self.space.inputs.columns.one_hot
-        sites, nominal = one_hot(self.X), self.space.scattered(np.zeros((1, self.space.dimension)))
-        centre, size = sites.mean(axis=0), spread(sites)
-        classifier = Classifier.best((sites - centre) / size, np.where(crashed, -1.0, 1.0))
-
-        def surely_runs(designs: Array) -> Array:
-            mean, std = classifier.latent_mean_std((one_hot(self.space.points(designs, nominal)) - centre) / size)
-            return mean / (std + 1e-9) - 1
-
-        return surely_runs
+            self.search.limits += runnable_limits(self.space, self.X, crashed, self._radius * bool(self.constraints))
 
     def refit(self, left: int) -> None:
         self._learn()

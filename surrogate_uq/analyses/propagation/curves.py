@@ -9,9 +9,11 @@ from ...core import plotting as plotting
 from ...core.numeric import Z95, Array
 from ...core.results import UNLISTED, Band, Estimate, Result, in_words, quantile_label
 from ...core.streams import normal_stream
-from ..field_model import FieldModel
+from ..extent import beyond_words
+from ..field_model import FieldModel, naming
 from ..posterior import half_widths
 from .figures import drawn_figures, figures_of, sampled_figures
+from .plain import design_follows_laws
 
 _LEAST_GOING = 0.01
 _ALL_RANKED, _LONGEST_STRIDE = 10_000, 4  # positions; a larger field is thinned, but not so as to miss a local peak
@@ -28,7 +30,8 @@ class CurvePropagation(Result):
     """Each figure has a value at every position. The bands hold position by position.
 
     ``envelope`` holds 95 % of the whole curves. If they have their own ends, ``still_going`` is the share that has not
-    ended, and the other figures are of those; they are NaN where it is under 1 %.
+    ended, and the other figures are of those; they are NaN where it is under 1 %. ``beyond_runs`` and
+    ``if_suspects_are_true`` are as for a number.
     """
 
     mean: Band
@@ -39,6 +42,8 @@ class CurvePropagation(Result):
     n: int
     along: Array = field(metadata=UNLISTED)
     _runs: Array
+    beyond_runs: float | None = None
+    if_suspects_are_true: dict[str, Band] | None = None
 
     def at(self, band: Band, k: int) -> Estimate:
         return Estimate(band.estimate[k], (band.interval[0][k], band.interval[1][k]))
@@ -49,8 +54,16 @@ class CurvePropagation(Result):
             f"The mean of {name} reaches {in_words(self.at(self.mean, peak), unit)} at position "
             f"{_position(self.along[peak])}. Its standard deviation is largest at position "
             f"{_position(self.along[widest])}: "
-            f"{in_words(self.at(self.std, widest), unit)}.{self._ends_in_words()}"
+            f"{in_words(self.at(self.std, widest), unit)}.{self._other_reading_in_words(peak, widest, unit)}"
+            f"{self._ends_in_words()}{beyond_words(self.beyond_runs)}"
         )
+
+    def _other_reading_in_words(self, peak: int, widest: int, unit: str) -> str:
+        if not self.if_suspects_are_true:
+            return ""
+        mean = f"{self.if_suspects_are_true['mean'].estimate[peak]:.4g} {unit}".strip()
+        std = f"{self.if_suspects_are_true['std'].estimate[widest]:.4g} {unit}".strip()
+        return f" If the suspect runs are true, those two figures are {mean} and {std}."
 
     def _ends_in_words(self) -> str:
         if self.still_going is None:
@@ -114,7 +127,9 @@ def curve_propagation(
     drawn = drawn_figures(model, [*levels, *around], int(np.clip(n // 8, 128, 1024)), rng)
     wanted = [*range(3 + len(levels)), -1]
     with np.errstate(all="ignore"):
-        own = np.fmin(half_widths(_with_ends_filled(drawn[wanted])), _of_the_runs_alone(drawn, len(levels), runs))
+        own = half_widths(_with_ends_filled(drawn[wanted]))
+        if design_follows_laws(naming(model)):
+            own = np.fmin(own, _of_the_runs_alone(drawn, len(levels), runs))
     halves = np.hypot(np.nan_to_num(sampling), own) + 1e-9 * np.nanmax(figures[1]) + 1e-14 * np.abs(figures)
     figures[:-1, figures[-1] < _LEAST_GOING] = np.nan
     mean, std, _, *quantiles, going = zip(figures, halves)
@@ -128,6 +143,7 @@ def curve_propagation(
         n=n,
         along=model.field.along_,
         _runs=model.field.validation_.shown,
+        beyond_runs=model.beyond_runs,
         warnings=model.warnings(),
     )
 

@@ -1,7 +1,7 @@
 """The output's distribution, by Monte Carlo or randomised quasi-Monte Carlo."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,12 @@ from ...core.streams import normal_stream
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs
 from ..coefficients import chaos_variance
+from ..extent import beyond_words
 from ..field_model import FieldModel, posterior_of
+from ..gaps import Unknown
 from ..model import Model, ModelLike
 from ..posterior import half_widths, reaches
+from ..readings import spanning, under_both_readings
 from ..streams import REPLICATES, jackknife, sample_size
 from .curves import CurvePropagation, curve_propagation
 from .figures import drawn_figures
@@ -39,6 +42,8 @@ class Propagation(Result):
 
     ``at_bounds`` has the probability of resting on each of the output's bounds, by the bound's value. ``plain`` has
     the same figures from a surrogate's runs alone, if those are a sample of the input laws.
+    ``beyond_runs`` is the share of the distribution that lies beyond those runs. If some of them are suspect, the
+    estimates leave them out, ``if_suspects_are_true`` has the figures with them, and the intervals span both.
     """
 
     mean: Estimate
@@ -52,10 +57,16 @@ class Propagation(Result):
     _plain_runs: int
     _values: Array  # the quantiles at _LEVELS
     _convergence: Array  # rows of (points, mean, half-width)
+    beyond_runs: float | None = None
+    if_suspects_are_true: dict[str, Estimate] | None = None
 
     def cdf(self, y: Any) -> Any:
         """P(output ≤ y), for drawing; use ``failure_probability`` in the tails."""
         return np.interp(y, self._values, _LEVELS, left=0, right=1)
+
+    def value_at(self, level: Any) -> Any:
+        """The inverse of ``cdf``, likewise for drawing; ``quantiles`` has the figures with their intervals."""
+        return np.interp(level, _LEVELS, self._values)
 
     def saving(self) -> str:
         """How many runs a plain sample would need for the figure that the surrogate narrows least."""
@@ -73,6 +84,19 @@ class Propagation(Result):
         return f"With no surrogate, intervals as narrow would take {count} random runs, in place of {runs}."
 
     def sentence(self, name: str = "the output", unit: str = "") -> str:
+        return self._figures_in_words(name, unit) + self._other_reading_in_words(unit) + beyond_words(self.beyond_runs)
+
+    def _other_reading_in_words(self, unit: str) -> str:
+        if not self.if_suspects_are_true:
+            return ""
+        other = {label: f"{figure.estimate:.4g} {unit}".strip() for label, figure in self.if_suspects_are_true.items()}
+        text = f" If the suspect runs are true, the mean is {other['mean']} and the standard deviation {other['std']}"
+        if self.quantiles:
+            top = max(self.quantiles)
+            text += f", and it stays below {other[quantile_label(top)]} with probability {percent(top)}"
+        return f"{text}."
+
+    def _figures_in_words(self, name: str, unit: str) -> str:
         def brief(figure: Estimate) -> str:
             """With its interval only where that is wide beside the distribution."""
             if np.ptp(figure.interval) > 0.5 * self.std.estimate:
@@ -94,7 +118,10 @@ class Propagation(Result):
         figures = {"mean": self.mean, "std": self.std, "skewness": self.skewness}
         figures |= {quantile_label(p): value for p, value in self.quantiles.items()}
         figures |= {f"probability of {bound:g}": value for bound, value in self.at_bounds.items()}
-        return {label: {"estimate": value} for label, value in figures.items()}
+        rows = {label: {"estimate": value} for label, value in figures.items()}
+        for label, value in (self.if_suspects_are_true or {}).items():
+            rows[label]["if the suspects are true"] = value
+        return rows
 
     def plots(self) -> dict[str, Any]:
         return {"density": self.draw, "cdf": self._draw_cdf, "convergence": self._draw_convergence}
@@ -281,20 +308,72 @@ def propagate(
     """
     generator, levels = np.random.default_rng(rng), np.ravel(quantiles).tolist()
     check_options(levels, method, precision)
-    wrapped = posterior_of(model, inputs)
-    if isinstance(wrapped, FieldModel):
+
+    def analyse(reading: ModelLike) -> Propagation | CurvePropagation:
+        posterior = posterior_of(reading, inputs)
+        if isinstance(posterior, Model):
+            return _with_gaps(_number_propagation(posterior, levels, n, method, precision, generator), posterior)
         require(precision is None, "precision is for an output that is one number. Give n instead.")
         with one_blas_thread():
-            return curve_propagation(wrapped, levels, sample_size(wrapped, n, 2**14, 2), method, generator)
+            size = sample_size(posterior, n, 2**14, 2)
+            return _with_gaps(curve_propagation(posterior, levels, size, method, generator), posterior)
+
+    result, other = under_both_readings(analyse, model, ["mean", "std", "quantiles"])
+    return result if other is None else _with_other_reading(result, other)
+
+
+def _with_other_reading(result: Any, other: Any) -> Any:
+    figures = {"mean": other.mean, "std": other.std}
+    figures |= {quantile_label(p): other.quantiles.get(p, UNDEFINED) for p in result.quantiles}
+    if isinstance(result, CurvePropagation):
+        envelope = {
+            "low": np.fmin(result.envelope["low"], other.envelope["low"]),
+            "high": np.fmax(result.envelope["high"], other.envelope["high"]),
+        }
+        still_going = spanning(result.still_going, other.still_going)
+        return replace(result, if_suspects_are_true=figures, envelope=envelope, still_going=still_going)
+    return replace(
+        result,
+        if_suspects_are_true=figures,
+        std=_within(result.std, 0, np.inf),
+        skewness=spanning(result.skewness, other.skewness),
+        at_bounds=spanning(result.at_bounds, other.at_bounds),
+    )
+
+
+def _with_gaps(result: Any, posterior: Model | FieldModel) -> Any:
+    """With intervals that allow for the regions where the runs gave no value."""
+    unknown = Unknown.of(posterior)
+    if unknown is None:
+        return result
+    levels = list(result.quantiles)
+    figures = [result.mean, result.std, *result.quantiles.values()]
+    limits = [posterior.stated_bounds, (0, np.inf), *[posterior.stated_bounds] * len(levels)]
+    widened = []
+    for figure, below, above, (least, most) in zip(figures, *unknown.reaches(levels), limits):
+        shape = np.shape(figure.estimate)
+        low = np.maximum(figure.interval[0] - below.reshape(shape), least)
+        high = np.minimum(figure.interval[1] + above.reshape(shape), most)
+        widened.append(replace(figure, interval=(low, high)))
+    result = replace(result, mean=widened[0], std=widened[1], quantiles=dict(zip(levels, widened[2:])))
+    if isinstance(result, Propagation):  # the other runs are no sample of the laws, and a third moment has no bound
+        skewness = Estimate(result.skewness.estimate, (-np.inf, np.inf))
+        result = replace(result, plain={}, skewness=skewness)
+    return result.warned(*unknown.notes)
+
+
+def _number_propagation(
+    wrapped: Model, levels: list[float], n: int | None, method: str, precision: float | None, rng: np.random.Generator
+) -> Propagation:
     needed = max((200 / min(p, 1 - p) for p in levels), default=1)
     # More would only sharpen the surrogate's own error.
     needed = max(needed, min(400 / wrapped.relative_error, 2**18 / wrapped.slowness))
     n = sample_size(wrapped, n, 2 ** (24 if precision else int(np.clip(np.ceil(np.log2(needed)), 14, 24))))
     with one_blas_thread():
-        summary, trace = _sample(wrapped, n, method, precision, generator)
+        summary, trace = _sample(wrapped, n, method, precision, rng)
     index, dominance = summary.tail()
     unsettled = index > _INFINITE_INDEX or (dominance > 0.5 and index > 0.3)
-    levels += [p for p in (0.025, 0.5, 0.975) if unsettled and p not in levels]
+    levels = levels + [p for p in (0.025, 0.5, 0.975) if unsettled and p not in levels]
     values, sampling = jackknife(summary.sums, summary.moments)
     if (exact := chaos_variance(wrapped)) and wrapped.relative_error**2 < _EXACT_ENOUGH:
         values[:2], sampling[:2] = (exact.mean, exact.std), 1e-9 * exact.std  # the basis is orthonormal to this
@@ -303,11 +382,11 @@ def propagate(
     figures += [_quantile(summary, p, method) for p in levels]
     with one_blas_thread(), np.errstate(all="ignore"):
         if wrapped.uncertain:
-            figures = _with_surrogate_error(wrapped, summary, figures, levels, generator)
-        at_bounds = _at_bounds(wrapped, summary, generator)
+            figures = _with_surrogate_error(wrapped, summary, figures, levels, rng)
+        at_bounds = _at_bounds(wrapped, summary, rng)
     runs, alone = sample_of(wrapped), dict[str, Estimate]()
     if runs is not None:
-        combined, alone = beside_the_runs(wrapped, runs, [*figures[:2], *figures[3:]], levels, generator)
+        combined, alone = beside_the_runs(wrapped, runs, [*figures[:2], *figures[3:]], levels, rng)
         figures = [*combined[:2], figures[2], *combined[2:]]
     low, high = wrapped.response.low, wrapped.response.high
     mean, std, skewness = _within(figures[0], low, high), _within(figures[1], 0, np.inf), figures[2]
@@ -335,6 +414,7 @@ def propagate(
         histogram=_histogram(summary, index > _HEAVY_INDEX),
         _values=summary.quantile(_LEVELS),
         _convergence=trace,
+        beyond_runs=wrapped.beyond_runs,
         warnings=notes,
     )
 

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import stats
 
-from ...core.numeric import Z95, Array, varies
+from ...core.numeric import Z95, Array, spread, varies
 from ...core.results import Estimate, quantile_label
 from ...surrogates.common.response import Response
+from ...surrogates.common.runs import Runs
 from ...surrogates.common.trained import Trained
 from ..draws import ROUGH
 from ..model import Model
@@ -17,24 +18,35 @@ _BY_CHANCE = 0.01  # that a true sample is taken for something else
 
 
 def sample_of(model: Model) -> Array | None:
-    """The outputs of the design's runs; None if their points are not spread as the inputs are."""
-    trained = model.surrogate
-    if trained is None or not model.direct:
+    """The outputs of the design's runs; None if they are few, or their points are not spread as the inputs are."""
+    if model.surrogate is None or not model.direct:
         return None
-    rows = trained.runs.replicates()[0]
-    rows = rows[trained.runs.scored[rows]]
-    X, n = model.runs[0][rows], len(rows)
-    if n < _LEAST_RUNS or not varies(trained.runs.y[rows]) or not model.has_constants_of_its_runs:
+    y = model.surrogate.runs.y[_design_rows(model.surrogate)]
+    if len(y) < _LEAST_RUNS or not varies(y) or not design_follows_laws(model):
         return None
-    reference, d = model.inputs.sample(4096, 0), X.shape[1]
+    return y
+
+
+def design_follows_laws(model: Model) -> bool:
+    """Whether the design passes for a sample of the input laws, by its margins and its rank correlations."""
+    assert model.surrogate is not None
+    if not model.has_constants_of_its_runs:
+        return False
+    X = model.runs[0][_design_rows(model.surrogate)]
+    n, d = X.shape
+    reference = model.inputs.sample(4096, 0)
     for ours, theirs in zip(X.T, reference.T):
         if stats.ks_2samp(ours, theirs, method="asymp").pvalue < _BY_CHANCE / d:
-            return None
+            return False
     with np.errstate(all="ignore"):
         ours, theirs = (np.atleast_2d(np.corrcoef(stats.rankdata(A, axis=0).T)) for A in (X, reference))
-    if np.nan_to_num(np.abs(ours - theirs)).max() > stats.norm.isf(_BY_CHANCE / d**2) / np.sqrt(n):
-        return None
-    return trained.runs.y[rows]
+    return bool(np.nan_to_num(np.abs(ours - theirs)).max() <= stats.norm.isf(_BY_CHANCE / d**2) / np.sqrt(n))
+
+
+def _design_rows(trained: Trained) -> Array:
+    """One run at each of the design's points."""
+    rows = trained.runs.replicates()[0]
+    return rows[trained.runs.scored[rows]]
 
 
 def beside_the_runs(
@@ -43,14 +55,14 @@ def beside_the_runs(
     """The mean, the deviation and each quantile, combined with those of the sample ``y``; and the latter, by label."""
     trained, unexplained = model.surrogate, model.relative_error**2
     assert trained is not None
-    plain = _plain_figures(y, levels)
+    plain = _plain_figures(y, levels, trained.runs)
     shifts = _quantile_corrections(trained, levels, rng) if model.adds_residuals else np.zeros(len(levels))
     mean = _as_control_variate(with_the_runs_alone(figures[0], plain[0], unexplained), plain[0], trained)
     combined = [mean, with_the_runs_alone(figures[1], plain[1], unexplained)]
     for level, figure, own, shift in zip(levels, figures[2:], plain[2:], shifts):
         corrected = Estimate(figure.estimate + shift, tuple(np.add(figure.interval, shift)))
         if np.isnan(own[1]) and np.isfinite(own[0]):
-            combined.append(_at_the_edge(corrected, y, level, unexplained))
+            combined.append(_at_the_edge(corrected, y, level, unexplained, trained.runs.y))
         else:
             combined.append(with_the_runs_alone(corrected, own, unexplained))
     labels = ["mean", "std", *map(quantile_label, levels)]
@@ -86,11 +98,15 @@ def _as_control_variate(mean: Estimate, plain: Array, trained: Trained) -> Estim
     return Estimate(mean.estimate, tuple(mean.estimate + narrowing * np.subtract(mean.interval, mean.estimate)))
 
 
-def _at_the_edge(figure: Estimate, y: Array, level: float, unexplained: float) -> Estimate:
+def _at_the_edge(figure: Estimate, y: Array, level: float, unexplained: float, every_y: Array) -> Estimate:
     """For a quantile among the last few runs, whose own interval is open on one side.
 
     The estimate moves towards them if the surrogate is rough, or so unsure that it must be extrapolating.
+    ``every_y`` includes the aimed runs. If they go farther out, the sample ``y`` is no longer the best evidence there.
     """
+    side = np.sign(level - 0.5)
+    if np.max(side * every_y) > np.max(side * y):
+        return figure
     n = len(y)
     own = np.quantile(y, level, method="weibull")  # the largest run stands for the level n / (n + 1)
     inner = np.sort(y)[int(np.clip(stats.binom.ppf(0.025 if level > 0.5 else 0.975, n, level) - 1, 0, n - 1))]
@@ -99,15 +115,15 @@ def _at_the_edge(figure: Estimate, y: Array, level: float, unexplained: float) -
     return Estimate(centre, (min(figure.interval[0], centre), max(figure.interval[1], centre)))
 
 
-def _plain_figures(y: Array, levels: list[float]) -> Array:
+def _plain_figures(y: Array, levels: list[float], runs: Runs) -> Array:
     """Rows of (estimate, low, high) for the mean, the deviation and each quantile.
 
-    NaN where the sample says too little.
+    NaN where the sample says too little. The moments' errors follow from higher moments, which a small sample
+    understates; so they are also worked out from all the ``runs``, in case the aimed ones have found a heavier tail.
     """
     n, ordered = len(y), np.sort(y)
     mean, std = y.mean(), y.std(ddof=1)
-    of_mean = Z95 * std / np.sqrt(n)
-    of_std = Z95 * std * np.sqrt((stats.kurtosis(y) + 2) / (4 * n))
+    of_mean, of_std = np.maximum(_moment_errors(y, np.ones(n)), _moment_errors(runs.y, runs.weights)) * Z95 / np.sqrt(n)
     rows = [(mean, mean - of_mean, mean + of_mean), (std, std - of_std, std + of_std)]
     for p in levels:
         low, high = stats.binom.ppf([0.025, 0.975], n, p).astype(int)  # ranks that hold the quantile between them
@@ -115,6 +131,16 @@ def _plain_figures(y: Array, levels: list[float]) -> Array:
         estimate = np.quantile(y, p) if min(p, 1 - p) * n >= 0.5 else np.nan  # beyond the last run it says nothing
         rows.append((estimate, ordered[low - 1], ordered[high]) if inside else (estimate, np.nan, np.nan))
     return np.array(rows)
+
+
+def _moment_errors(y: Array, weights: Array) -> Array:
+    """√n times the standard errors of a sample's mean and deviation: σ, and σ √((kurtosis − 1) / 4)."""
+    unit = spread(y)
+    offsets = (y - np.average(y, weights=weights)) / unit
+    variance = np.average(offsets**2, weights=weights)
+    kurtosis = np.average(offsets**4, weights=weights) / variance**2
+    std = unit * np.sqrt(variance * len(y) / (len(y) - 1))
+    return std * np.array([1, np.sqrt(max(kurtosis - 1, 0) / 4)])
 
 
 def _quantile_corrections(trained: Trained, levels: list[float], rng: np.random.Generator) -> Array:
@@ -125,11 +151,12 @@ def _quantile_corrections(trained: Trained, levels: list[float], rng: np.random.
     correction fades with the share that is unexplained.
     """
     response, own = trained.latent or (Response(), trained)
-    checked = own.validation
-    if len(checked.scores) < _LEAST_RUNS or len(checked.rows) < len(trained.validation.rows):
+    checked = own.validation.of_design
+    observed = trained.validation.of_design.observed
+    if len(checked.scores) < _LEAST_RUNS or len(checked.rows) < len(observed):
         return np.zeros(len(levels))
     scores = rng.choice(checked.scores - checked.scores.mean(), (_SHUFFLES, len(checked.rows)))
     residuals = scores * np.minimum(checked.std, np.quantile(checked.std, 0.95))
     residuals *= min(checked.rmse / (residuals.std() or 1), 1)
     expected = np.quantile(response.output(checked.predicted + residuals), levels, axis=1).mean(axis=1)
-    return min(own.unexplained / ROUGH, 1) * (np.quantile(trained.validation.observed, levels) - expected)
+    return min(own.unexplained / ROUGH, 1) * (np.quantile(observed, levels) - expected)

@@ -1,6 +1,7 @@
 """Shapley effects: shares of the variance that add up to 1, with or without dependence."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from math import comb
 from typing import Any
 
@@ -14,6 +15,7 @@ from ...inputs.joint import Inputs
 from ..coefficients import chaos_variance
 from ..field_model import FieldModel, naming, posterior_of
 from ..model import ModelLike
+from ..readings import under_both_readings
 from ..streams import sample_size
 from .variance_shares import CONSTANT, Scheme, estimate_shares, leading_sums, ranking_words, unexplained_words
 
@@ -130,13 +132,18 @@ def shapley(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng: Seed
     >>> round(uq.shapley(lambda X: X.sum(axis=1), inputs, rng=0).effects["b"].estimate, 2)
     0.64
     """
+    analyse = partial(_effects, inputs=inputs, n=n, rng=np.random.default_rng(rng))
+    return under_both_readings(analyse, model, ["effects", "along"])[0]
+
+
+def _effects(model: ModelLike, inputs: Inputs, n: int | None, rng: np.random.Generator) -> ShapleyEffects:
     posterior = posterior_of(model, inputs)
     wrapped, inputs = naming(posterior), posterior.inputs
     known, few = chaos_variance(posterior), len(inputs) <= _MOST_FOR_SUBSETS
     scheme: Scheme = _Subsets(inputs) if few else _Permutations(inputs)
     size = sample_size(posterior, n, 2**15, scheme.blocks)
     exact = known.shares @ (known.involves / known.involves.sum(axis=1, keepdims=True)) if known else None
-    found = estimate_shares(posterior, scheme, size, np.random.default_rng(rng), exact, None if few else 128, n is None)
+    found = estimate_shares(posterior, scheme, size, rng, exact, None if few else 128, n is None)
     method = "all subsets" if few else "random permutations"
     return ShapleyEffects(
         effects=wrapped.shares_by_name(found.overall, inputs.names),

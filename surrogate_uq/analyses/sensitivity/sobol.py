@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -16,6 +17,7 @@ from ...inputs.joint import Inputs
 from ..coefficients import ChaosVariance, chaos_variance
 from ..field_model import FieldModel, naming, posterior_of
 from ..model import Model, ModelLike
+from ..readings import under_both_readings
 from ..streams import sample_size
 from .variance_shares import CONSTANT, Shares, estimate_shares, leading_sums, ranking_words, unexplained_words
 
@@ -157,7 +159,9 @@ def _leading_first(model: Model, scheme: _PickFreeze, n: int, rng: np.random.Gen
     rows, pairs = [*leading, *range(d, len(sets))], {}
     if not has_code(notes, CONSTANT.code):
         closer = _PickFreeze(scheme.inputs, sets[rows], len(leading), bool(scheme.pairs))
-        found = estimate_shares(model, closer, n, rng, None, None, adaptive=True).overall
+        sampled = estimate_shares(model, closer, n, rng, None, None, adaptive=True)
+        found = sampled.overall
+        notes = sampled.warnings  # the screening's own imprecision is gone from the shares that matter
         for row, share in zip([*rows, *np.add(rows, len(sets))], found):
             shares[row] = share
         pairs = {(leading[i], leading[j]): share for (i, j), share in zip(closer.pairs, found[2 * len(rows) :])}
@@ -231,8 +235,22 @@ def sobol(
     >>> round(uq.sobol(lambda X: X.sum(axis=1), inputs, rng=0).first_order["b"].estimate, 2)
     0.64
     """
-    posterior, groups = posterior_of(model, inputs), dict(groups or {})
-    wrapped, generator = naming(posterior), np.random.default_rng(rng)
+    analyse = partial(
+        _indices, inputs=inputs, groups=dict(groups or {}), pairs=second_order, n=n, rng=np.random.default_rng(rng)
+    )
+    return under_both_readings(analyse, model, ["first_order", "total_order", "second_order", "groups", "along"])[0]
+
+
+def _indices(
+    model: ModelLike,
+    inputs: Inputs,
+    groups: dict[str, Sequence[str]],
+    pairs: bool,
+    n: int | None,
+    rng: np.random.Generator,
+) -> SobolIndices:
+    posterior = posterior_of(model, inputs)
+    wrapped = naming(posterior)
     require(
         inputs.independent or groups,
         f"{DEPENDENT} Use shapley(model, inputs), whose effects do, or put the inputs of each copula together in "
@@ -244,16 +262,14 @@ def sobol(
     sets = np.array(
         [[name in members for name in names] for members in [*([name] for name in alone), *groups.values()]]
     )
-    scheme = _PickFreeze(inputs, sets, len(alone), second_order and posterior is wrapped)
+    scheme = _PickFreeze(inputs, sets, len(alone), pairs and posterior is wrapped)
     known = chaos_variance(posterior)
     usual = 2 ** (16 if len(names) <= 8 else 15 if len(names) <= 20 else 14)
     size = sample_size(posterior, n, usual, scheme.blocks)
     if n is None and posterior is wrapped and wrapped.surrogate and not known and len(alone) > _MOST_SAMPLED:
-        found = _leading_first(wrapped, scheme, size, generator)
+        found = _leading_first(wrapped, scheme, size, rng)
     else:
-        found = estimate_shares(
-            posterior, scheme, size, generator, scheme.exact(known) if known else None, None, n is None
-        )
+        found = estimate_shares(posterior, scheme, size, rng, scheme.exact(known) if known else None, None, n is None)
     shares, along = found.overall, None
     if isinstance(posterior, FieldModel):
         labels = [*alone, *(f"group {group}" for group in groups)]

@@ -13,11 +13,12 @@ from ...core import catalogue
 from ...core.notes import Note
 from ...core.numeric import Array, spread, varies
 from ...core.progress import tracked
-from ...core.results import UNDEFINED, Band, Estimate, around
+from ...core.results import UNDEFINED, Band, Estimate
 from ...core.streams import normal_stream
 from ...core.threads import one_blas_thread
 from ...surrogates.common.trained import NOTABLE_SHARE
 from ..field_model import FieldModel, naming
+from ..gaps import Unknown
 from ..model import NIL, Model
 from ..posterior import Posterior, half_widths
 from ..streams import REPLICATES, jackknife
@@ -108,15 +109,32 @@ class _Sampler:
         return np.concatenate(parts, axis=1)
 
 
+def _error_sample_size(posterior: Model | FieldModel, scheme: Scheme) -> int:
+    points = min(_ERROR_POINTS / naming(posterior).slowness, _ERROR_VALUES / len(posterior.weights) / 20)
+    least = 128 if len(posterior.weights) == 1 else 32
+    return int(np.clip(2 ** int(np.log2(points / scheme.blocks + 1)), least, 2048))
+
+
 def _surrogate_error(posterior: Model | FieldModel, sampler: _Sampler, rng: np.random.Generator) -> Array:
     """Half-widths (shares, places), from the shares of plausible simulators."""
-    points = min(_ERROR_POINTS / naming(posterior).slowness, _ERROR_VALUES / len(posterior.weights) / 20)
-    n = int(
-        np.clip(2 ** int(np.log2(points / sampler.scheme.blocks + 1)), 128 if len(posterior.weights) == 1 else 32, 2048)
-    )
+    n = _error_sample_size(posterior, sampler.scheme)
     draws, stream = posterior.draws(rng), normal_stream(2 * len(posterior.inputs), rng)
     sums = sampler.sums(draws, stream, n, min(sampler.chunk, 256))
     return np.nan_to_num(half_widths(_shares(sums, posterior.weights)), nan=1)
+
+
+def _gap_reaches(unknown: Unknown, sampler: _Sampler, rng: np.random.Generator) -> tuple[Array, Array]:
+    """How far below and above each share (shares, places) may lie, by what fills the gaps in the runs."""
+    posterior = unknown.posterior
+    fills = unknown.fills()
+
+    def filled(X: Array) -> Array:
+        return unknown.filled(X, posterior.coefficients(X), fills)
+
+    n = _error_sample_size(posterior, sampler.scheme)
+    sums = sampler.sums(filled, normal_stream(2 * len(posterior.inputs), rng), n, min(sampler.chunk, 256))
+    shares = np.nan_to_num(_shares(sums, posterior.weights))
+    return shares[..., 0] - shares.min(axis=-1), shares.max(axis=-1) - shares[..., 0]
 
 
 def _sampled(
@@ -181,8 +199,17 @@ def estimate_shares(
     halves = np.maximum(np.sqrt(sampling**2 + own**2 + (2 * unexplained / max(len(posterior.inputs), 4)) ** 2), _FINEST)
     # A share lies in [0, 1]; an estimate that noise puts outside is brought back, and keeps its full interval.
     values = np.clip(values, 0, 1)
-    overall = [around(value, half, 0, 1) for value, half in zip(values[:, 0], halves[:, 0])]
-    pointwise = [Band.around(value, half, 0, 1) for value, half in zip(values[:, 1:], halves[:, 1:])]
+    lows = values - halves
+    highs = values + halves
+    if unknown := Unknown.of(posterior):
+        with one_blas_thread(), np.errstate(all="ignore"):
+            below, above = _gap_reaches(unknown, sampler, rng)
+        lows -= below
+        highs += above
+        notes += unknown.notes
+    lows, highs = np.clip([lows, highs], 0, 1)
+    overall = [Estimate(value[0], (low[0], high[0])) for value, low, high in zip(values, lows, highs)]
+    pointwise = [Band(value[1:], (low[1:], high[1:])) for value, low, high in zip(values, lows, highs)]
     return Shares(
         overall, pointwise if values.shape[1] > 1 else [], [*posterior.warnings(), *notes], _unexplained(posterior)
     )

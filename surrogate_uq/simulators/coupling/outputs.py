@@ -18,6 +18,8 @@ from ..outcome import Point, Readings
 from .formula import Formula
 from .readers import Reader, as_read
 
+_CROSSINGS = {"crosses": 0, "rises_above": 1, "falls_below": -1}  # each key's direction
+_NEVER = 1e9  # times a curve's length: how late an event is put, to see what depends on its not having come
 # The key that selects a kind of output -> the other keys that go with it.
 _KINDS = {
     "regex": {"file", "match", "encoding", "reduce", "along"},
@@ -26,7 +28,7 @@ _KINDS = {
     "field": {"file", "component", "location", "step"},
     "python": {"along"},
     "formula": set(),
-    "curve": {"reduce", "at", "crosses"},
+    "curve": {"reduce", "at", *_CROSSINGS},
 }
 _OF_ANY_KIND = (
     "unit",
@@ -43,7 +45,7 @@ _NOT_TEXT = {
     "component": str | int,
     "step": str | int,
     "at": int | float,
-    "crosses": int | float,
+    **dict.fromkeys(_CROSSINGS, int | float),
 }
 
 
@@ -223,6 +225,28 @@ class Outputs:
                 failing |= np.isnan(columns[name]) & np.all(needed, axis=0)
         return failing
 
+    @property
+    def crossings(self) -> dict[str, tuple[str, Crossing]]:
+        """The outputs that are the time of an event, each with its curve."""
+        return {name: (source, how) for name, (source, how) in self.derived.items() if isinstance(how, Crossing)}
+
+    def if_events_never_come(
+        self, columns: Mapping[str, Any], curves: Mapping[str, Sequence[Curve | None]]
+    ) -> dict[str, Any]:
+        """For many runs, the outputs that change if each event that a curve ended before is put far later.
+
+        ``columns`` holds the inputs and the outputs, in which such an event is at the curve's end.
+        """
+        late = dict(columns)
+        for name, (source, how) in self.crossings.items():
+            late[name] = np.array(columns[name])
+            for row, curve in enumerate(curves[source]):
+                if curve is not None and how.of(self.without_overshoot(source, curve)) is None:
+                    late[name][row] += _NEVER * np.ptp(curve.positions)
+        late = self.computed(late)
+        numbers = [*self.crossings, *self.formulas]
+        return {name: late[name] for name in numbers if np.any(np.abs(late[name] - columns[name]) > 0)}
+
     def computed(self, columns: dict[str, Any]) -> dict[str, Any]:
         """``columns`` with the formulas added, for many points at once; NaN where one fails."""
         columns, size = dict(columns), len(next(iter(columns.values())))
@@ -243,7 +267,7 @@ def _kind(spec: dict[str, Any]) -> str | None:
         require_choice("key", key, KEYS)
         wanted = (
             "a number"
-            if key in ("at", "crosses")
+            if key in ("at", *_CROSSINGS)
             else "a whole number or a word"
             if key in ("step", "component")
             else "text in quotes"
@@ -280,14 +304,16 @@ def _gradient_sources(entries: Any, inputs: Sequence[str], base: Path, from_file
 def _derivation(spec: dict[str, Any], specs: Mapping[str, Mapping[str, Any]]) -> tuple[str, Derivation]:
     require_choice("curve", spec["curve"], [name for name, other in specs.items() if not _is_number(other)])
     require(
-        len(spec.keys() & {"at", "reduce", "crosses"}) == 1,
-        f"give at, a position; crosses, a value; or reduce, one of: {', '.join(REDUCTIONS)}.",
+        len(spec.keys() & {"at", "reduce", *_CROSSINGS}) == 1,
+        "give at, a position; falls_below, rises_above or crosses, a value; or reduce, one of: "
+        f"{', '.join(REDUCTIONS)}.",
     )
     require_choice("reduction", spec.get("reduce", "max"), REDUCTIONS)
     on_mesh = "field" in specs[spec["curve"]] and spec.get("reduce") not in ("max", "min", "max_abs", "mean")
     require(not on_mesh, "a field is reduced by max, min, max_abs or mean.")
-    if "crosses" in spec:
-        return spec["curve"], Crossing(spec["crosses"])
+    for key, direction in _CROSSINGS.items():
+        if key in spec:
+            return spec["curve"], Crossing(spec[key], direction)
     return spec["curve"], spec["reduce" if "reduce" in spec else "at"]
 
 

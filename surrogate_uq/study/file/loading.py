@@ -26,6 +26,7 @@ from ...simulators.run_table import RunTable
 from ...surrogates.selection.auto import checked_bounds
 from ...surrogates.selection.families import FAMILIES
 from .learnt import read_inputs
+from .marks import Marks
 from .run_tables import read_runs
 from .schema import ClusterSection, DesignSection, FidelitySection, Heading, SimulatorSection, SurrogatesSection, parse
 from .study import Study
@@ -235,6 +236,8 @@ def _read_design(study: Study) -> None:
         path = study.path.parent / design.table
         study.table, notes = read_runs(path, study.inputs, study.outputs, study.units, design.dialect)
         study.notes += notes
+    study.marks = Marks.read(design.failed, design.trusted)
+    study.notes += study.marks.notes
     have = len(study.table)
     if not study.can_run and (design.runs or 0) > have:
         study.notes.append(catalogue.NO_SIMULATOR(runs=design.runs, have=have))

@@ -188,7 +188,7 @@ def read_runs(
         read.numbers,
         ok,
         seeded=read.seeded,
-    )
+    ).with_censoring(outputs, inputs.columns)
     for name, sources in outputs.gradients.items():
         runs.gradients[name] = np.full(X.shape, np.nan)
         for x, title in sources.items():

@@ -96,6 +96,8 @@ class DesignSection(TableSection):
     method: str | None = None
     space: Literal["probability", "box"] = "probability"
     table: str | None = None
+    failed: list[Any] = []  # runs that the user has found to be wrong
+    trusted: list[Any] = []  # and to be true, however odd
 
 
 class FidelitySection(TableSection):

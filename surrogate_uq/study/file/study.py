@@ -18,6 +18,7 @@ from ...simulators.coupling.outputs import Outputs
 from ...simulators.execution.queues import Queue
 from ...simulators.run_table import RunTable
 from .learnt import LearntInputs
+from .marks import Marks
 from .schema import ClusterSection, DesignSection, FidelitySection, SimulatorSection, SurrogatesSection
 
 _PLAUSIBLE_LAWS = 200
@@ -39,6 +40,7 @@ class Study:
     encoding: str | None = None
     code: ExternalCode | FileFunction | Literal["manual"] | None = None  # None when there is no [simulator]
     table: RunTable  # the runs made earlier
+    marks: Marks = Marks()
     notes: list[Note] = field(default_factory=list)
     # Each coarser code, as a study of its own.
     levels: list[tuple[FidelitySection, "Study"]] = field(default_factory=list)

@@ -12,6 +12,7 @@ from ...analyses.failure.classical.sampling import check_proposal
 from ...analyses.failure.defensive.expectation import expectation
 from ...analyses.failure.result import FailureResult
 from ...analyses.samples.widening import LAWS_AS_EXACT, LAWS_NOT_WIDENED
+from ...core import catalogue
 from ...core.errors import located, require, require_choice
 from ...core.numeric import Array
 from ...core.results import Result
@@ -139,6 +140,13 @@ class FailureStage(Stage):
         sides = {side: [getattr(part, side) for part in parts] for side in threshold}
         return sides | {"system": kind, "names": [part.output for part in parts]}, worst
 
+    def _thresholds(self, study: Study, output: str) -> list[tuple[str, float]]:
+        """Each output of the event, with its threshold."""
+        event = self._event(study, output)[0]
+        names = event.get("names", [output])
+        pairs = (zip(names, np.atleast_1d(event[side])) for side in ("above", "below"))
+        return [(name, threshold) for pair in pairs for name, threshold in pair if threshold is not None]
+
     def _named(self, result: FailureResult) -> FailureResult:
         """A formula's system keeps the threshold that was asked for."""
         side = "above" if self.below is None else "below"
@@ -147,6 +155,7 @@ class FailureStage(Stage):
     def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
         """From the runs alone: no budget goes to a law that is superseded."""
         table, (event, seen) = context.runs(), self._event(context.study, output)
+        table = table.deciding(self._thresholds(context.study, output))
         runs = table.X, seen(table.with_peaks(context.study.outputs.grids))
         return {
             "failures": self._named(
@@ -168,8 +177,10 @@ class FailureStage(Stage):
         )
         options = self.model_dump(include={"budget", "method"}) | self._options(study) | event
 
+        thresholds = self._thresholds(study, output)
+
         def view(table: RunTable) -> Array:
-            return seen(table.with_peaks(study.outputs.grids))
+            return seen(table.deciding(thresholds).with_peaks(study.outputs.grids))
 
         level = next((level for level in context.levels if level.campaign and 0 < level.cost < 0.5), None)
         if level and self.method == "defensive" and self.budget:
@@ -197,6 +208,7 @@ class FailureStage(Stage):
                 view,
                 choices=[options.get("batch"), level and level.cost],
             )
+        result = with_censoring_named(result, context.runs(), thresholds)
         if context.optimum:  # the runs at other designs were never meant for these laws
             result = replace(result, warnings=[note for note in result.warnings if note.code != "impossible_runs"])
         if not study.learnt.uncertain or DataUncertaintyStage.label not in context.asked[output]:
@@ -206,6 +218,18 @@ class FailureStage(Stage):
                 else result
             }
         return {"failures": result.warned(LAWS_NOT_WIDENED if self._components() else LAWS_AS_EXACT)}
+
+
+def with_censoring_named(result: Any, runs: RunTable, thresholds: list[tuple[str, float]]) -> Any:
+    """The analysis takes a censored run that tells nothing for a crash. Its warning is put right."""
+    decided = runs.deciding(thresholds)
+    undecided = any(np.any(np.isnan(decided.outputs[name]) != np.isnan(runs.outputs[name])) for name, _ in thresholds)
+    if not undecided or result.bracket is None:
+        return result
+    others = [note for note in result.warnings if note.code != "crashed_runs"]
+    return replace(
+        result, warnings=[*others, catalogue.UNDECIDED_RUNS(safe=result.bracket[0], failing=result.bracket[1])]
+    )
 
 
 def _informed(context: Context, output: str, runs: tuple[Array, Array], buying: bool) -> Surrogate | None:

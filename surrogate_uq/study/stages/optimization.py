@@ -115,8 +115,11 @@ class OptimizeSection(Section):
         study, problem = context.study, self.problem(context.study)
         batch = self.batch or (max(self.budget // 8, 2) if study.code == MANUAL else None)
 
+        events = [event for requirement in problem.requirements for event in requirement.events]
+        thresholds = [(problem.columns[event.column][0], event.threshold) for event in events]
+
         def view(table: RunTable) -> Array:
-            outputs = table.with_peaks(study.outputs.grids)
+            outputs = table.deciding(thresholds).with_peaks(study.outputs.grids)
             found = [_extreme(outputs[name], side) for name, side in problem.columns]
             return np.column_stack(found or [np.zeros(len(table))])
 

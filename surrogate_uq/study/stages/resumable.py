@@ -62,7 +62,9 @@ def resumable(
             if not paying and not all(map(campaign.is_finished, X)):
                 raise _Unpaid
             asked.extend(run.number for run in campaign.plan(X, stage))
-            return seen(campaign.table(campaign.run(X, stage)))
+            table = campaign.table(campaign.run(X, stage))
+            is_marked = np.isin(table.numbers, list(context.study.marks.failed))
+            return np.where(is_marked, np.nan, seen(table).T).T
 
         earlier, rng = runs(attempt["start"]), context.study.rng(attempt["output"], settings)
         result = analysis(Source(simulate, context.inputs, True, context.stochastic), earlier, rng)

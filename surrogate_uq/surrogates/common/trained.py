@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Protocol
 
 import numpy as np
@@ -16,7 +17,7 @@ from .fits import Constant, Fit, error_correlation
 from .learning import TARGET_Q2, LearningCurve, measure_learning
 from .response import Response
 from .runs import Runs
-from .validation import POOR_Q2, Validation, assign_folds
+from .validation import POOR_Q2, Validation, assign_all_folds
 
 _CHUNK = 2048
 NOTABLE_SHARE = 0.01  # of the output's variance
@@ -46,6 +47,7 @@ class Trained:
     noise: NoiseLaw | None = None
     suspects: Array = field(default_factory=lambda: np.empty(0, int))  # the rows that were left out of ``runs``
     discounted: Runs | None = None  # and their content
+    unsettled: Array = field(default_factory=lambda: np.empty(0, int))  # the suspects that may yet be true
     notes: list[Note] = field(default_factory=list)  # on what it was given
     suspect_labels: list[str] = field(default_factory=list)  # and where the user finds them
     latent: "tuple[Response, Trained] | None" = None  # for an output that is learnt through a latent value
@@ -97,7 +99,7 @@ class Trained:
     @property
     def validation(self) -> Validation:
         if self.validated is None:
-            self.validated = self.cross_validate(assign_folds(self.runs, self.seed))
+            self.validated = self.cross_validate(assign_all_folds(self.runs, self.seed))
         return self.validated
 
     def cross_validate(self, folds: Array) -> Validation:
@@ -110,7 +112,7 @@ class Trained:
                 fit = self.build(kept) if varies(kept.X).any() else Constant(float(kept.y.mean()))
                 predicted[held], std[held] = fit.mean_std(runs.X[held])
         std = std if runs.noise is None else np.hypot(std, runs.noise)
-        return Validation(rows, folds[rows], runs.y[rows], predicted[rows], std[rows], self.tempering)
+        return replace(Validation.of(runs, rows, folds, predicted, std), tempering=self.tempering)
 
     def learning_curve(self, target_q2: float) -> LearningCurve:
         return self._usual_curve if target_q2 == TARGET_Q2 else self._measured_curve(target_q2)
@@ -129,7 +131,8 @@ class Trained:
         notes, checked = [*self._adequacy(), *self.notes], self.validation
         if self.discounted is not None:
             labels = self.suspect_labels or [f"index {row}" for row in self.suspects]
-            notes.append(suspect_note([f"{y:.6g} at {label}" for label, y in zip(labels, self.discounted.y)]))
+            values = [f"{y:.6g} at {label}" for label, y in zip(labels, self.discounted.y)]
+            notes += suspect_notes(values, np.isin(self.suspects, self.unsettled))
         if self.noise and self.noise.certain and self.noise.share > NOTABLE_SHARE:
             notes.append(noise_note(self.noise.share))
         if (
@@ -178,8 +181,14 @@ def noise_note(share: float) -> Note:
     return catalogue.NOISY_OUTPUT(percent=100 * share)
 
 
-def suspect_note(runs: list[str]) -> Note:
-    return catalogue.SUSPECT_RUNS(count=len(runs), listed=", ".join(runs[:12]))
+def suspect_notes(runs: list[str], unsettled: Array) -> list[Note]:
+    """For the runs that were left out of a fit, of which those marked ``unsettled`` may yet be true."""
+    notes = []
+    if listed := list(compress(runs, unsettled)):
+        notes.append(catalogue.SUSPECT_RUNS(count=len(listed), listed=", ".join(listed[:12])))
+    if listed := list(compress(runs, ~unsettled)):
+        notes.append(catalogue.GLITCHES(count=len(listed), listed=", ".join(listed[:12])))
+    return notes
 
 
 @compiled()

@@ -1,6 +1,7 @@
 """A surrogate of a whole curve or field."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
@@ -18,12 +19,14 @@ from ...core.numeric import Array, Frame, as_floats, as_real, require_fraction
 from ...core.parallel import mapped
 from ...core.threads import one_blas_thread
 from ...inputs.columns import Columns
-from ..base import Surrogate, checked_levels
+from ..base import Surrogate, checked_levels, checked_trust
+from ..common.regions import Region, Unsettled, gaps_left
 from ..common.runs import Runs
-from ..common.trained import NOTABLE_SHARE, noise_note, suspect_note
+from ..common.screened import Screened
+from ..common.trained import NOTABLE_SHARE, noise_note, suspect_notes
 from ..common.validation import POOR_Q2, conformal_quantile
 from ..kriging.estimator import PlainKriging
-from ..kriging.suspects import suspect_curves
+from ..kriging.suspects import as_numbers, failed_points, suspect_rows, unsettled_rows
 from ..selection.auto import AutoSurrogate, checked_bounds
 from .choice import best_modes
 from .landmarks import Trace
@@ -56,7 +59,7 @@ class CurveValidation:
     largest: Array | None = None  # each held-out curve's largest absolute score
 
 
-class FieldSurrogate(RegressorMixin, BaseEstimator):
+class FieldSurrogate(Screened, RegressorMixin, BaseEstimator):
     """Predicts a curve or a field, through a surrogate of each of its principal modes.
 
     The number of modes, a square root or a logarithm, and the alignment of features that move are all chosen by
@@ -96,9 +99,10 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = True
         return tags
 
-    def fit(self, X: Any, y: Any, *, cheaper: Any = ()) -> Self:
-        """Fit to ``X``, shape (n, d), and ``y``, shape (n, m). ``cheaper`` is as for ``MultiFidelity``.
+    def fit(self, X: Any, y: Any, *, cheaper: Any = (), trusted: Any = ()) -> Self:
+        """Fit to ``X``, shape (n, d), and ``y``, shape (n, m).
 
+        ``cheaper`` and ``trusted`` are as for ``MultiFidelity``.
         A curve that ends on its own is NaN beyond its end. With ``along``, ``y`` may also be a list of pairs
         (positions, values), each on its own steps, which keeps all their detail.
         """
@@ -123,7 +127,8 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         X = columns.array(X, "X") if columns.names else X
         Y = as_floats(Y, "y")
         levels = checked_levels(cheaper, columns, X, Y)
-        return self.fit_runs(Runs(X, np.where(ended, np.nan, Y), cheaper=levels), columns, traces)
+        runs = Runs(X, np.where(ended, np.nan, Y), cheaper=levels, trusted=checked_trust(trusted, len(X)))
+        return self.fit_runs(runs, columns, traces)
 
     def fit_runs(self, runs: Runs, columns: Columns, traces: Sequence[Trace | None] = ()) -> Self:
         """``fit``, for runs that are already checked. ``traces`` are their curves on their own steps, where known."""
@@ -134,24 +139,51 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         require(self.along_.shape == (m,), f"along must hold the {m} positions of y; got shape {self.along_.shape}.")
         require(np.all(np.diff(self.along_) > 0), "along must increase. Sort the positions, and merge repeated ones.")
         require(not runs.cheaper or "cheaper" in template.extras, "cheaper runs need surrogate=MultiFidelity().")
+        self.forget_screening()
         with one_blas_thread():
-            self.suspect_runs_, self.suspect_labels_ = self._suspects(runs, columns, template), list[str]()
-            # A failure analysis must still see them: a spike may be real.
-            self.discounted_ = runs.X[self.suspect_runs_], _extremes(runs.y[self.suspect_runs_])
-            kept = np.delete(np.arange(len(runs)), self.suspect_runs_)
-            runs, known = runs[kept], [traces[k] for k in kept.tolist()] if len(traces) else []
-            Y = np.vstack([runs.y, *(level.y for level in runs.cheaper)]) if runs.cheaper else runs.y
-            along = self.along_ if self.weights is None else None
-            whole = (
-                [own or Trace(self.along_[np.isfinite(y)], y[np.isfinite(y)]) for y, own in zip_longest(Y, known)]
-                if along is not None
-                else []
-            )
-            modes, codes = best_modes(columns.one_hot(runs.X), Y, along, self.weights_, whole)
-            self._fit_modes(modes, codes, runs, columns, template)
-            self.validation_ = self._validated(runs.y, codes[: len(runs)])
-            self.noise_ = self._noise(runs)
+            numbers = as_numbers(replace(runs, y=_held(runs.y), cheaper=()).encoded(columns, None))
+            suspects = np.empty(0, int)
+            if template.get_params().get("discount_suspects"):
+                suspects = suspect_rows(numbers)
+            unsettled = unsettled_rows(numbers, suspects)
+            runs = replace(runs, failed=None)  # the gaps are the curves', and not each mode's
+            if len(unsettled):
+                other = copy(self)
+                other._fit_without(np.setdiff1d(suspects, unsettled), runs, columns, template, traces)
+                self.if_true_ = other
+            self._fit_without(suspects, runs, columns, template, traces)
+            if len(unsettled):
+                self._keep_unsettled(unsettled, runs[unsettled], columns)
+            sound = numbers.without(suspects)
+            self.gaps_ = gaps_left(failed_points(numbers, suspects), sound.X, sound.y, None)
         return self
+
+    def _fit_without(
+        self, suspects: Array, runs: Runs, columns: Columns, template: Surrogate, traces: Sequence[Trace | None]
+    ) -> None:
+        self.suspect_runs_ = suspects
+        self.suspect_labels_: list[str] = []
+        # A failure analysis must still see them: a spike may be real.
+        self.discounted_ = runs.X[suspects], _extremes(runs.y[suspects])
+        known = [trace for row, trace in enumerate(traces) if row not in suspects]
+        runs = runs.without(suspects)
+        Y = np.vstack([runs.y, *(level.y for level in runs.cheaper)]) if runs.cheaper else runs.y
+        along = None
+        whole = []
+        if self.weights is None:
+            along = self.along_
+            whole = [own or Trace(along[np.isfinite(y)], y[np.isfinite(y)]) for y, own in zip_longest(Y, known)]
+        modes, codes = best_modes(columns.one_hot(runs.X), Y, along, self.weights_, whole)
+        self._fit_modes(modes, codes, runs, columns, template)
+        self.validation_ = self._validated(runs.y, codes[: len(runs)])
+        self.noise_ = self._noise(runs)
+
+    def _keep_unsettled(self, rows: Array, suspects: Runs, columns: Columns) -> None:
+        points = columns.one_hot(suspects.X)
+        codes = np.column_stack([model.trained_.mean(points) for model in self.estimators_]) * self.gains_
+        departures = np.nan_to_num(suspects.y - self.modes_.decoded(codes))
+        region = Region.around(points, self.estimators_[0].trained_.runs.X)
+        self.unsettled_ = Unsettled(rows, points, departures, region)
 
     def _noise(self, runs: Runs) -> Array | None:
         """A stochastic simulator's deviation at each position: from replicates, or else all that is not predicted."""
@@ -180,11 +212,6 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
             f"weights must hold a number of 0 or more for each of the {len(self.along_)} values of y.",
         )
         return weights / weights.mean()
-
-    def _suspects(self, runs: Runs, columns: Columns, template: Surrogate) -> Array:
-        if not template.get_params().get("discount_suspects"):
-            return np.empty(0, int)
-        return suspect_curves(columns.one_hot(runs.X), _held(runs.y))
 
     def _fit_modes(self, modes: Modes, codes: Array, runs: Runs, columns: Columns, template: Surrogate) -> None:
         # These two are of the curves, and not of their modes.
@@ -264,10 +291,14 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
                 values[held, offset:] = values[held, offset:] * sizes @ axes.T @ axes / sizes
         observed = Y[rows]
         going = np.isfinite(observed)
-        counts = np.maximum(going.sum(axis=0), 1)  # of the curves that have not ended, at each position
+        in_design = np.isin(rows, checks[0].of_design.rows)
+        size_of_design = in_design.sum()
+        counts = np.maximum(going[in_design].sum(axis=0), 1)  # of the curves that have not ended, at each position
+        masses = going * checks[0].weights[:, None]
 
         def mean(values: Array) -> Array:
-            return np.where(going, values, 0).sum(axis=0) / counts
+            """Over the input laws, at each position."""
+            return np.sum(masses * np.where(going, values, 0), axis=0) / (masses.sum(axis=0) + 1e-300)
 
         rest = np.sqrt(mean((observed - self.modes_.decoded(kept)) ** 2) * len(Y) / max(len(Y) - count - 1, 1))
         residuals = np.where(going, observed - self.modes_.decoded(guessed), 0)
@@ -275,20 +306,21 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         bias = np.sqrt(np.maximum(offsets**2 - (squares - offsets**2) / counts, 0)) * (counts >= _LEAST_GOING)
         scores = np.abs(residuals) / np.hypot(self.modes_.deviation(guessed, stds), rest + 1e-300)
         # Each position's own scores count as much as those of all, when every curve reaches it.
-        shares = counts / (counts + len(rows))
-        factors = np.sqrt(shares * mean(scores**2) + (1 - shares) * np.mean(scores[going] ** 2)) + 1e-300
-        scores /= factors
+        shares = counts / (counts + size_of_design)
+        pooled = np.sum(masses * scores**2) / masses.sum()
+        factors = np.sqrt(shares * mean(scores**2) + (1 - shares) * pooled) + 1e-300
+        scores = scores[in_design] / factors
         thinned = slice(None, None, len(rest) // 2000 + 1)
-        levels = np.minimum(_LEVELS * (1 + 1 / len(rows)) ** 0.5, 1)
+        levels = np.minimum(_LEVELS * (1 + 1 / size_of_design) ** 0.5, 1)
         size = np.ptp(observed[going]) or 1.0
         errors = (residuals / size) ** 2 @ self.weights_
-        variance = (counts * mean(((observed - mean(observed)) / size) ** 2)) @ self.weights_
+        variance = np.sum(masses * np.where(going, (observed - mean(observed)) / size, 0) ** 2, axis=0) @ self.weights_
         picks = np.argsort(errors)[[0, len(rows) // 2, -1]]
         return CurveValidation(
-            q2=float(1 - errors.sum() / variance) if variance else np.nan,
+            q2=float(1 - checks[0].weights @ errors / variance) if variance else np.nan,
             rest=rest,
             factors=factors,
-            quantiles=np.quantile(scores[:, thinned][going[:, thinned]], levels),
+            quantiles=np.quantile(scores[:, thinned][going[in_design][:, thinned]], levels),
             observed=observed[picks],
             predicted=self._cut(self.modes_.decoded(guessed[picks]), guessed[picks]),
             shown=shown,
@@ -363,7 +395,10 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         if self.modes_.own_end:
             mean = np.where(self.along_ > self.predict_end(X, level)[2][:, None], np.nan, mean)
         columns = 0 if self.flat_ else slice(None)
-        low, high = np.clip([mean - half, mean + half], *self.bounds_)
+        low, high = mean - half, mean + half
+        if self.unsettled_:
+            low, high = self.spanning_suspects(self.estimators_[0].encoded(X), low, high)
+        low, high = np.clip([low, high], *self.bounds_)
         return low[:, columns], high[:, columns]
 
     @property
@@ -402,7 +437,8 @@ class FieldSurrogate(RegressorMixin, BaseEstimator):
         if self.q2_ < POOR_Q2 * max(reachable, 0.1):
             notes.append(catalogue.POOR_CURVE_SURROGATE(q2=self.q2_))
         labels = self.suspect_labels_ or [f"index {row}" for row in self.suspect_runs_]
-        return notes + [suspect_note(labels)] * bool(labels)
+        unsettled = self.unsettled_.rows if self.unsettled_ else np.empty(0, int)
+        return notes + suspect_notes(labels, np.isin(self.suspect_runs_, unsettled))
 
 
 def _extremes(Y: Array) -> Array:

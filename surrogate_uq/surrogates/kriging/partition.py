@@ -25,7 +25,7 @@ def partition(runs: Runs) -> tuple[Array, Array] | None:
 
 
 def _partition(runs: Runs, rng: np.random.Generator) -> tuple[Array, Array] | None:
-    some = runs[np.flatnonzero(runs.scored)[:_MOST_ROWS]]
+    some = runs[np.sort(np.argsort(~runs.scored, kind="stable")[:_MOST_ROWS])]  # the design's runs first
     if len(some) < 3 * _LEAST_SIDE or len(np.unique(some.y)) < 2:
         return None
     whole = plain_process(some)

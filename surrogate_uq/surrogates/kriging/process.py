@@ -107,9 +107,9 @@ class GaussianProcess(OnScales):
         """In the output's own units."""
         return self.output.inverse(self.t) - self.output.inverse(self.t - self.solution.leave_one_out()[0])
 
-    def leave_one_out_error(self, rows: Array | slice = slice(None)) -> float:
+    def leave_one_out_error(self, weights: Array | None = None) -> float:
         """Mean squared residual in the output's own units, over its variance."""
-        return relative_error(self.leave_one_out_residuals()[rows], self.output.inverse(self.t))
+        return relative_error(self.leave_one_out_residuals(), self.output.inverse(self.t), weights)
 
     @property
     def noise(self) -> float:

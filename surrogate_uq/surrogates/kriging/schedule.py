@@ -42,7 +42,7 @@ class Schedule:
             penalty = _ADDITIVE_PENALTY if KERNELS[process.hyper.kernel].has_share else 1.0
             penalty *= np.exp(_OPTIMISM * min(process.hyper.freedom / n, 1))
             penalty *= tails.penalty(process, process.leave_one_out_std()[runs.scored]) if tails else 1.0
-            return penalty * process.leave_one_out_error(runs.scored)
+            return penalty * process.leave_one_out_error(runs.weights)
 
         search = Search(score, nugget=self.nugget, tolerance=0.02 * max(1, n / 100) * max(1, d / 50))
         clear = self.nugget is None and _has_a_clear_optimum(runs)

@@ -141,15 +141,19 @@ class AutoSurrogate(Surrogate):
     def suspects(self, runs: Runs) -> Array:
         """A value beyond a stated bound is a suspect too, or else an error."""
         rows = suspect_rows(runs) if self.discount_suspects else np.empty(0, int)
-        low, high = checked_bounds(self.bounds)
-        rounding = 1e-9 * np.abs(runs.y).max()
-        beyond = np.setdiff1d(np.flatnonzero((runs.y < low - rounding) | (runs.y > high + rounding)), rows)
+        beyond = np.setdiff1d(np.flatnonzero(~self.is_possible(runs.y)), rows)
         if len(beyond):
+            low, high = checked_bounds(self.bounds)
             raise InputError(
                 f"{len(beyond)} run(s) lie outside the bounds [{low:g}, {high:g}], such as {runs.y[beyond[0]]:.6g}. "
                 "Correct the bounds, or the output."
             )
         return rows
+
+    def is_possible(self, y: Array) -> Array:
+        low, high = checked_bounds(self.bounds)
+        rounding = 1e-9 * np.abs(y).max(initial=0)
+        return (low - rounding <= y) & (y <= high + rounding)
 
     def screened(self, runs: Runs) -> tuple[Runs, list[Note]]:
         return sound_gradients(runs, self.columns_)
@@ -315,14 +319,13 @@ def _seen_through(latent: Selection, response: Response, y: Array) -> Selection:
     # A run that is on a bound, and was predicted there, says nothing about the size of the latent value's error.
     checked = latent.validation
     telling = (checked.residuals != 0) | ~np.isin(checked.observed, response.latent_bounds)
-    arrays = {name: getattr(checked, name)[telling] for name in ("rows", "folds", "observed", "predicted", "std")}
     return replace(
         latent,
         winner=Responding(latent.winner, response),
         members={name: Responding(fit, response) for name, fit in latent.members.items()},
         comparison=summarise(refusals | entries, y),
         validation=converted(checked),
-        latent=replace(checked, **arrays),
+        latent=checked[telling],
     )
 
 
@@ -357,8 +360,8 @@ def _blended(race: Race, entrants: list[Entrant], tails: TailPoints | None) -> t
         errors = np.array([check.rmse for check in checks])
         for k in np.argsort(errors * penalties):
             if errors[k] * penalties[k] <= _OUTCLASSED**2 * np.min(errors * penalties):  # the others have lost already
-                penalties[k] *= tails.penalty(entrants[k].member.fit, checks[k].std, entrants[k].gain)
-    residuals = np.column_stack([check.residuals for check in checks])
+                penalties[k] *= tails.penalty(entrants[k].member.fit, checks[k].of_design.std, entrants[k].gain)
+    residuals = np.column_stack([check.weighted_residuals for check in checks])
     weights, factors = blend_weights(residuals * penalties), np.array([check.std_factor for check in checks])
     used = [k for k in np.argsort(-weights) if weights[k] > 0]
     fits = [entrants[k].member.fit for k in used]
@@ -390,7 +393,7 @@ def _cross_fitted(checks: list[Validation], penalties: Array, factors: Array, bl
     predicted, std = np.zeros((2, len(folds)))
     for fold in np.unique(folds):
         held = folds == fold
-        weights = blend_weights(residuals[~held] * penalties)
+        weights = blend_weights(residuals[~held] * np.sqrt(first.weights[~held, None]) * penalties)
         residual = residuals[held] @ weights
         predicted[held] = first.observed[held] - residual
         std[held] = np.hypot(stds[held] @ weights, blended * np.abs(residuals[held] - residual[:, None]) @ weights)

@@ -1,14 +1,14 @@
 """Validating candidates fold by fold, and giving up on those that cannot catch up."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.numeric import Array, varies
 from ..common.fits import Constant, Fit, Member, has_jump
 from ..common.runs import Runs
-from ..common.validation import Validation, assign_folds
+from ..common.validation import Validation, assign_all_folds
 from .comparison import require_finite
 
 # Runs scored -> the ratio to the best squared error on them, beyond which a candidate is given up.
@@ -35,7 +35,7 @@ class Race:
         """A prediction beyond ``bounds`` is one of the bound itself."""
         self.bounds = bounds
         self.runs, self.entrants = runs, list[Entrant]()
-        self.folds = assign_folds(runs, seed) if len(runs) >= 3 else np.full(len(runs), -1)
+        self.folds = assign_all_folds(runs, seed) if len(runs) >= 3 else np.full(len(runs), -1)
         self._parts = {fold: runs[self.folds != fold] for fold in np.unique(self.folds[self.folds >= 0])}
         self._size = np.ptp(runs.y) or 1.0
         rng, X = np.random.default_rng(seed), runs.X[runs.scored]
@@ -81,31 +81,25 @@ class Race:
 
         Some families improve by orders of magnitude over that last fifth of the runs, and the folds alone misrank them.
         """
-        held_std = np.median(entrant.std[entrant.done])
+        held_std = np.median(entrant.std[entrant.done & self.runs.scored])
         good = held_std > 0 and self._error(entrant, entrant.done) < 0.01 * np.var(self.runs.y / self._size)
         return float(np.clip(fresh_std / held_std, _LARGEST_GAIN, 3) ** 0.8) if good else 1.0
 
     def _error(self, entrant: Entrant, rows: Array) -> float:
+        errors = (self.runs.y - entrant.predicted)[rows] / self._size
         with np.errstate(over="ignore"):
-            return float(np.mean(((self.runs.y - entrant.predicted)[rows] / self._size) ** 2))
+            return float(np.average(errors**2, weights=self.runs.weights[rows]))
 
     def _is_hopeless(self, entrant: Entrant) -> bool:
         rows = entrant.done
-        limit = min((ratio for count, ratio in _HOPELESS.items() if rows.sum() >= count), default=np.inf)
+        scored = np.sum(rows & self.runs.scored)
+        limit = min((ratio for count, ratio in _HOPELESS.items() if scored >= count), default=np.inf)
         best = min((self._error(other, rows) * other.gain**2 for other in self.finishers), default=np.inf)
         return self._error(entrant, rows) * entrant.gain**2 > limit * max(best, 1e-24)
 
     def validation(self, entrant: Entrant, tempering: float = 1.0) -> Validation:
-        rows = np.flatnonzero(entrant.done)
-        return Validation(
-            rows,
-            self.folds[rows],
-            self.runs.y[rows],
-            entrant.predicted[rows],
-            entrant.std[rows],
-            tempering,
-            has_jump(entrant.member.fit),
-        )
+        checked = Validation.of(self.runs, np.flatnonzero(entrant.done), self.folds, entrant.predicted, entrant.std)
+        return replace(checked, tempering=tempering, rare_errors=has_jump(entrant.member.fit))
 
     @property
     def least_error(self) -> float:

@@ -18,11 +18,14 @@ from ..result import FailureResult
 from . import learning
 from .allocation import LOW_FLOOR, Settings, draws_for, instrumental, relative_variance
 from .classification import AdaptiveSampler, Classification, SeriesSampler
+from .crashes import near_crash
 from .second_stage import second_stage
 
 _MOST_LEARNING = 600
 _LEARNING_SHARE = 0.75  # of the budget, at most: the second stage needs the rest to check the surrogate
 _NOISY_SHARE = 0.35  # with noise, the draws' own scatter soon outweighs what more learning could remove
+_BLOCKED_SHARE = 1 / 3  # of the learning runs, before crashes are taken to block the way to the limit state
+_HIDDEN = 0.9  # of the failing mass, which must then lie among the crashes
 _SETTLED = 0.25  # the surrogate's estimate moves by less than this share over three batches
 _EXPLORING, _EXPLORING_WHEN_SURE = 0.25, 0.7  # shares of a batch that look for separate regions
 
@@ -146,6 +149,8 @@ class _Learner:
         problem, q2 = self.problem, self.state.q2
         if problem.noisy:
             return self.asked >= _NOISY_SHARE * problem.budget - self.known / 2
+        if self.asked >= _BLOCKED_SHARE * self.most and self._is_blocked_by_crashes():
+            return True
         latest = [estimate for _, estimate, _ in self.trace[-3:]]
         settled = len(latest) == 3 and np.ptp(latest) <= _SETTLED * self.classified.estimate
         if not settled or not np.any(problem.margin(problem.y) < 0):
@@ -153,6 +158,15 @@ class _Learner:
         if self.in_reach and self.asked >= self.least and not q2 < 0.9:
             return True
         return self.spent_out and self.asked >= 2 / 3 * self.most and not q2 < 0.8
+
+    def _is_blocked_by_crashes(self) -> bool:
+        """Whether the limit state lies where runs crash, so that only draws can add anything: the crashes' extent."""
+        problem, population = self.problem, self.classified.population
+        if not np.isnan(problem.y).any() or np.any(problem.margin(problem.y) < 0):
+            return False
+        hidden = near_crash(problem, population.U)
+        failing = population.shares(self.classified.log_failing())
+        return bool(failing @ hidden > _HIDDEN and population.weights @ hidden > self.classified.estimate)
 
     def choose(self, left: int) -> Array:
         state, classified, rng = self.state, self.classified, self.rng

@@ -16,7 +16,7 @@ from ..problem import Problem
 from ..result import FailureResult, crash_warning
 from .allocation import LOW_FLOOR, Settings, defended, draws_for, epsilon_curve, relative_variance
 from .classification import AdaptiveSampler, Classification
-from .crashes import may_crash
+from .crashes import counting_crashes, may_crash
 from .instrumental import Instrumental, effective_size
 from .what_if import derivatives, threshold_curve
 
@@ -102,9 +102,12 @@ def second_stage(
     trace: list[tuple[int, float, int]],
     rng: np.random.Generator,
 ) -> FailureResult:
-    classified, learnt = sampler.thorough(), problem.n_runs
-    population = classified.population
-    suspect = may_crash(problem, population.U) & (classified.z >= 0)
+    of_outputs = sampler.thorough()
+    learnt = problem.n_runs
+    population = of_outputs.population
+    near_crashes = may_crash(problem, population.U)
+    classified, if_crashes_are_safe = counting_crashes(problem, of_outputs, near_crashes)
+    suspect = near_crashes & (of_outputs.z >= 0)
     q = defended(problem, classified, settings, suspect)
     trace.append((learnt, classified.estimate, 1))
     order, most = np.argsort(classified.z, kind="stable"), problem.left
@@ -116,7 +119,7 @@ def second_stage(
         y = np.concatenate([y, problem.run(population.U[drawn], "sampling")])
         margins = problem.margin(y)
         surprise = np.inf if problem.noisy else state.surprise(population.U[rows], y)
-        wrong = np.isfinite(margins) & ((margins < 0) != (classified.z[rows] < 0))
+        wrong = np.isfinite(margins) & ((margins < 0) != (of_outputs.z[rows] < 0))
         jumps = (
             int(np.sum(np.abs(margins[wrong]) > _WIDE * np.nanstd(problem.y))) if len(np.unique(problem.y)) > 2 else 0
         )
@@ -129,15 +132,17 @@ def second_stage(
         if met or size == 0:
             break
     crashed, bracket = int(np.isnan(problem.y).sum()), None
-    if crashed:
-        hopeful = _conclusion(classified, q, rows, 1.0 * (margins < 0), [])
+    if crashed or suspect.any():
+        control = if_crashes_are_safe.failing * settings.control_variate
+        hopeful = _conclusion(if_crashes_are_safe, replace(q, control=control), rows, 1.0 * (margins < 0), [])
         safe, low = hopeful.estimate, hopeful.interval[0]
         # The draws may have missed the crashes met while learning: they only bound their share of the region.
         tried = np.isnan(margins[suspect[rows]])
         share = binomial_interval(int(tried.sum()), len(tried))[1] if len(tried) else 1.0
         high = min(max(interval[1], safe + share * float(population.weights @ suspect)), 1.0)
         bracket, interval = (safe, estimate), (min(low, safe, estimate), high)
-        notes.append(crash_warning(crashed, len(problem.y), *bracket, high))
+        if crashed:
+            notes.append(crash_warning(crashed, len(problem.y), *bracket, high))
     stopped = "the draws were all made; repeated points cost no run" if problem.left else "the budget was spent"
     stopped = "target_cv was reached" if met else stopped
     running = np.cumsum(terms) / np.arange(1, len(terms) + 1)
@@ -147,7 +152,7 @@ def second_stage(
     result = problem.result(
         "defensive", estimate, interval, cv, stopped,
         importance=importance,
-        surrogate_estimate=classified.estimate,
+        surrogate_estimate=of_outputs.estimate,
         effective_sample_size=effective_size(q.ratios[rows] * (margins < 0)),
         contradictions=int(wrong.sum()),
         epsilon=q.epsilon, defensive_share=float(q.share), n_crashed=crashed, bracket=bracket,
@@ -180,7 +185,7 @@ def second_stage(
             _stds={name: problem.inputs[name].std() for name in slopes},
         )
     if isinstance(state, SystemState):
-        result = replace(result, components=component_shares(state, classified))
+        result = replace(result, components=component_shares(state, of_outputs))
     return replace(result, warnings=(*notes, *_warnings(problem, settings, result, state, jumps)))
 
 
@@ -223,6 +228,8 @@ def _warnings(problem: Problem, settings: Settings, result: FailureResult, state
         notes.append(catalogue.CERTAIN_FAILURE())
     elif result.bracket is None and not 0.5 < guess / estimate < 2:
         notes.append(catalogue.SURROGATE_CONTRADICTED(guess=guess))
-    if 0 < estimate < 1 and result.cv > (settings.asked_for_cv and settings.target_cv or 0.2):
+    # More draws are no cure for an interval that crashes have made wider still.
+    bracketed = result.bracket is not None and np.ptp(result.bracket) > 2 * Z95 * result.cv * estimate
+    if 0 < estimate < 1 and not bracketed and result.cv > (settings.asked_for_cv and settings.target_cv or 0.2):
         notes.append(catalogue.IMPRECISE_PROBABILITY(percent=100 * result.cv))
     return notes

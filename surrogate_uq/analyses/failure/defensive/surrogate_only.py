@@ -8,7 +8,9 @@ from ....core.errors import require
 from ....core.numeric import Array
 from ....surrogates.common.runs import Runs
 from ....surrogates.selection.auto import AutoSurrogate
+from ...gaps import in_gaps
 from ...model import Model, unvaried_notes
+from ...readings import if_suspects_are_true
 from ..classical.sampling import binomial_interval
 from ..limit_state.given import GivenLimitState
 from ..limit_state.system import SystemState
@@ -55,17 +57,21 @@ def surrogate_only(problem: Problem, surrogate: Model | None, rng: np.random.Gen
         low = min(low, 1 - unseen)
     if not problem.noisy and state.q2 < _POOR_Q2:
         notes.append(catalogue.POOR_UNCHECKED_SURROGATE(q2=state.q2))
-    if surrogate and (spikes := _failing_suspects(problem, surrogate)):
-        # They may be real, and then they fail as often as they turned up.
-        high = min(high + binomial_interval(spikes, int(good.sum()))[1], 1.0)
+    if surrogate is not None:
+        low, high = _spanning_suspects(problem, surrogate, (low, high), rng)
     crashed, bracket = int((~good).sum()), None
-    if crashed:
-        near = may_crash(problem, population.U)
+    near = may_crash(problem, population.U)
+    if surrogate is not None and surrogate.gaps:
+        near |= _undecided(problem, surrogate, population.U)
+    if near.any():
         gained = float(population.weights @ (near * (1 - classified.failing)))
         lost = float(population.weights @ (near * classified.failing))
         bracket = (max(estimate - lost, 0.0), min(estimate + gained, 1.0))
         low, high, estimate = max(low - lost, 0), min(high + gained, 1), bracket[1]
+    if bracket and crashed:
         notes.append(crash_warning(crashed, len(good), *bracket))
+    elif bracket:
+        notes.append(catalogue.UNDECIDED_RUNS(safe=bracket[0], failing=bracket[1]))
     importance = problem.importance(population.U, population.weights * classified.p) if 0 < estimate < 1 else {}
     return problem.result(
         "surrogate",
@@ -81,6 +87,13 @@ def surrogate_only(problem: Problem, surrogate: Model | None, rng: np.random.Gen
         _runs=problem.runs_for_plot(importance),
         warnings=notes,
     )
+
+
+def _undecided(problem: Problem, surrogate: Model, U: Array) -> Array:
+    """Whether a run at each point may crash, or be censored short of the threshold."""
+    X = problem.inputs.at_normal(U)
+    crashed, sides = in_gaps(surrogate, X)
+    return crashed | (sides * (problem.threshold - surrogate.attempt(X)) > 0)
 
 
 def _classified(problem: Problem, surrogate: Model | None, rng: np.random.Generator) -> tuple[State, Classification]:
@@ -108,6 +121,18 @@ def _plausible_probabilities(state: State, classified: Classification, rng: np.r
     return classified.estimate + changes + sampling
 
 
-def _failing_suspects(problem: Problem, surrogate: Model) -> int:
-    discounted = surrogate.surrogate and surrogate.surrogate.discounted
-    return int(np.sum(problem.margin(discounted.y) < 0)) if discounted else 0
+def _spanning_suspects(
+    problem: Problem, surrogate: Model, interval: tuple[float, float], rng: np.random.Generator
+) -> tuple[float, float]:
+    """The interval, widened to that of the surrogate which takes its unsettled suspects as true."""
+    reading = if_suspects_are_true(surrogate.model)
+    trained = surrogate.surrogate
+    if reading is None or trained is None or trained.discounted is None:
+        return interval
+    other = Model(reading, surrogate.all_inputs)
+    low, high = np.quantile(_plausible_probabilities(*_classified(problem, other, rng), rng), [0.025, 0.975])
+    # A fit may smooth a failing spike away. If it is real, such runs fail about as often as they turned up.
+    values = trained.discounted.y[np.isin(trained.suspects, trained.unsettled)]
+    if spikes := int(np.sum(problem.margin(values) < 0)):
+        high = max(high, interval[1] + binomial_interval(spikes, len(problem.y))[1])
+    return float(np.clip(low, 0, interval[0])), float(np.clip(high, interval[1], 1))
