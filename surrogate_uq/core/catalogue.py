@@ -445,7 +445,24 @@ CRASHES_IN_CALIBRATION = Wording(
 )
 WILD_MEASUREMENTS = Wording(
     "wild_measurements",
-    "{count} reading(s) contradict the others, and were left out: {listed}. To keep them, state noise.",
+    "{count} reading(s) contradict the others, and were left out: {listed}. To keep them, set keep_wild.",
+)
+EXTREMES_LEFT_OUT = Wording(
+    "extremes_left_out",
+    "{count} of the readings that were left out are the most extreme of {name}, as far as {farthest:.6g}. If they are "
+    "real, the calibrated model understates such events: set keep_wild.",
+)
+ONE_SIDED_MISFITS = Wording(
+    "model_mismatch",
+    "The model misses some readings of {name} by far more than the noise: {above} lie above it and {below} below. They "
+    "are too one-sided, too close together or too many to be slips, so they are the model's error, and were kept. Do "
+    "not trust it for such events.{cure}",
+)
+SUSPECTS_IN_CALIBRATION = Wording(
+    "suspect_runs",
+    "{count} run(s) contradict the others: {listed}. The posterior leaves them out, and the parameters' intervals span "
+    "both readings. If they are true, {other}. To settle it, raise the budget, or list each under [design], in failed "
+    "or in trusted.",
 )
 RESIDUALS_TREND = Wording(
     "model_mismatch",

@@ -77,6 +77,7 @@ class Context:
     design_notes: Sequence[Note] = ()
     asked: Mapping[str, set[str]] = field(default_factory=dict)  # output -> the labels of its stages
     surrogates: Mapping[str, Fitted] = field(default_factory=dict)
+    focused: Mapping[str, Fitted] = field(default_factory=dict)  # those that answer better under a posterior
     results: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # output -> key -> a Result, or a list
 
     @property
@@ -225,7 +226,9 @@ class Context:
         return Source(evaluate, self.inputs, not direct, False if direct else self.stochastic)
 
     def model(self, output: str, on: str, stage: str) -> ModelLike:
-        return self.surrogates[output] if on == "surrogate" else self.simulator(output, stage, stored=False)
+        if on == "surrogate":
+            return self.focused.get(output, self.surrogates[output])
+        return self.simulator(output, stage, stored=False)
 
     @property
     def all_runs(self) -> list[Run]:

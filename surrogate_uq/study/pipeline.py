@@ -29,6 +29,7 @@ from .context import Context
 from .file.run_tables import runs_csv
 from .file.study import Study
 from .fitting import follows_own_steps
+from .focusing import focused_surrogates
 from .opening import load_for_folder, opened, set_aside_notes
 from .plan import Plan
 from .report import page
@@ -153,6 +154,7 @@ def conduct(
             (campaign.store.folder / UNFINISHED).unlink()
             raise unchanged
         context = replace(context, surrogates=fitted_surrogates(prior, unusable, progress))
+        context = replace(context, focused=focused_surrogates(context))
         progress("analyses", 0, len(work))
         done |= _on_surrogates(context, work)
         for k, (stage, name) in enumerate(work):
@@ -283,6 +285,7 @@ def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> St
         runs={"ok": ok, "failed": stages.total() - ok, "by_stage": dict(stages)}
         | ({"coarse": dict(coarse)} if context.levels else {}),
         surrogates=dict(context.surrogates),
+        focused=dict(context.focused),
         outputs={
             name: dict(found) | ({"fidelity": summarise_levels(context, name)} if context.levels else {})
             for name, found in context.results.items()

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..core.numeric import Progress
 from ..core.parallel import mapped
 from ..simulators import doubts
 from ..simulators.curves import Curve
+from ..simulators.run_table import RunTable
 from ..surrogates.common.runs import Runs
 from .context import Context
 from .fitting import Fitted, fitted_to
@@ -73,31 +75,32 @@ def unusable_outputs(context: Context) -> dict[str, Note]:
 
 
 def fitted_surrogates(context: Context, unusable: Collection[str], progress: Progress) -> dict[str, Fitted]:
-    study, finished = context.study, context.runs()
-    names = [name for name in study.outputs.names if name not in unusable]
-    longest_first = sorted(names, key=lambda name: not study.outputs.is_curve(name))
-
-    def fitted(name: str) -> Fitted:
-        runs, aimed = context.training_runs(name, finished)
-        known = Runs(
-            runs.X,
-            runs.outputs[name],
-            aimed=aimed,
-            stochastic=bool(context.stochastic),
-            gradients=runs.gradients.get(name),
-            cheaper=tuple(context.coarse_runs(name)),
-            trusted=np.isin(runs.numbers, list(study.marks.trusted)),
-            censored=runs.censored(name),
-            failed=context.lacking(name, finished),
-        )
-        try:
-            return fitted_to(
-                context.unfitted(name), known, runs, name, study.inputs.columns, study.outputs.grids.get(name)
-            )
-        except InputError as error:
-            raise StudyError(f"output {name}: {error} The runs are kept.") from None
-
+    outputs = context.study.outputs
+    names = [name for name in outputs.names if name not in unusable]
+    longest_first = sorted(names, key=lambda name: not outputs.is_curve(name))
+    fitted = partial(fitted_surrogate, context, finished=context.runs())
     progress("surrogates", 0, len(names))
     surrogates = dict(zip(longest_first, mapped(fitted, longest_first)))
     progress("surrogates", len(names), len(names))
     return {name: surrogates[name] for name in names}
+
+
+def fitted_surrogate(context: Context, name: str, finished: RunTable) -> Fitted:
+    """Of one output, on the design and on those of the other ``finished`` runs that lie within its laws."""
+    study = context.study
+    runs, aimed = context.training_runs(name, finished)
+    known = Runs(
+        runs.X,
+        runs.outputs[name],
+        aimed=aimed,
+        stochastic=bool(context.stochastic),
+        gradients=runs.gradients.get(name),
+        cheaper=tuple(context.coarse_runs(name)),
+        trusted=np.isin(runs.numbers, list(study.marks.trusted)),
+        censored=runs.censored(name),
+        failed=context.lacking(name, finished),
+    )
+    try:
+        return fitted_to(context.unfitted(name), known, runs, name, study.inputs.columns, study.outputs.grids.get(name))
+    except InputError as error:
+        raise StudyError(f"output {name}: {error} The runs are kept.") from None

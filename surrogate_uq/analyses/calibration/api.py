@@ -1,6 +1,6 @@
 """The entry point for calibration."""
 
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Collection, Mapping, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -80,8 +80,9 @@ def infer(
     rng: np.random.Generator,
     errors: Callable[[Array], Array] | None = None,
     gradients: Callable[[Array], Array | None] | None = None,
+    trusted: Collection[Array] = (),
 ) -> Calibration:
-    inference = Inference(unknowns, *runs, rng, errors, gradients)
+    inference = Inference(unknowns, *runs, rng, errors, gradients, trusted)
     with one_blas_thread():
         if simulate is not None:
             inference.buy(simulate, budget, batch)
@@ -94,6 +95,8 @@ def calibrate(
     *,
     observed: Any,
     noise: Any = None,
+    noise_law: str = "normal",
+    keep_wild: bool = False,
     correlation: float | None = None,
     covariance: Any = None,
     parameters: Sequence[str] | None = None,
@@ -122,6 +125,11 @@ def calibrate(
         The measurements' standard deviation; "5%" is a share of the true value, and "0.1 + 5%" adds the two in
         quadrature. By default its size and its form are inferred, and wild readings are left out: for each named
         output of a ``Simulator``, and otherwise for all together.
+    noise_law : "normal", "student" or "lognormal"
+        Student's law has heavy tails, and keeps every reading. Log-normal noise multiplies the value, so it is given
+        as a percentage.
+    keep_wild : bool
+        Keep every reading, though the noise is inferred.
     correlation : float, optional
         Of neighbouring readings of a curve. By default it is inferred if the noise is, and otherwise 0.
     covariance : array (m, m), optional
@@ -233,7 +241,8 @@ def calibrate(
         evidence = Evidence.of_table(
             shaped, np.arange(sites) * several, places, named if several else named[:1], settings
         )
-        found = Unknowns(inputs, names, evidence.with_dependence(correlation, covariance), discrepancy, list(scatter))
+        evidence = evidence.with_dependence(correlation, covariance).with_noise_law(noise_law, keep_wild)
+        found = Unknowns(inputs, names, evidence, discrepancy, list(scatter))
         check_unknowns(found)
         return found
 

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ...core.errors import require
+from ...core.errors import require, require_choice
 from ...core.numeric import Array
 from .measurements import Measurements, checked_correlation, checked_covariance
+
+NORMAL, STUDENT, LOGNORMAL = NOISE_LAWS = "normal", "student", "lognormal"
+_LEAST_RATIO = 1e-3  # of the smallest reading: any output under that is as poor a fit as that
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,8 @@ class Evidence:
     correlation: float | None = None  # of neighbouring readings of a curve, if it is stated
     covariance: Array | None = None  # of the sites in one experiment, if it is stated
     labels: Sequence[str] = ()  # of the experiments, if they have some
+    noise_law: str = NORMAL  # with LOGNORMAL, ``values`` and ``noise`` are those of the readings' logarithms
+    keep_wild: bool = False
 
     def label(self, experiment: int) -> str:
         return self.labels[experiment] if self.labels else str(experiment + 1)
@@ -54,6 +59,34 @@ class Evidence:
         matrix = checked_covariance(covariance, len(self.outputs))
         return replace(self, noise=np.sqrt(matrix.diagonal())[self.site], covariance=matrix)
 
+    def with_noise_law(self, law: Any, keep_wild: Any) -> "Evidence":
+        require_choice("noise_law", law, NOISE_LAWS)
+        require(isinstance(keep_wild, bool | np.bool_), f"keep_wild must be true or false; got {keep_wild!r}.")
+        require(law == NORMAL or self.covariance is None, f"covariance is that of normal noise, not of {law} noise.")
+        evidence = replace(self, noise_law=law, keep_wild=bool(keep_wild))
+        if law != LOGNORMAL:
+            return evidence
+        require(
+            np.all(self.values > 0),
+            f"lognormal noise needs positive readings, but one is {self.values.min(initial=1):g}. Give it as a limit "
+            'such as "<0.1", or choose another noise_law.',
+        )
+        require(not np.any(self.noise > 0), 'lognormal noise is a share of the value. Give it as, for instance, "5%".')
+        noise = np.where(np.isnan(self.noise), np.nan, np.sqrt(np.log1p(self.relative**2)))
+        return replace(evidence, values=np.log(self.values), noise=noise, relative=np.zeros(len(noise)))
+
+    def compared(self, Y: Array) -> tuple[Array, Array]:
+        """Outputs at the sites, on the scale of ``values``; and the slope of that change of scale."""
+        if self.noise_law != LOGNORMAL:
+            return Y, np.ones(Y.shape)
+        least = np.array([self.values[self.output == k].min(initial=0) for k in range(len(self.names))])
+        positive = np.maximum(Y, _LEAST_RATIO * np.exp(least[self.outputs]))
+        return np.log(positive), 1 / positive
+
+    def as_measured(self, values: Array) -> Array:
+        """Back from the scale of ``values``."""
+        return np.exp(values) if self.noise_law == LOGNORMAL else values
+
     @cached_property
     def spacings(self) -> Array:
         """For each output, the typical gap between the readings of one experiment."""
@@ -76,6 +109,8 @@ class Evidence:
     def sizes(self) -> Array:
         """How large each output's measurements are."""
         groups = (self.values[self.output == k] for k in range(len(self.names)))
+        if self.noise_law == LOGNORMAL:  # a logarithm's level depends on the unit, and says nothing
+            return np.array([np.hypot(y.std(), 0.1) if len(y) else 1.0 for y in groups])
         return np.array([np.hypot(y.std(), 0.1 * y.mean()) or 1.0 if len(y) else 1.0 for y in groups])
 
     def discrepancy_basis(self, most: int = 12) -> Array:

@@ -1,6 +1,7 @@
 """Buying runs where the posterior lies, and drawing conclusions from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from copy import copy
 
 import numpy as np
 from scipy import special
@@ -12,12 +13,16 @@ from ...core.numeric import Array, first_occurrences
 from ...core.results import Estimate
 from ...design.plans import extend_design
 from ...inputs.columns import in_words
+from ...surrogates.common.neighbours import follow_ups
+from ...surrogates.common.regions import Region
 from ...surrogates.common.runs import Runs
 from ...surrogates.common.trained import suspect_notes, trusted_box
-from ...surrogates.kriging.suspects import as_numbers, suspect_rows
+from ...surrogates.kriging.suspects import as_numbers, suspect_rows, unsettled_rows
 from ..buying import buy_runs
+from ..readings import spanning
 from .checks import law_notes, mismatch_notes, parameter_notes, scatter_notes
 from .emulator import Emulator
+from .evidence import LOGNORMAL
 from .joint_law import joint_law
 from .likelihood import Likelihood
 from .residuals import Residuals
@@ -31,6 +36,9 @@ _EXPLORING = 0.35  # the likelihood's power while runs are chosen, so that they 
 _EXACT = 0.003  # the emulator's variance over the noise's, summed over its modes, at which buying stops
 _NOTABLE_SHARE = 0.25
 _MOST_REVISIONS = 5
+_LEAST_SIZE = 0.03  # of a typical reading's noise, so that no single site takes the whole emulator
+_ELITE = 0.1  # the share of the runs that fit best
+_NOTABLE_MASS = 0.01  # of the posterior
 # An emulator whose variance is still this many times the noise's, after so many runs per parameter, is not going to
 # follow the whole of the priors, as when they hold poles. It then keeps to a trust region around the best runs.
 _LOST, _PATIENCE = 1000.0, 12
@@ -41,6 +49,7 @@ class Inference:
 
     If it is a surrogate, ``errors`` gives the independent parts of its error, shape (n, parts, sites). ``gradients``
     gives the derivatives at points that have been run, shape (n, inputs, sites), NaN where unknown; or None.
+    ``trusted`` are points whose runs the user has declared to be true.
     """
 
     def __init__(
@@ -51,10 +60,13 @@ class Inference:
         rng: np.random.Generator,
         errors: Callable[[Array], Array] | None,
         gradients: Callable[[Array], Array | None] | None = None,
+        trusted: Collection[Array] = (),
     ) -> None:
+        self.trusted = {tuple(x) for x in trusted}
         self.errors, self.gradients = errors, gradients
         self.unknowns, self.X, self.Y, self.rng, self.spent = unknowns, X, Y, rng, 0
         self.suspects, self.local = np.empty(0, int), False
+        self.unsettled = np.empty(0, int)  # the suspects that may yet be true
         self.emulator: Emulator | None = None
         self.final: tuple[Likelihood, Sample] | None = None
 
@@ -72,41 +84,78 @@ class Inference:
         for name, values in evidence.conditions.items():
             gaps += np.abs(X[:, [unknowns.inputs.names.index(name)]] - values[experiments]) / (np.ptp(values) or 1)
         nearest = experiments[gaps.argmin(axis=1)]
-        own, squares = unknowns.experiments == nearest[:, None], (Y[:, evidence.site] - evidence.values) ** 2
-        squares *= ~unknowns.revision.wild & (evidence.side * (Y[:, evidence.site] - evidence.values) <= 0)
-        noise = unknowns.stated_noise.copy()
+        own = unknowns.experiments == nearest[:, None]
+        predicted = Y[:, evidence.site]
+        squares = (predicted - evidence.values) ** 2
+        squares *= ~unknowns.revision.wild & (evidence.side * (predicted - evidence.values) <= 0)
+        noise = unknowns.stated_noise_at(predicted)  # a row for each run, as a proportional noise follows its outputs
         for k, form in zip(evidence.estimated, unknowns.revision.variants[0]):
             rows = np.isnan(evidence.noise) & (evidence.output == k)
-            sizes = np.maximum(form.sizes(unknowns.revision.fitted[rows]), 0.03)
+            constant, relative = form.parts(unknowns.revision.fitted[rows])
+            sizes = np.maximum(np.sqrt(constant + relative * predicted[:, rows] ** 2), _LEAST_SIZE)
             seen = own[:, rows].any(axis=1)
-            closest = np.min(
-                np.sum((squares * own)[seen][:, rows] / sizes**2, axis=1) / own[seen][:, rows].sum(axis=1),
-                initial=evidence.sizes[k] ** 2,
-            )
-            noise[rows] = sizes * max(np.sqrt(closest), 1e-4 * evidence.sizes[k])
-        precisions = np.bincount(evidence.site, noise**-2, Y.shape[1])
-        chi = np.sum(squares * own / noise**2, axis=1)
-        chi -= np.array([chi[nearest == e].min() for e in nearest])
+            mean_squares = np.sum(((squares * own)[:, rows] / sizes**2)[seen], axis=1) / own[seen][:, rows].sum(axis=1)
+            closest = np.min(mean_squares, initial=evidence.sizes[k] ** 2)
+            noise[:, rows] = sizes * max(np.sqrt(closest), 1e-4 * evidence.sizes[k])
+        chi = np.sum(own * (squares / noise**2 + 2 * np.log(noise)), axis=1)  # −2 log likelihood
+        best = {
+            experiment: np.flatnonzero(nearest == experiment)[chi[nearest == experiment].argmin()]
+            for experiment in set(nearest)
+        }
+        chi -= chi[[best[experiment] for experiment in nearest]]
+        # A reading's noise is that at its experiment's best run, or at the first best one if it has none.
+        rows = np.array([best.get(experiment, min(best.values())) for experiment in unknowns.experiments])
+        precisions = np.bincount(evidence.site, noise[rows, np.arange(len(rows))] ** -2, Y.shape[1])
         # Where experiments differ by more than noise, a run that misses one may well suit another.
         return (precisions + 1e-300) ** -0.5, np.sqrt(chi) * (
             not (unknowns.others or unknowns.scatter or unknowns.discrepancy)
         )
 
+    def _screened(self, rows: Array) -> Array:
+        """The sound ones among these rows."""
+        X = self.X[rows]
+        trusted = np.array([tuple(x) in self.trusted for x in X])
+        numbers = as_numbers(Runs(self.unknowns.inputs.columns.one_hot(X), self.Y[rows], trusted=trusted))
+        suspects = suspect_rows(numbers)
+        self.suspects = rows[suspects]
+        self.unsettled = rows[unsettled_rows(numbers, suspects)]
+        return np.delete(rows, suspects)
+
+    def follow_ups(self, candidates: Array) -> Array:
+        """Runs next to the unsettled suspects that matter: they fit well, or lie among the ``candidates``."""
+        inputs = self.unknowns.inputs
+        if not len(self.unsettled):
+            return self.X[:0]
+        rows = np.flatnonzero(np.isfinite(self.Y).all(axis=1))
+        points = inputs.columns.one_hot(self.X)
+        sound = np.setdiff1d(rows, self.suspects)
+        distances = np.full(len(self.X), np.inf)
+        distances[rows] = self._distances(self.X[rows], self.unknowns.evidence.compared(self.Y[rows])[0])[1]
+        fit_well = distances[self.unsettled] <= np.quantile(distances[sound], _ELITE)
+        candidates = inputs.columns.one_hot(candidates)
+        regions = (Region.around(points[[row]], points[sound]) for row in self.unsettled)
+        are_near = np.array([region.holds(candidates).mean() > _NOTABLE_MASS for region in regions])
+        runs = Runs(self.X[sound], self.Y[sound]).encoded(inputs.columns, inputs)
+        return inputs.columns.from_one_hot(
+            follow_ups(runs, points[self.unsettled[fit_well | are_near]], points, self.rng)
+        )
+
     def likelihood(self) -> Likelihood:
         good = np.flatnonzero(np.isfinite(self.Y).all(axis=1))
         good = good[first_occurrences(np.hstack([self.X, self.Y])[good])]  # replicates that differ show the noise
-        self.suspects = good[:0]
+        self.suspects = self.unsettled = good[:0]
         # A surrogate in the simulator's place has screened its own runs.
         if self.errors is None and not self.local and len(good):
-            wild = suspect_rows(as_numbers(Runs(self.unknowns.inputs.columns.one_hot(self.X[good]), self.Y[good])))
-            self.suspects, good = good[wild], np.delete(good, wild)
+            good = self._screened(good)
         if len(good) < len(self.unknowns.parameters) + 3:
             raise StudyError(
                 f"only {len(good)} of {len(self.Y)} runs succeeded, which is too few to calibrate on. Add runs."
             )
-        X, Y = self.X[good], self.Y[good]
-        errors = self.errors(X) if self.errors else np.zeros((len(X), 0, Y.shape[1]))
-        runs = Runs(X, Y, gradients=self.gradients(X) if self.gradients else None)
+        X = self.X[good]
+        Y, slopes = self.unknowns.evidence.compared(self.Y[good])
+        errors = self.errors(X) * slopes[:, None] if self.errors else np.zeros((len(X), 0, Y.shape[1]))
+        gradients = self.gradients(X) if self.gradients else None
+        runs = Runs(X, Y, gradients=None if gradients is None else gradients * slopes[:, None])
         runs = runs.encoded(self.unknowns.inputs.columns, None)
         noise, distances = self._distances(X, Y)
         self.emulator = Emulator.fitted(runs.X, Y, noise, distances, errors, self.emulator, self.local, runs.gradients)
@@ -149,7 +198,9 @@ class Inference:
         place = np.where(
             np.isnan(evidence.positions[evidence.site]), evidence.experiment + 1, evidence.positions[evidence.site]
         )
-        table = np.column_stack([place, evidence.experiment, evidence.values, noise, low, residuals.fitted, high])
+        measured, low, fitted, high = evidence.as_measured(np.array([evidence.values, low, residuals.fitted, high]))
+        deviations = noise * fitted if evidence.noise_law == LOGNORMAL else noise
+        table = np.column_stack([place, evidence.experiment, measured, deviations, low, fitted, high])
         chi_square = min(terms.gaussian()[0].min() for terms in likelihood.at(U[:1000]).variants)
         notes = residuals.notes()
         if not has_code(notes, "model_mismatch"):
@@ -159,8 +210,13 @@ class Inference:
         notes += scatter_notes(likelihood, U[0], noise) + law_notes(misplaced)
         grid = np.array([inputs[name].at_normal(np.linspace(-2.9, 2.9, 100)) for name in names])
         kinds = np.where(unknowns.revision.wild, WILD, evidence.side)
+        parameters = dict(zip(names, _figures(values, sample.masses)))
+        if len(self.unsettled):
+            other = self._parameters_if_suspects_are_true()
+            parameters = spanning(parameters, other)
+            notes.append(self._unsettled_note(other))
         return Calibration(
-            parameters=dict(zip(names, _figures(values, sample.masses))),
+            parameters=parameters,
             std=dict(zip(names, stds.tolist())),
             emulator_share=dict(zip(names, shares.tolist())),
             noise=residuals.noise_figures(),
@@ -177,6 +233,21 @@ class Inference:
             warnings=notes,
         )
 
+    def _parameters_if_suspects_are_true(self) -> dict[str, Estimate]:
+        other = copy(self)
+        other.trusted = self.trusted | {tuple(x) for x in self.X[self.unsettled]}
+        other.emulator = None
+        sample = tempered(other.likelihood(), self.unknowns.size, _DRAWS // 4, self.rng)
+        return dict(zip(self.unknowns.parameters, _figures(self.unknowns.values(sample.U), sample.masses)))
+
+    def _named(self, rows: Array) -> list[str]:
+        return [f"the run at {in_words(self.unknowns.inputs.point(x))}" for x in self.X[rows].tolist()]
+
+    def _unsettled_note(self, other: dict[str, Estimate]) -> Note:
+        listed = ", ".join(self._named(self.unsettled[:12]))
+        means = in_words({name: figure.estimate for name, figure in other.items()})
+        return catalogue.SUSPECTS_IN_CALIBRATION(count=len(self.unsettled), listed=listed, other=means)
+
     def _run_notes(self, shares: Array, U: Array) -> list[Note]:
         notes, crashed = [], int(np.isnan(self.Y).any(axis=1).sum())
         unknowns, (low, high) = self.unknowns, trusted_box(self.X)
@@ -189,9 +260,8 @@ class Inference:
             notes.append(catalogue.EMULATOR_ERROR(percent=100 * shares.max()))
         if self.local:
             notes.append(catalogue.LOCAL_POSTERIOR())
-        if len(self.suspects):
-            points = (in_words(unknowns.inputs.point(x)) for x in self.X[self.suspects].tolist())
-            notes += suspect_notes([f"the run at {point}" for point in points], np.zeros(len(self.suspects), bool))
+        glitches = np.setdiff1d(self.suspects, self.unsettled)
+        notes += suspect_notes(self._named(glitches), np.zeros(len(glitches), bool))
         if crashed:
             notes.append(catalogue.CRASHES_IN_CALIBRATION(crashed=crashed, total=len(self.Y)))
         return notes
@@ -247,13 +317,18 @@ class _Buyer:
         # While the emulator's error is above the noise, the residuals show that error and not the noise's form.
         if unknowns.scatter or np.median(self.variances) < 1:
             self.unsettled = self.inference.revise(self.likelihood, self.U)
+        self.follow_ups = self.inference.follow_ups(self.X)
 
     def is_done(self) -> bool:
+        if len(self.follow_ups):
+            return False
         if self.posterior and self.nearly_exact and self.variances.max() < 30 * _EXACT and not self.unsettled:
             self.inference.final = self.likelihood, self.posterior
         return self.inference.final is not None
 
     def choose(self, left: int) -> Array:
+        if len(self.follow_ups):
+            return self.follow_ups[:left]
         emulator = self.likelihood.emulator
         if emulator.region and np.median(self.variances) > 1:
             return self._downhill(min(self.size, left))

@@ -13,7 +13,9 @@ from scipy import linalg, special
 
 from ...core.numeric import Array
 from .emulator import Emulator
+from .evidence import STUDENT
 from .noise import Form, Series, log_prior
+from .reweighting import Readings
 from .unknowns import Unknowns
 
 _WALL = 10.0  # in log likelihood, one deviation outside a trust region
@@ -71,6 +73,9 @@ class _Variant:
     sizes: Array
     grams: dict[int, Array]  # by experiment: of the readings with a stated noise, then of each other output's
     floors: Array  # for each of those outputs, the variance of what the emulator's modes leave out
+    reweighted: dict[int, Readings]  # by experiment: those that the Gram matrices leave out, as their weights move
+    pilots: dict[int, Array]  # for those experiments, as ``grams`` with all their readings at fixed weights
+    counts: Array  # of each other output's readings in the Gram matrices
 
 
 class Likelihood:
@@ -81,7 +86,6 @@ class Likelihood:
         self.rest = emulator.rest[evidence.site] * (not exact)
         known = np.isfinite(evidence.noise)
         self.groups = np.array([known, *(~known & (evidence.output == k) for k in evidence.estimated)])
-        self.counts = (self.groups[1:] & unknowns.used).sum(axis=1)
         self.experiments = np.unique(unknowns.experiments).tolist()
         self.variants = [self._variant(forms) for forms in unknowns.revision.variants]
         priors = np.array([sum(map(log_prior, forms)) for forms in unknowns.revision.variants], float)
@@ -92,7 +96,12 @@ class Likelihood:
         W = np.column_stack(
             [emulator.shapes.T[evidence.site], self.basis, evidence.values - emulator.centre[evidence.site]]
         )
-        sizes, floors = np.hypot(unknowns.stated_noise, self.rest), []
+        sizes = np.hypot(unknowns.stated_noise, self.rest)
+        # Each reading's variance is constant + relative × prediction², times that of its group.
+        constant = np.maximum(evidence.noise, 1e-6 * evidence.sizes[evidence.output]) ** 2 + self.rest**2
+        relative = evidence.relative**2
+        correlations = np.full(len(sizes), evidence.correlation or 0.0)
+        floors = []
         stated = np.flatnonzero(self.groups[0] & unknowns.used)
         W[stated] = self.whitened_as_stated(W[stated], stated)
         for form, group in zip(forms, self.groups[1:]):
@@ -103,11 +112,35 @@ class Likelihood:
             typical = np.exp(np.mean(np.log(scales)))
             W[rows], sizes[group] = W[rows] * typical, sizes[group] / typical
             floors.append(np.mean((self.rest[rows] * typical / scales) ** 2))
-        grams = {
-            e: np.array([W[rows].T @ W[rows] for rows in self.groups & unknowns.used & (unknowns.experiments == e)])
-            for e in self.experiments
-        }
-        return _Variant(sizes, grams, np.array(floors))
+            constant[group], relative[group] = np.divide(form.parts(unknowns.revision.fitted[group]), typical**2)
+            correlations[group] = form.correlation
+        # An output's readings stay together, since each may be correlated with the one before.
+        moves = np.isin(evidence.output, evidence.output[relative > 0]) | (evidence.noise_law == STUDENT)
+        grams, reweighted, pilots = {}, {}, {}
+        for experiment in self.experiments:
+            own = unknowns.used & (unknowns.experiments == experiment)
+            grams[experiment] = np.array([W[rows].T @ W[rows] for rows in self.groups & own & ~moves])
+            if len(rows := np.flatnonzero(own & moves)):
+                reweighted[experiment] = self._readings(rows, constant, relative, correlations)
+                pilots[experiment] = np.array([W[rows].T @ W[rows] for rows in self.groups & own])
+        fixed_counts = (self.groups[1:] & unknowns.used & ~moves).sum(axis=1)
+        return _Variant(sizes, grams, np.array(floors), reweighted, pilots, fixed_counts)
+
+    def _readings(self, rows: Array, constant: Array, relative: Array, correlations: Array) -> Readings:
+        evidence = self.unknowns.evidence
+        sites = evidence.site[rows]
+        series = Series.of(evidence, rows)
+        return Readings(
+            values=evidence.values[rows],
+            centre=self.emulator.centre[sites],
+            columns=np.column_stack([self.emulator.shapes.T[sites], self.basis[rows]]),
+            constant=constant[rows],
+            relative=relative[rows],
+            group=self.groups[:, rows].argmax(axis=0),
+            previous=series.previous,
+            memory=correlations[rows] ** series.gaps,
+            heavy_tailed=evidence.noise_law == STUDENT,
+        )
 
     def whitened_as_stated(self, A: Array, rows: Array) -> Array:
         """``A`` has a row for each of these readings."""
@@ -204,15 +237,19 @@ class Likelihood:
         for k, variant in enumerate(self.variants):
             variances = unknowns.noises(U) ** 2 + variant.floors
             precisions, grams = np.column_stack([np.ones(len(U)), 1 / variances]), []
+            determinant = np.log(variances) @ variant.counts
             for experiment, parts in variant.grams.items():
                 mean, T[:, :K, :K] = codes[experiment]
                 T[:, :K, -1] = -mean
-                gram = np.tensordot(precisions, parts, 1) if len(parts) > 1 else parts
-                grams.append(T.transpose(0, 2, 1) @ gram @ T)
-                rounding = 1e-13 * (np.einsum("nii->ni", gram)[:, None] @ T**2)[:, 0]
-                np.einsum("nii->ni", grams[-1])[:] += rounding
+                grams.append(_projected(parts, precisions, T))
+                if experiment in variant.reweighted:
+                    pilot = _projected(variant.pilots[experiment], precisions, T)
+                    readings = variant.reweighted[experiment]
+                    more, logs = readings.gram(-T[:, :-1, -1], T[:, :-1, :-1], 1 / precisions, pilot)
+                    grams[-1] += more
+                    determinant = determinant + logs
             noise = self.noise_of(U, k)[:, censored] ** 2 if len(censored) else margins
-            found.append(Terms(grams, K, np.log(variances) @ self.counts, margins, noise, model_variances))
+            found.append(Terms(grams, K, determinant, margins, noise, model_variances))
         region = self.emulator.region
         outside = region.excess(unknowns.inputs.columns.one_hot(unknowns.points(U, 0))) if region else 0.0
         return Misfit(found, self.log_priors, _WALL * outside**2)
@@ -255,3 +292,12 @@ class Likelihood:
             codes = mean + np.einsum("nij,nj->ni", root, rng.standard_normal(mean.shape))
             found[:, rows] = (self.emulator.centre + codes @ self.emulator.shapes)[:, unknowns.evidence.site[rows]]
         return found
+
+
+def _projected(parts: Array, precisions: Array, T: Array) -> Array:
+    """Tᵀ G T at each point, where G is the sum of the groups' Gram matrices ``parts`` times their ``precisions``."""
+    gram = np.tensordot(precisions, parts, 1) if len(parts) > 1 else parts
+    projected = T.transpose(0, 2, 1) @ gram @ T
+    rounding = 1e-13 * (np.einsum("nii->ni", gram)[:, None] @ T**2)[:, 0]
+    np.einsum("nii->ni", projected)[:] += rounding
+    return projected

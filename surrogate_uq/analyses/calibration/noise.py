@@ -4,23 +4,28 @@ Forms are compared by their restricted likelihood, on the residuals of a model t
 The likely ones are then averaged over in the full likelihood.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 from ...core.numeric import Array
-from .evidence import Evidence
+from .evidence import LOGNORMAL, STUDENT, Evidence
 
 # Each value of an aspect, with its prior probability. The plain value has more than half, so that it takes evidence to
 # leave it. The first is the share of a typical reading's variance that is constant.
 _CONSTANT_SHARES = {1.0: 0.6, 0.3: 0.08, 0.03: 0.08, 1e-3: 0.08, 1e-6: 0.16}
 _CORRELATIONS = {0.0: 0.6} | dict.fromkeys((0.3, 0.5, 0.67, 0.79, 0.87, 0.92, 0.955, 0.98), 0.05)
 _WILD_ODDS = 0.005  # that a set of sound readings has one taken for wild
+_ONE_SIDED = 0.01  # the p-value of a sign test
+_HEAVY_TAILED = 0.001  # and of Anscombe and Glynn's test of kurtosis
+_LEAST_FOR_KURTOSIS = 20  # readings, which that test needs
 _MOST_WILD = 0.1  # of the readings
 _LEAST_FREEDOM = 8  # residuals, for anything to be said of their form
-_MOST_VARIANTS, _LEAST_LIKELY = 5, 0.04
+MOST_VARIANTS = 5
+LEAST_LIKELY = 0.04  # of the likeliest variant's probability
 
 
 @dataclass(frozen=True)
@@ -30,14 +35,21 @@ class Form:
 
     def sizes(self, fitted: Array) -> Array:
         """Each reading's deviation, over a typical one's."""
-        relative = fitted**2 / (np.mean(fitted**2) or 1)
-        return np.sqrt(self.constant_share + (1 - self.constant_share) * relative)
+        constant, relative = self.parts(fitted)
+        return np.sqrt(constant + relative * fitted**2)
+
+    def parts(self, fitted: Array) -> tuple[float, float]:
+        """The a and b of a reading's variance a + b × value², over a typical reading's."""
+        return self.constant_share, (1 - self.constant_share) / float(np.mean(fitted**2) or 1)
 
     def describe(self, std: float, fitted: Array) -> str:
         level = float(np.sqrt(np.mean(fitted**2)))
         constant, share = std * np.sqrt(self.constant_share), std * np.sqrt(1 - self.constant_share) / (level or 1)
         parts = [f"{constant:.2g}"] * (self.constant_share > 1e-5) + [f"{100 * share:.2g} % of the value"] * bool(share)
         return " and ".join(parts) + f", with a correlation of {self.correlation:.2g}" * bool(self.correlation)
+
+
+Variant = tuple[Form, ...]  # a form for each output whose noise is unknown
 
 
 @dataclass(frozen=True)
@@ -73,10 +85,18 @@ class Verdict:
     probabilities: dict[Form, float]
     wild: Array
     std: float  # of a typical reading, under the likeliest form
+    misfits: Array  # rows that are as far off as wild readings, but in a way that shows the model to be at fault
 
     @property
     def form(self) -> Form:
         return max(self.probabilities, key=self.probabilities.__getitem__)
+
+
+class _Score(NamedTuple):
+    value: float  # the restricted log likelihood
+    std: float
+    gains: Array  # what leaving each reading out would add to the value
+    innovations: Array  # of the readings that are not left out
 
 
 def log_prior(form: Form) -> float:
@@ -97,10 +117,10 @@ def judged(
     correlations = (
         [correlation] if correlation is not None else _CORRELATIONS if np.isfinite(series.gaps).any() else [0.0]
     )
-    forms = [Form(*pair) for pair in product(_CONSTANT_SHARES, correlations)]
+    shares = [1.0] if evidence.noise_law == LOGNORMAL else _CONSTANT_SHARES
+    forms = [Form(*pair) for pair in product(shares, correlations)]
 
-    def score(form: Form, wild: list[int]) -> tuple[float, float, Array]:
-        """The restricted log likelihood, the deviation, and what leaving each reading out would add to the first."""
+    def score(form: Form, wild: list[int]) -> _Score:
         sizes, shifts = form.sizes(fitted[rows]), np.zeros((len(rows), len(wild)))
         shifts[wild, range(len(wild))] = 1
         A, scales = series.whitened(np.column_stack([directions, shifts, residuals]), sizes, form.correlation)
@@ -118,31 +138,75 @@ def judged(
         gains = -count / 2 * np.log1p(-np.minimum(products[:, -1] ** 2 / free / squares, 1 - 1e-12))
         std = np.sqrt(squares / count)
         value = -np.log(scales).sum() - np.log(np.abs(R.diagonal()) + 1e-300).sum() - count * (np.log(std) + 0.5)
-        return float(value), float(std), gains
+        return _Score(float(value), float(std), gains, np.delete(left, wild))
 
     # Bonferroni's bound on the largest of the readings' own χ² gives the least gain that counts.
     price, span = special.ndtri(_WILD_ODDS / 2 / len(rows)) ** 2 / 2, np.ptp(evidence.values[rows]) or 1.0
 
-    def with_wild(form: Form) -> tuple[float, list[int]]:
+    def with_wild(form: Form) -> tuple[float, list[int], Array]:
         wild: list[int] = []
-        value, _, gains = score(form, wild)
-        while gains.max() > price and len(wild) < _MOST_WILD * len(rows) and freedom - len(wild) > _LEAST_FREEDOM:
-            wild.append(int(gains.argmax()))
-            value, _, gains = score(form, wild)
+        found = score(form, wild)
+        most = min(_MOST_WILD * len(rows), freedom - _LEAST_FREEDOM)
+        while found.gains.max() > price and len(wild) < most:
+            wild.append(int(found.gains.argmax()))
+            found = score(form, wild)
         # A wild reading may be anywhere in the readings' range, and one in a hundred is.
-        return value + log_prior(form) + len(wild) * np.log(0.01 * np.sqrt(2 * np.pi) / span), wild
+        value = found.value + log_prior(form) + len(wild) * np.log(0.01 * np.sqrt(2 * np.pi) / span)
+        return value, wild, found.innovations
 
-    wild = max(map(with_wild, forms), key=lambda pair: pair[0])[1]
-    scores, stds = np.transpose([score(form, wild)[:2] for form in forms])
+    _, outliers, others = max(map(with_wild, forms), key=lambda found: found[0])
+    far_off = np.array(sorted(outliers), int)
+    misfit = _show_model_error(far_off, np.sign(residuals), series) | _are_heavy_tailed(others)
+    if evidence.noise_law == STUDENT:  # it keeps every reading, but those far off would mislead the choice of form
+        ignored, wild = far_off, far_off[:0]
+    else:
+        ignored = wild = far_off[~misfit & (not evidence.keep_wild)]
+    scores, stds = np.transpose([score(form, ignored.tolist())[:2] for form in forms])
     probabilities = special.softmax(scores + list(map(log_prior, forms)))
-    return Verdict(dict(zip(forms, probabilities.tolist())), rows[sorted(wild)], float(stds[probabilities.argmax()]))
+    std = float(stds[probabilities.argmax()])
+    return Verdict(dict(zip(forms, probabilities.tolist())), rows[wild], std, rows[far_off[misfit]])
 
 
-def likely_variants(verdicts: list[Verdict | None], correlation: float) -> list[tuple[Form, ...]]:
+def _are_heavy_tailed(innovations: Array) -> bool:
+    """If they still are without the farthest readings, those were only the end of a tail, and no slips."""
+    if len(innovations) < _LEAST_FOR_KURTOSIS:
+        return False
+    return bool(stats.kurtosistest(innovations, alternative="greater").pvalue < _HEAVY_TAILED)
+
+
+def _show_model_error(far_off: Array, signs: Array, series: Series) -> Array:
+    """Which of the readings that are ``far_off`` are no slips of the instrument.
+
+    Slips fall on either side, and singly. So all are kept if they are too one-sided for chance, and otherwise those
+    that follow each other on one side of a curve.
+    """
+    if len(far_off) and stats.binomtest(int(np.sum(signs[far_off] > 0)), len(far_off)).pvalue < _ONE_SIDED:
+        return np.ones(len(far_off), bool)
+    sides = np.zeros(len(signs))
+    sides[far_off] = signs[far_off]
+    previous = series.previous
+    follows = np.isfinite(series.gaps) & (sides != 0) & (sides == sides[previous])
+    thirds = np.flatnonzero(follows & follows[previous])  # two in a row may be chance
+    return np.isin(far_off, [thirds, previous[thirds], previous[previous[thirds]]])
+
+
+def likely_variants(verdicts: list[Verdict | None], correlation: float) -> list[Variant]:
     """The likeliest combinations of one form for each output, the best first."""
-    variants: list[tuple[tuple[Form, ...], float]] = [((), 1.0)]
+    variants: list[tuple[Variant, float]] = [((), 1.0)]
     for verdict in verdicts:
         options = verdict.probabilities if verdict else {Form(1.0, correlation): 1.0}
         grown = [((*forms, form), p * own) for forms, p in variants for form, own in options.items()]
-        variants = sorted(grown, key=lambda pair: -pair[1])[:_MOST_VARIANTS]
-    return [forms for forms, p in variants if p >= _LEAST_LIKELY * variants[0][1]]
+        variants = sorted(grown, key=lambda pair: -pair[1])[:MOST_VARIANTS]
+    return [forms for forms, p in variants if p >= LEAST_LIKELY * variants[0][1]]
+
+
+def adjacent_variants(forms: Variant) -> list[Variant]:
+    """Those in which one output's proportional noise has the next larger or smaller constant share."""
+    shares = list(_CONSTANT_SHARES)
+    variants = []
+    for k, form in enumerate(forms):
+        place = shares.index(form.constant_share)
+        if form.constant_share < 1:
+            for share in [shares[place - 1], *shares[place + 1 : place + 2]]:
+                variants.append((*forms[:k], replace(form, constant_share=share), *forms[k + 1 :]))
+    return variants

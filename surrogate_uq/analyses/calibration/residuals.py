@@ -1,6 +1,6 @@
 """What the residuals say once the posterior is known: of the noise, and of each experiment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from ...core import catalogue
 from ...core.notes import Note
 from ...core.numeric import Array
 from ...core.results import Estimate
+from .evidence import LOGNORMAL, NORMAL, STUDENT
 from .likelihood import Likelihood
 from .noise import Form, Series
 from .revision import fit_and_directions, verdict_on
@@ -79,7 +80,14 @@ class Residuals:
                 "constant": figure.estimate * form.constant_share**0.5,
                 "proportional": figure.estimate * (1 - form.constant_share) ** 0.5 / level,
                 "correlation": float(self.shares @ [one.correlation for one in forms]),
+                "law": unknowns.evidence.noise_law,
             }
+            if unknowns.evidence.noise_law == LOGNORMAL:
+                share = float(np.sqrt(np.expm1(figure.estimate**2)))
+                words = replace(form, constant_share=0.0).describe(share, np.ones(1))
+                found[name] |= {"description": f"log-normal, {words}", "constant": 0.0, "proportional": share}
+            elif unknowns.evidence.noise_law == STUDENT:
+                found[name]["description"] = f"heavy-tailed, {found[name]['description']}"
         return found
 
     def _whitened(self, A: Array, rows: Array) -> Array:
@@ -134,13 +142,13 @@ class Residuals:
                 "output": evidence.names[evidence.output[row]],
                 "experiment": evidence.label(evidence.experiment[row]),
                 "position": None if np.isnan(position := evidence.positions[evidence.site[row]]) else float(position),
-                "value": float(evidence.values[row]),
+                "value": float(evidence.as_measured(evidence.values[row])),
             }
             for row in np.flatnonzero(self.likelihood.unknowns.revision.wild)
         ]
 
     def notes(self) -> list[Note]:
-        notes = [*self._on_long_correlations(), *self._on_stated_noise(), *self._on_experiments()]
+        notes = [*self._on_misfits(), *self._on_long_correlations(), *self._on_stated_noise(), *self._on_experiments()]
         if wild := self.wild_readings():
             listed = ", ".join(
                 f"{one['value']:.6g} ({one['output']}, experiment {one['experiment']}"
@@ -149,6 +157,37 @@ class Residuals:
                 for one in wild[:12]
             )
             notes.append(catalogue.WILD_MEASUREMENTS(count=len(wild), listed=listed))
+        return notes + self._on_extremes_left_out()
+
+    def _on_extremes_left_out(self) -> list[Note]:
+        """A wild reading that is beyond all the others may be the very event that the study is about."""
+        evidence = self.likelihood.unknowns.evidence
+        wild = self.likelihood.unknowns.revision.wild
+        notes = []
+        for k, name in enumerate(evidence.names):
+            dropped = evidence.values[wild & (evidence.output == k)]
+            kept = evidence.values[~wild & (evidence.output == k)]
+            if len(dropped) and len(extremes := dropped[(dropped > kept.max()) | (dropped < kept.min())]):
+                farthest = evidence.as_measured(extremes[np.abs(extremes - np.median(kept)).argmax()])
+                notes.append(catalogue.EXTREMES_LEFT_OUT(count=len(extremes), name=name, farthest=farthest))
+        return notes
+
+    def _on_misfits(self) -> list[Note]:
+        unknowns = self.likelihood.unknowns
+        evidence = unknowns.evidence
+        notes = []
+        for k, rows in zip(evidence.estimated, self.likelihood.groups[1:]):
+            verdict = verdict_on(unknowns, rows, self.fitted, self.directions)
+            if verdict is None or not len(verdict.misfits):
+                continue
+            above = int(np.sum(evidence.values[verdict.misfits] > self.fitted[verdict.misfits]))
+            below = len(verdict.misfits) - above
+            cure = ""
+            if evidence.noise_law == NORMAL:
+                cure = (
+                    ' The noise is then hardly normal: compare the posterior with noise_law "student" or "lognormal".'
+                )
+            notes.append(catalogue.ONE_SIDED_MISFITS(name=evidence.names[k], above=above, below=below, cure=cure))
         return notes
 
     def _on_long_correlations(self) -> list[Note]:
@@ -162,6 +201,8 @@ class Residuals:
 
     def _on_stated_noise(self) -> list[Note]:
         unknowns, evidence, notes = self.likelihood.unknowns, self.likelihood.unknowns.evidence, []
+        if evidence.noise_law == STUDENT:  # these tests are of normal noise
+            return []
         for k, name in enumerate(evidence.names):
             own = self.likelihood.groups[0] & (evidence.output == k) & unknowns.used
             verdict = verdict_on(unknowns, own, self.fitted, self.directions)

@@ -6,16 +6,16 @@ They are revised in turn with the posterior, until neither moves.
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from ...core.numeric import Array
 from .likelihood import Likelihood
-from .noise import Verdict, judged, likely_variants
+from .noise import LEAST_LIKELY, MOST_VARIANTS, Variant, Verdict, adjacent_variants, judged, likely_variants
 from .unknowns import Revision, Unknowns
 
 _DRAWS = 200
 _TRIALS, _NARROWINGS = 128, 5  # of the search for a specimen's values
-_MOVED = 0.05  # of a fitted value, or of the specimens' deviation
+_MOVED = 0.05  # of the specimens' deviation
 
 
 def needs_revising(unknowns: Unknowns) -> bool:
@@ -55,14 +55,33 @@ def revised(likelihood: Likelihood, U: Array, rng: np.random.Generator) -> tuple
     unknown = (np.isnan(evidence.noise) & (evidence.output == k) for k in evidence.estimated)
     verdicts = [verdict_on(unknowns, rows, fitted, directions) for rows in unknown]
     wild = np.isin(np.arange(len(fitted)), [row for verdict in verdicts if verdict for row in verdict.wild])
-    now = Revision(fitted, likely_variants(verdicts, evidence.correlation or 0.0), wild, anchors)
-    changed = not np.array_equal(wild, earlier.wild) or now.variants[0] not in earlier.variants
-    changed |= earlier.variants[0] not in now.variants or len(now.variants) > len(earlier.variants) + 1
-    if evidence.relative.any() or any(form.constant_share < 1 for form in now.variants[0]):
-        changed |= bool(np.quantile(np.abs(fitted - earlier.fitted) / (np.abs(fitted) + 1e-300), 0.9) > _MOVED)
+    changed = not np.array_equal(wild, earlier.wild)
+    variants = likely_variants(verdicts, evidence.correlation or 0.0)
+    if len(variants) < MOST_VARIANTS and not changed and any(form.constant_share < 1 for form in variants[0]):
+        variants = _by_the_full_likelihood(likelihood, U, variants)
+        changed = not set(variants) <= {*earlier.variants, *earlier.rejected}
+    else:
+        changed |= variants[0] not in earlier.variants or earlier.variants[0] not in variants
+        changed |= len(variants) > len(earlier.variants) + 1
+    rejected = frozenset({*earlier.rejected, *earlier.variants} - set(variants))
+    now = Revision(fitted, variants, wild, anchors, rejected if np.array_equal(wild, earlier.wild) else frozenset())
     if unknowns.scatter:
         changed |= bool(np.any(np.std(anchors - earlier.anchors, axis=0) > _MOVED * unknowns.spreads(U).mean(axis=0)))
     return replace(unknowns, revised=now), changed
+
+
+def _by_the_full_likelihood(likelihood: Likelihood, U: Array, proposed: list[Variant]) -> list[Variant]:
+    """The variants to go on with, where the residuals single out a few with proportional noise.
+
+    They were judged with each reading's noise held at the present fit, though it moves with the fit. So the variants
+    that the posterior draws ``U`` favour stay, and the best one's neighbours get their turn beside the ``proposed``.
+    """
+    earlier = likelihood.unknowns.revision
+    shares = special.softmax(likelihood.at(U[:_DRAWS]).of_each(), axis=0).mean(axis=1)
+    favoured = [earlier.variants[k] for k in np.argsort(-shares) if shares[k] >= LEAST_LIKELY * shares.max()]
+    offered = [*proposed, *adjacent_variants(favoured[0])]
+    untried = [variant for variant in offered if variant not in {*earlier.variants, *earlier.rejected}]
+    return list(dict.fromkeys([favoured[0], *untried[: MOST_VARIANTS - 2], *favoured]))[:MOST_VARIANTS]
 
 
 def _specimens(likelihood: Likelihood, U: Array, rng: np.random.Generator) -> Array:

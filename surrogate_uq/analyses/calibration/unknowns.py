@@ -14,7 +14,7 @@ from ...core.streams import normal_stream
 from ...inputs.joint import Inputs
 from ...inputs.laws.law import Law
 from .evidence import Evidence
-from .noise import Form
+from .noise import Form, Variant
 
 # The priors of an unknown noise and of the discrepancy are log-normal: the median over the data's size, and the spread.
 _NOISE_PRIOR, _DISCREPANCY_PRIOR = (0.03, 2.5), (0.1, 1.2)
@@ -25,9 +25,10 @@ _MOST_NODES, _MOST_LEVELS = 64, 16
 @dataclass(frozen=True)
 class Revision:
     fitted: Array  # each reading's value by the model, to which a noise may be proportional
-    variants: list[tuple[Form, ...]]  # of the noise, each with a form for every output whose noise is unknown
+    variants: list[Variant]  # of the noise
     wild: Array  # whether each reading is left out
     anchors: Array  # (experiments, scattered parameters): each specimen's own values
+    rejected: frozenset[Variant] = frozenset()  # the variants that were tried before, with these wild readings
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,11 @@ class Unknowns:
 
     @cached_property
     def stated_noise(self) -> Array:
+        return self.stated_noise_at(self.revision.fitted)
+
+    def stated_noise_at(self, predicted: Array) -> Array:
         evidence = self.evidence
-        noise = np.hypot(evidence.noise, evidence.relative * self.revision.fitted)
+        noise = np.hypot(evidence.noise, evidence.relative * predicted)
         return np.where(evidence.relative > 0, np.maximum(noise, 1e-6 * evidence.sizes[evidence.output]), noise)
 
     @cached_property

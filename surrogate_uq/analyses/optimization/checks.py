@@ -39,8 +39,7 @@ class _MarginAtDesign(GivenLimitState):
         return self.constraint.margins(self._points(U)) - self.shift
 
     def mean_std(self, U: Array) -> tuple[Array, Array]:
-        mean, std = self.constraint.mean_std(self._points(U), with_noise=True)
-        return mean - self.shift, std
+        return self.constraint.with_noise(self._points(U), self.shift)
 
     def may_crash(self, U: Array) -> Array:
         return self.constraint.may_crash(self._points(U))

@@ -17,6 +17,7 @@ from ...surrogates.common.regions import Region, crash_region
 from ...surrogates.kriging.process import GaussianProcess
 from ..failure.limit_state.posterior import LimitState
 from ..failure.problem import Event, Problem
+from .noise import NoiseLaw
 from .space import Space
 
 _STEPS, _DIFFERENCE, _KEPT = 6, 0.3, 0.3  # of the search on a sphere: its steps, their probe, and their damping
@@ -61,12 +62,14 @@ class Constraint:
         self.problems = [Problem(None, space.inputs.varying, e.threshold, e.side, 0) for e in requirement.events]
         self.parts: list[LimitState] = []
         self._crashes: Region | None = None
+        self._noises: list[tuple[GaussianProcess, NoiseLaw]] = []  # those worked out since the last runs came
 
     def learn(self, X: Array, Y: Array, doubt: Callable[["Constraint"], float] | None) -> None:
         """``X`` and ``Y`` are all the runs so far. ``doubt`` measures a fit at the present design.
 
         A search picks the form that suits all the runs. It is refused if it is much less sure where the design is.
         """
+        self._noises.clear()
         for problem, event in zip(self.problems, self.requirement.events):
             new = slice(len(problem.y), None)
             if len(X[new]):
@@ -100,12 +103,24 @@ class Constraint:
         inputs = self.space.inputs
         return np.clip(inputs.varying.to_normal(X[:, inputs.random]), -9, 9)
 
-    def _noise(self, part: LimitState) -> float:
-        return part.process.noise if self.stochastic and isinstance(part.process, GaussianProcess) else 0.0
+    def _noise(self, part: LimitState) -> NoiseLaw:
+        process = part.process
+        if not self.stochastic or not isinstance(process, GaussianProcess):
+            return NoiseLaw()
+        if not any(known is process for known, _ in self._noises):
+            self._noises.append((process, NoiseLaw.of(process)))
+        return next(law for known, law in self._noises if known is process)
 
-    def _of_parts(self, X: Array, noise: Array | float) -> Array:
-        X = X[:, self.space.inputs.random]
-        return np.array([part.mean_at(X) + self._noise(part) * noise for part in self.parts])
+    def _of_parts(self, X: Array, scores: Array | float) -> Array:
+        """Each part's margins, with the noise at these normal scores."""
+        rows = []
+        for part in self.parts:
+            margins = part.mean_at(X[:, self.space.inputs.random])
+            if self.stochastic:
+                noise = self._noise(part)
+                margins = margins + noise.std_at(margins) * noise.at_score(scores)
+            rows.append(margins)
+        return np.array(rows)
 
     def deciding(self, margins: Array) -> Array:
         """The row that decides each column."""
@@ -115,15 +130,31 @@ class Constraint:
         margins = self._of_parts(X, noise)
         return margins[self.deciding(margins), np.arange(len(X))]
 
-    def mean_std(self, X: Array, with_noise: bool = False) -> tuple[Array, Array]:
-        U = self._scores(X)
-        means, stds = np.transpose([part.mean_std(U) for part in self.parts], (1, 0, 2))
-        if not with_noise:
-            noises = np.array([[self._noise(part)] for part in self.parts])
-            stds = np.sqrt(np.maximum(stds**2 - noises**2, stds**2 / len(self.problems[0].y)))
-        stds = stds * [[part.overconfidence] for part in self.parts]
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        """The deviation is the surrogate's own, without any noise."""
+        means, stds = self._of_each_part(X)
         picks = self.deciding(means), np.arange(len(X))
         return means[picks], stds[picks]
+
+    def with_noise(self, X: Array, shift: float = 0.0) -> tuple[Array, Array]:
+        """A mean and a deviation for which Φ(−mean / deviation) is the chance of a run's margin under ``shift``."""
+        means, stds = self._of_each_part(X)
+        if self.stochastic:
+            for k, noise in enumerate(map(self._noise, self.parts)):
+                stds[k] = np.hypot(stds[k], noise.std_at(means[k]))
+                means[k] = shift - stds[k] * noise.score_of((shift - means[k]) / stds[k])
+        picks = self.deciding(means), np.arange(len(X))
+        return means[picks] - shift, stds[picks]
+
+    def _of_each_part(self, X: Array) -> tuple[Array, Array]:
+        U = self._scores(X)
+        means, stds = np.transpose([part.mean_std(U) for part in self.parts], (1, 0, 2))
+        for k, part in enumerate(self.parts):
+            if self.stochastic and isinstance(part.process, GaussianProcess):
+                least = stds[k] ** 2 / len(part.problem.y)  # the error of a plain mean
+                stds[k] = np.sqrt(np.maximum(stds[k] ** 2 - part.process.noise**2, least))
+            stds[k] *= part.overconfidence
+        return means, stds
 
     def covariance(self, X: Array) -> Array:
         U, deciding = self._scores(X), self.deciding(self._of_parts(X, 0.0))

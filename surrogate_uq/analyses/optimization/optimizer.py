@@ -296,6 +296,6 @@ class Optimizer:
         X, stakes = self._stakes(constraint, best.design, sample)
         allowance = 1.03 + 2.3 / draws + min(float(stakes.sum()), 1) * (2 + 6 / np.sqrt(draws))
         if self.stochastic:  # each draw's verdict then scatters too
-            p = special.ndtr(-np.divide(*constraint.mean_std(X, with_noise=True)))
+            p = special.ndtr(-np.divide(*constraint.with_noise(X)))
             allowance += 4 * (sample.weights @ np.sqrt(p * (1 - p))) / (sample.weights @ p + 1e-300) / np.sqrt(draws)
         return min(float(allowance), _MOST_ALLOWANCE)

@@ -133,7 +133,14 @@ def described(
         status = UNCHECKED if best.feasible else INFEASIBLE
     else:
         allowed = all(limit(best.design[None])[0] >= -MET for limit in search.limits)
-        status = SAFE if met and allowed else UNCONFIRMED if best.feasible else INFEASIBLE
+        # The surrogates' word alone does not rule every design out: the runs must show that the nearest one fails.
+        missed = any(failure.interval[0] > one.probability for failure, one in zip(failures, requirements))
+        if met and allowed:
+            status = SAFE
+        elif not best.feasible and (missed or not allowed):
+            status = INFEASIBLE
+        else:
+            status = UNCONFIRMED
     notes = [note for failure in failures for note in failure.warnings if note.code != "imprecise_probability"]
     if status == INFEASIBLE:
         notes.append(catalogue.NO_SAFE_DESIGN())

@@ -54,9 +54,10 @@ def _trust(study: StudyResult, output: str) -> list[str]:
         sentences.append(
             f"On runs that it has not seen, the surrogate predicts {grade} (Q² = {q2_text(model.q2_)}{error})."
         )
+    sentences += study.focus_sentences(output)
     if isinstance(distribution := results.get("propagation"), Propagation) and distribution.saving():
         sentences.append(distribution.saving())
-    if model.q2_ < POOR_Q2 and not _rests_on_poor_surrogate(study, output):
+    if model.q2_ < POOR_Q2 and not _rests_on_poor_surrogate(study, output) and output not in study.focused:
         sentences.append("The figures above do not rest on it.")
     if any(failure.method in ("defensive", "two_stage") for failure in results.get("failures", [])):
         sentences.append("The failure probability was checked on the simulator itself.")

@@ -65,6 +65,7 @@ class StudyResult:
     optimum: Optimum | None = None
     calibration: Calibration | None = None
     priors: Inputs | None = None  # when ``inputs`` is the posterior, or the laws at the chosen design
+    focused: dict[str, Fitted] = field(default_factory=dict)  # the surrogates that are of the posterior's region alone
     before: dict[str, dict[str, Any]] = field(default_factory=dict)  # as ``outputs``, under the priors
 
     def each(self, output: str) -> Iterator[tuple[str, Result]]:
@@ -136,7 +137,14 @@ class StudyResult:
             words = f"made of {model.n_modes_} mode{'s' * (model.n_modes_ != 1)}"
         else:
             words = in_brief(model.weights_)
-        return f"The surrogate of {output} is {words}; on runs that it had not seen, Q² = {q2_text(model.q2_)}."
+        text = f"The surrogate of {output} is {words}; on runs that it had not seen, Q² = {q2_text(model.q2_)}."
+        return " ".join([text, *self.focus_sentences(output)])
+
+    def focus_sentences(self, output: str) -> list[str]:
+        if output not in self.focused:
+            return []
+        q2 = q2_text(self.focused[output].q2_)
+        return [f"The figures come from a second surrogate, of the runs near the posterior, where its Q² = {q2}."]
 
     def sentences(self) -> list[str]:
         lines = [f"{self.title}: {self.runs['ok']} runs succeeded, {self.runs['failed']} failed."]
@@ -170,6 +178,8 @@ class StudyResult:
     def _about_surrogate(self, name: str) -> dict[str, Any]:
         model = self.surrogates[name]
         common = {"description": model.description_, "q2": model.q2_, "file": self.surrogate_file(name)}
+        if name in self.focused:
+            common["q2_near_posterior"] = self.focused[name].q2_
         if isinstance(model, FieldSurrogate):
             return {
                 "chosen": "field",

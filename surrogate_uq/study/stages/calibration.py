@@ -32,6 +32,8 @@ class CalibrationSection(TableSection):
     data: str
     parameters: Annotated[list[str], Field(min_length=1)]
     noise: Positive | str | dict[str, Positive | str] | None = None
+    noise_law: str = "normal"
+    keep_wild: bool = False
     correlation: float | None = None
     covariance: list[list[float]] | None = None
     scatter: list[str] = []
@@ -44,6 +46,7 @@ class CalibrationSection(TableSection):
         with located("calibration"):
             evidence, notes = read_evidence(study.path.parent / self.data, self.dialect, study, self.noise)
             evidence = evidence.with_dependence(self.correlation, self.covariance)
+            evidence = evidence.with_noise_law(self.noise_law, self.keep_wild)
             check_unknowns(
                 unknowns := Unknowns(study.inputs, self.parameters, evidence, self.discrepancy, self.scatter)
             )
@@ -113,9 +116,10 @@ class CalibrationSection(TableSection):
             return of_outputs[rows][..., evidence.outputs]
 
         def analysis(simulator: Source | None, runs: tuple[Array, Array], rng: np.random.Generator) -> Calibration:
-            return infer(
-                unknowns, simulator, runs, self.budget, batch, rng, gradients=gradients if only_numbers else None
-            )
+            table = context.runs()
+            trusted = list(table.X[np.isin(table.numbers, list(study.marks.trusted))])
+            known = gradients if only_numbers else None
+            return infer(unknowns, simulator, runs, self.budget, batch, rng, gradients=known, trusted=trusted)
 
         if study.can_run:  # with no budget too: its runs are recorded, so that later ones do not move the posterior
             data = digest(
@@ -131,7 +135,11 @@ class CalibrationSection(TableSection):
                 )
             )
             settings = ["calibration", data, evidence.names, sorted(self.parameters), self.discrepancy, self.budget]
-            further = self.model_dump(include={"correlation", "covariance", "scatter"}, exclude_defaults=True)
+            further = self.model_dump(
+                include={"correlation", "covariance", "scatter", "noise_law", "keep_wild"}, exclude_defaults=True
+            )
+            if study.marks.trusted:
+                further["trusted"] = sorted(study.marks.trusted)
             if further or evidence.side.any() or evidence.relative.any():  # without them, an earlier result stands
                 settings.append(digest(jsonable([further, evidence.side, evidence.relative])))
             result = resumable(context, "calibration", "calibration", settings, analysis, at_sites, batch)

@@ -94,7 +94,7 @@ class SensitivityStage(Stage):
         results: dict[str, Result] = {}
         curve = context.study.outputs.is_curve(output)
         if curve:
-            model = context.surrogates[output]
+            model = context.model(output, "surrogate", self.label)
         if curve and not inputs.independent and not self.groups and self.method != "shapley":
             blocks = {" and ".join(sorted(block)): sorted(block) for block in dependent_blocks(inputs)}
             results["sobol"] = sobol(model, inputs, groups=blocks, n=self.n, rng=rng)

@@ -71,6 +71,10 @@ def _conclusion(
     estimate, error, terms = _estimate(classified, q, rows, failing, floor)
     # Whatever the surrogate says, n draws that all miss a set bound its probability, since q ≥ share · π.
     unseen = min((1 - 0.05 ** (1 / len(rows))) / max(q.share, 1e-300), 1.0)
+    if classified.noisy and q.control.any() and not failing.any() and classified.estimate > 0:
+        # Each draw had only a small chance to fail, so that none did is no news, and the surrogate's estimate stands.
+        high = max(_interval(max(estimate, 0), error)[1], classified.estimate)
+        return _Conclusion(classified.estimate, (0.0, high), error / classified.estimate, terms)
     if not failing.any() and (estimate <= 0 or not q.control.any()):
         return _Conclusion(0.0, (0.0, unseen), np.nan, terms)
     if failing.all() and (classified.estimate == 1 or estimate >= 1):
@@ -202,6 +206,7 @@ def component_shares(state: SystemState, classified: Classification) -> dict[str
 
 def _warnings(problem: Problem, settings: Settings, result: FailureResult, state: State, jumps: int) -> list[Note]:
     notes, estimate, guess = [], result.estimate, result.surrogate_estimate or 0.0
+    low, high = result.interval
     explored = len(problem.y) - problem.spent["sampling"]
     jumps = max(jumps * (not isinstance(state, GivenLimitState)), state.surprises * (result.cv > 0.03))
     if not isinstance(state, GivenLimitState) and len(state.suspects):
@@ -226,7 +231,7 @@ def _warnings(problem: Problem, settings: Settings, result: FailureResult, state
         notes.append(catalogue.NO_DRAW_FAILED(earlier=earlier, guess=guess))
     elif estimate == 1 and result.bracket is None:
         notes.append(catalogue.CERTAIN_FAILURE())
-    elif result.bracket is None and not 0.5 < guess / estimate < 2:
+    elif result.bracket is None and not 0.5 < guess / estimate < 2 and not (problem.noisy and low <= guess <= high):
         notes.append(catalogue.SURROGATE_CONTRADICTED(guess=guess))
     # More draws are no cure for an interval that crashes have made wider still.
     bracketed = result.bracket is not None and np.ptp(result.bracket) > 2 * Z95 * result.cv * estimate
