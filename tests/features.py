@@ -1,7 +1,7 @@
 """Small simulators that have any set of features, with their true answers by plain Monte Carlo in NumPy."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from math import comb
@@ -13,11 +13,6 @@ from scipy.stats import qmc
 import surrogate_uq as uq
 
 FEATURES = ("noise", "jump", "wild", "category", "curve", "coarse", "gradients", "dependent")
-# The warnings that tell a user not to rely on a figure. Those that only describe the output are not among them.
-DOUBTS = {
-    *("poor_surrogate", "few_runs", "uneven_error", "poor_limit_state", "second_failure_mode", "emulator_error"),
-    *("surrogate_contradicted", "upper_bound_only", "no_failing_run", "imprecise_probability", "model_mismatch"),
-}
 T = np.linspace(0, 1, 12)
 LEVELS = ["p", "q", "r"]
 NOISE = 0.25
@@ -144,7 +139,7 @@ class Figure:
     interval: tuple
     truth: float
     slack: float  # the truth's own error
-    codes: frozenset
+    unit: float  # in which its width is judged
 
     @property
     def miss(self):
@@ -154,14 +149,14 @@ class Figure:
         return abs(error) / (reach + self.slack)
 
     @property
-    def doubted(self):
-        return bool(self.codes & DOUBTS)
+    def width(self):
+        return np.ptp(self.interval) / self.unit
 
 
-def _figure(name, found, truth, slack, result):
+def _figure(name, found, truth, slack, unit=1.0):
     """A curve is judged at its last position."""
     estimate, low, high, truth = (float(np.ravel(x)[-1]) for x in (found.estimate, *found.interval, truth))
-    return Figure(name, estimate, (low, high), truth, slack, frozenset(note.code for note in result.warnings))
+    return Figure(name, estimate, (low, high), truth, slack, float(np.ravel(unit)[-1]))
 
 
 def distribution(case, found):
@@ -169,7 +164,7 @@ def distribution(case, found):
     truths = {"mean": Y.mean(axis=0), "std": Y.std(axis=0), "q90": np.quantile(Y, 0.9, axis=0)}
     figures = found.mean, found.std, found.quantiles[0.9]
     slack = 0.006 if case.has("noise") or case.has("jump") else 0.002
-    return [_figure(name, figure, truths[name], slack, found) for name, figure in zip(truths, figures)]
+    return [_figure(name, figure, truths[name], slack, truths["std"]) for name, figure in zip(truths, figures)]
 
 
 def propagation(case):
@@ -179,21 +174,21 @@ def propagation(case):
 def sobol(case):
     if case.has("dependent"):
         found = uq.sobol(case.surrogate, case.inputs, groups={"ab": ["a", "b"]}, rng=case.seed)
-        return [_figure("group", found.groups["ab"]["first_order"], case.explained[0, 1], 0.002, found)]
+        return [_figure("group", found.groups["ab"]["first_order"], case.explained[0, 1], 0.002)]
     found = uq.sobol(case.surrogate, case.inputs, second_order=False, rng=case.seed)
     shares = enumerate(found.first_order.items())
-    return [_figure(f"index {name}", share, case.explained[k,], 0.002, found) for k, (name, share) in shares]
+    return [_figure(f"index {name}", share, case.explained[k,], 0.002) for k, (name, share) in shares]
 
 
 def shapley(case):
     found = uq.shapley(case.surrogate, case.inputs, n=2**11, rng=case.seed)
     effects = enumerate(found.effects.items())
-    return [_figure(f"effect {name}", effect, case.shapley(k), 0.002, found) for k, (name, effect) in effects]
+    return [_figure(f"effect {name}", effect, case.shapley(k), 0.002) for k, (name, effect) in effects]
 
 
 def failure_from_surrogate(case):
     found = uq.failure_probability(case.surrogate, case.inputs, above=case.threshold, rng=case.seed)
-    return [_figure("probability", found, 0.05, 0.001, found)]
+    return [_figure("probability", found, 0.05, 0.001, 0.25)]
 
 
 def failure(case):
@@ -202,11 +197,11 @@ def failure(case):
     found = uq.failure_probability(
         case.simulator(case.seed), case.inputs, above=case.threshold, runs=runs, budget=60, rng=case.seed, **options
     )
-    return [_figure("checked probability", found, 0.05, 0.001, found)]
+    return [_figure("checked probability", found, 0.05, 0.001, 0.25)]
 
 
 def calibration(case):
-    """a is learnt from 8 experiments with known conditions. The truth is by quadrature."""
+    """a is learnt from 8 experiments with known conditions, and then predicts. The truths are by quadrature."""
     rng, inputs = np.random.default_rng([case.seed, 4]), uq.Inputs(case.inputs.laws)
     X = inputs.sample(8, rng)
     X[:, 0] = 0.3
@@ -227,7 +222,45 @@ def calibration(case):
         batch=3,
         rng=case.seed,
     )
-    return [_figure("parameter", found.parameters["a"], masses @ grid, 0.002, found)]
+    predicted = uq.propagate(case.surrogate, found.inputs, quantiles=[0.9], rng=case.seed)
+    Y = case.run(found.inputs.sample(2**17, rng), rng)
+    return [
+        _figure("parameter", found.parameters["a"], masses @ grid, 0.002),
+        _figure("calibrated mean", predicted.mean, Y.mean(axis=0), 0.006, case.sample.std(axis=0)),
+        _figure("calibrated std", predicted.std, Y.std(axis=0), 0.006, case.sample.std(axis=0)),
+    ]
 
 
-ANALYSES = (propagation, sobol, shapley, failure_from_surrogate, failure, calibration)
+def adaptive(case):
+    options = {"cheaper": (case.coarse, 0.1)} if case.has("coarse") else {}
+    options |= {"along": T} if case.has("curve") else {}
+    found = uq.adaptive_design(
+        case.simulator(case.seed),
+        case.inputs,
+        runs=case.runs,
+        budget=12,
+        quantiles=[0.9],
+        indices=False,
+        rng=case.seed,
+        **options,
+    )
+    return [replace(one, name=f"adaptive {one.name}") for one in distribution(case, found.propagation)]
+
+
+def optimum(case):
+    """The least capacity that the output passes in at most 5 % of the runs."""
+    copula = case.inputs.dependence.copulas
+    inputs = uq.Inputs(case.inputs.laws | {"capacity": uq.choose(-2, 8)}, copula)
+    simulator = case.simulator(case.seed)
+
+    def excess(X):
+        return simulator(X[:, :-1]).reshape(len(X), -1).max(axis=1) - X[:, -1]
+
+    best = uq.optimize(
+        excess, inputs, minimize=lambda design: design["capacity"], above=0, probability=0.05, budget=80, rng=case.seed
+    )
+    truth = np.mean(case.sample.reshape(len(case.sample), -1).max(axis=1) > best.design["capacity"])
+    return [_figure("probability at the optimum", best.failures[0], truth, 0.001, 0.25)]
+
+
+ANALYSES = (propagation, sobol, shapley, failure_from_surrogate, failure, calibration, adaptive, optimum)

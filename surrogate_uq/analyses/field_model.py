@@ -36,6 +36,7 @@ class FieldModel:
         self.field, self.modes = field, [Model(model, inputs) for model in field.estimators_]
         self.inputs, self.size = inputs.varying, len(field.along_)
         self.gaps = field.gaps_
+        self.unsettled = field.unsettled_
         self.stated_bounds = field.bounds_
         self._major = np.flatnonzero(field.error_shares_ > _MINOR)
         if field.modes_.own_end:

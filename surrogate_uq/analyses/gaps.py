@@ -77,7 +77,7 @@ class Unknown:
     def _reaches(self, Y: Array, levels: list[float]) -> tuple[Array, Array]:
         crashed = self.crashed[:, None]
         cases = [Y] + [np.where(crashed, fill, Y) for fill in (Y.min(axis=0), Y.mean(axis=0), Y.max(axis=0))]
-        figures = np.array([[case.mean(axis=0), case.std(axis=0), *_quantiles(case, levels)] for case in cases])
+        figures = np.array([distribution_figures(case, levels) for case in cases])
         lowest = figures.min(axis=0)
         highest = figures.max(axis=0)
         if self.censored.any():
@@ -89,6 +89,11 @@ class Unknown:
             highest[0] = np.inf
             highest[2:] = _quantiles(np.where(self.censored[:, None] > 0, np.inf, cases[-1]), levels)
         return figures[0] - lowest, highest - figures[0]
+
+
+def distribution_figures(Y: Array, levels: list[float]) -> Array:
+    """Rows of the mean, the standard deviation and each quantile of the columns."""
+    return np.vstack([Y.mean(axis=0), Y.std(axis=0), _quantiles(Y, levels)])
 
 
 def _quantiles(Y: Array, levels: list[float]) -> Array:

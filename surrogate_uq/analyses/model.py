@@ -20,7 +20,7 @@ from ..inputs.columns import Columns, in_words, level_index
 from ..inputs.joint import Inputs, require_decided, require_inputs
 from ..surrogates.base import Surrogate
 from ..surrogates.common.fits import as_correlation, has_jump
-from ..surrogates.common.regions import Gap
+from ..surrogates.common.regions import Gap, Unsettled
 from ..surrogates.common.response import Response
 from ..surrogates.common.trained import Trained
 from ..surrogates.field.estimator import FieldSurrogate
@@ -111,11 +111,13 @@ class Model:
         self.surrogate: Trained | None = None
         self.direct = isinstance(model, Surrogate)  # the surrogate's columns are the inputs themselves
         self.gaps: Sequence[Gap] = ()
+        self.unsettled: Unsettled | None = None
         self.stated_bounds = (-np.inf, np.inf)
         if isinstance(last, AutoSurrogate):
             self.stated_bounds = checked_bounds(last.bounds)
         if isinstance(last, Surrogate):
             self.gaps = last.gaps_
+            self.unsettled = last.unsettled_
             require(last.__sklearn_is_fitted__(), "the surrogate is not fitted; call its fit method first.")
             require(len(last.parts) == 1, "the surrogate has several outputs; analyse model.estimators_[k] instead.")
             self.surrogate = last.parts[0]

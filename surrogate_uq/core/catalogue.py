@@ -16,7 +16,8 @@ CONSTANT_OUTPUT = Wording(
     "constant_output", "All {count} runs gave the same output. Check that the inputs reach the simulator."
 )
 POOR_SURROGATE = Wording(
-    "poor_surrogate", "The surrogate is poor (Q² = {q2:.2f} on unseen runs), so do not rely on these figures. {advice}"
+    "poor_surrogate",
+    "The surrogate is poor (Q² = {q2:.2f} on unseen runs): go by the intervals, not the estimates. {advice}",
 )
 NOISY_OUTPUT = Wording(
     "noisy_output",
@@ -39,7 +40,7 @@ COARSE_GLITCHES = Wording(
 )
 POOR_CURVE_SURROGATE = Wording(
     "poor_surrogate",
-    "The surrogate is poor (Q² = {q2:.2f} on unseen curves), so do not rely on these figures. Add runs.",
+    "The surrogate is poor (Q² = {q2:.2f} on unseen curves): go by the intervals, not the estimates. Add runs.",
 )
 GRADIENTS_UNHELPFUL = Wording(
     "gradients_unhelpful",
@@ -109,7 +110,7 @@ CRASH_GAP = Wording(
     "for none beyond it. Mend those runs, or truncate the laws, to narrow them.",
 )
 CENSORING_GAP = Wording(
-    "unknown_region",
+    "censored_output",
     "In up to {percent:.2g} % of the distribution the curve ends before its event, whose time is then only known to be "
     "later. The intervals that depend on that time are open on one side. Let the solver run for longer.",
 )
@@ -458,6 +459,11 @@ ONE_SIDED_MISFITS = Wording(
     "are too one-sided, too close together or too many to be slips, so they are the model's error, and were kept. Do "
     "not trust it for such events.{cure}",
 )
+SUSPECTS_AFAR = Wording(
+    "suspect_runs",
+    "{count} run(s) contradict the others, and the emulator leaves them out: {listed}. They are shown to be glitches, "
+    "or lie far from both the posterior and the measurements.",
+)
 SUSPECTS_IN_CALIBRATION = Wording(
     "suspect_runs",
     "{count} run(s) contradict the others: {listed}. The posterior leaves them out, and the parameters' intervals span "
@@ -483,9 +489,7 @@ SCATTER_TAKEN_FOR_NOISE = Wording(
 # Adaptive designs
 
 FAILED_RUNS = Wording(
-    "failed_runs",
-    "{crashed} of {total} runs failed. The surrogate fills that gap from the other runs, so the answers are biased "
-    "if the output behaves differently there.",
+    "failed_runs", "{crashed} of {total} runs failed. The surrogate fills that gap from the other runs."
 )
 
 # Optimisation
@@ -499,8 +503,13 @@ DESIGN_UNCONFIRMED = Wording(
     "design_unconfirmed",
     "A checked probability's interval reaches above its target, so do not use this design. Raise the budget.",
 )
+CRASHES_EXCEED_TARGET = Wording(
+    "design_unconfirmed",
+    "Runs that crash or cannot tell may be failures, and at this design they may be commoner than the target allows. "
+    "Do not use it before they are mended, or the laws are truncated to where the solver works.",
+)
 FAILED_RUNS_IN_SEARCH = Wording(
-    "failed_runs", "{crashed} runs failed. No design was chosen where the solver seems to fail."
+    "failed_runs", "{crashed} runs failed in all. The search avoids the designs at which the solver seems to fail."
 )
 SAFE_ONLY_IF_FITTED = Wording(
     "design_unconfirmed",
@@ -580,7 +589,8 @@ CURVES_CUT = Wording(
 CENSORED_OUTPUT = Wording(
     "censored_output",
     "In {count} of {total} runs {source} never reaches {level:g} ({listed}). They are good runs, censored at the "
-    "curve's end: their time is only known to be later.",
+    "curve's end: their time is only known to be later, so the intervals that depend on it are open. Let the "
+    "solver run for longer.",
 )
 MIXED_STARTS = Wording(
     "mixed_starts",
@@ -726,8 +736,7 @@ DIFFERENCES_OF_NOISE = Wording(
 )
 FAILED_DESIGN_RUNS = Wording(
     "failed_runs",
-    "{count} of the design's {total} runs failed{where}. The surrogates fill that gap from the other runs, so the "
-    "distribution and the indices are biased if the output behaves differently there.",
+    "{count} of the design's {total} runs failed{where}. The surrogates fill that gap from the other runs.",
 )
 OUTPUT_SOMETIMES_ABSENT = Wording(
     "output_absent",

@@ -31,7 +31,7 @@ SCHEMA: dict[str, dict[int, str]] = {
     "modes": {2: "scale mean shapes alignment highest"},
     "curve-validation": {2: "q2 rest factors quantiles observed predicted shown extremes bias", 3: "errors largest"},
     "region": {4: "centre size sound odd directions edges"},
-    "unsettled": {4: "rows points departures region"},
+    "unsettled": {4: "rows points departures region widens"},
     "gap": {4: "region side bound"},
     "glm": {1: "family basis coefficients", 2: "low high"},
     "network": {1: "scale output weights biases sigma"},

@@ -19,7 +19,7 @@ from ..inputs.columns import Columns
 from ..inputs.joint import Inputs, require_inputs
 from .common.fits import Constant, Fit, Member
 from .common.learning import TARGET_Q2, LearningCurve
-from .common.regions import Region, Unsettled, gaps_left
+from .common.regions import Unsettled, gaps_left
 from .common.runs import Runs
 from .common.screened import Screened
 from .common.trained import Trained
@@ -210,7 +210,7 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
         if len(rows):
             points = runs.X[rows]
             departures = runs.y[rows] - self.trained_.mean(points)
-            self.unsettled_ = Unsettled(rows, points, departures, Region.around(points, self.trained_.runs.X))
+            self.unsettled_ = Unsettled.beside(rows, points, departures, self.trained_.runs.X, self.trained_.runs.y)
             self.trained_.unsettled = rows
             self.runs_if_true_ = runs.without(np.setdiff1d(suspects, rows))
 

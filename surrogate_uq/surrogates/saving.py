@@ -20,6 +20,7 @@ from ..inputs.columns import Columns
 from ..inputs.joint import Inputs
 from .base import Surrogate
 from .chaos.estimator import PolynomialChaos
+from .common.regions import Unsettled
 from .common.runs import Runs
 from .field.estimator import FieldSurrogate
 from .glm import Logistic, Poisson
@@ -147,7 +148,11 @@ def _restore_unsettled(model: Surrogate, state: dict[str, Any]) -> None:
     plausible = ~coded & model.is_possible(trained.discounted.y)
     trained.unsettled = trained.suspects[plausible]
     if plausible.any():
-        model.runs_if_true_ = trained.runs.extended(trained.discounted[plausible])
+        suspects = trained.discounted[plausible]
+        departures = suspects.y - trained.mean(suspects.X)
+        unsettled = Unsettled.beside(trained.unsettled, suspects.X, departures, trained.runs.X, trained.runs.y)
+        model.unsettled_ = replace(unsettled, widens=False)
+        model.runs_if_true_ = trained.runs.extended(suspects)
 
 
 def _restored_fit(state: dict[str, Any]) -> Any:

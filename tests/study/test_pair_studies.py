@@ -40,7 +40,7 @@ def table_of(case, X, y, path):
 
 def assert_right(case, result):
     figures = distribution(case, result.outputs["y"]["propagation"])
-    assert not [figure for figure in figures if figure.miss > 1.5 and not figure.doubted]
+    assert not [figure for figure in figures if figure.miss > 1.5 or figure.width > 1.5]
 
 
 @pytest.mark.parametrize("features", CASES, ids="-".join)

@@ -11,6 +11,8 @@ from ...core.numeric import Array
 from ...core.results import UNLISTED, Result
 from .precision import INDICES, PRECISE, SPENT, Round
 
+_HOPELESS = 100_000  # runs
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Refinement(Result):
@@ -32,7 +34,9 @@ class Refinement(Result):
 
     def sentence(self, name: str = "", unit: str = "") -> str:
         runs = self.further["runs"]
-        cost = "over 100 000 runs" if runs > 1e5 else f"about {round(runs, 1 - int(np.log10(runs))):.0f} runs in all"
+        cost = (
+            "over 100 000 runs" if runs > _HOPELESS else f"about {round(runs, 1 - int(np.log10(runs))):.0f} runs in all"
+        )
         if self.stopped == PRECISE:
             return (
                 f"The study stopped adding runs at {self.n_runs}, with a precision of {self.reached:.2g} where "
@@ -46,6 +50,8 @@ class Refinement(Result):
                 "intervals wider. Mend that: more runs of the same kind would hardly help."
             )
         short = f"The {worst.label} is only known to {worst.error:.2g}, where {self.precision:g} was asked."
+        if self.stopped == SPENT and runs > _HOPELESS:
+            return f"The budget of {self.n_runs} runs is spent. {short} That would take {cost}: ask for less."
         if self.stopped == SPENT:
             return f"The budget of {self.n_runs} runs is spent. {short} Raise the budget: it would take {cost}."
         return (

@@ -16,7 +16,7 @@ from ...inputs.columns import in_words
 from ...surrogates.common.neighbours import follow_ups
 from ...surrogates.common.regions import Region
 from ...surrogates.common.runs import Runs
-from ...surrogates.common.trained import suspect_notes, trusted_box
+from ...surrogates.common.trained import trusted_box
 from ...surrogates.kriging.suspects import as_numbers, suspect_rows, unsettled_rows
 from ..buying import buy_runs
 from ..readings import spanning
@@ -121,24 +121,32 @@ class Inference:
         self.unsettled = rows[unsettled_rows(numbers, suspects)]
         return np.delete(rows, suspects)
 
-    def follow_ups(self, candidates: Array) -> Array:
-        """Runs next to the unsettled suspects that matter: they fit well, or lie among the ``candidates``."""
-        inputs = self.unknowns.inputs
+    def telling_suspects(self, candidates: Array) -> Array:
+        """The unsettled suspects that could move the posterior: they fit well, or lie among its ``candidates``."""
         if not len(self.unsettled):
+            return self.unsettled
+        one_hot = self.unknowns.inputs.columns.one_hot
+        sound = self._sound_rows()
+        rows = np.concatenate([self.unsettled, sound])
+        distances = self._distances(self.X[rows], self.unknowns.evidence.compared(self.Y[rows])[0])[1]
+        of_suspects, of_sound = np.split(distances, [len(self.unsettled)])
+        regions = (Region.around(one_hot(self.X[[row]]), one_hot(self.X[sound])) for row in self.unsettled)
+        are_near = np.array([region.holds(one_hot(candidates)).mean() > _NOTABLE_MASS for region in regions])
+        return self.unsettled[are_near | (of_suspects <= np.quantile(of_sound, _ELITE))]
+
+    def follow_ups(self, candidates: Array) -> Array:
+        """Runs next to those suspects."""
+        suspects = self.telling_suspects(candidates)
+        if not len(suspects):
             return self.X[:0]
-        rows = np.flatnonzero(np.isfinite(self.Y).all(axis=1))
+        inputs = self.unknowns.inputs
+        sound = self._sound_rows()
         points = inputs.columns.one_hot(self.X)
-        sound = np.setdiff1d(rows, self.suspects)
-        distances = np.full(len(self.X), np.inf)
-        distances[rows] = self._distances(self.X[rows], self.unknowns.evidence.compared(self.Y[rows])[0])[1]
-        fit_well = distances[self.unsettled] <= np.quantile(distances[sound], _ELITE)
-        candidates = inputs.columns.one_hot(candidates)
-        regions = (Region.around(points[[row]], points[sound]) for row in self.unsettled)
-        are_near = np.array([region.holds(candidates).mean() > _NOTABLE_MASS for region in regions])
         runs = Runs(self.X[sound], self.Y[sound]).encoded(inputs.columns, inputs)
-        return inputs.columns.from_one_hot(
-            follow_ups(runs, points[self.unsettled[fit_well | are_near]], points, self.rng)
-        )
+        return inputs.columns.from_one_hot(follow_ups(runs, points[suspects], points, self.rng))
+
+    def _sound_rows(self) -> Array:
+        return np.setdiff1d(np.flatnonzero(np.isfinite(self.Y).all(axis=1)), self.suspects)
 
     def likelihood(self) -> Likelihood:
         good = np.flatnonzero(np.isfinite(self.Y).all(axis=1))
@@ -211,10 +219,14 @@ class Inference:
         grid = np.array([inputs[name].at_normal(np.linspace(-2.9, 2.9, 100)) for name in names])
         kinds = np.where(unknowns.revision.wild, WILD, evidence.side)
         parameters = dict(zip(names, _figures(values, sample.masses)))
-        if len(self.unsettled):
-            other = self._parameters_if_suspects_are_true()
+        visited = unknowns.points(U, np.resize(np.unique(unknowns.experiments), len(U)))
+        telling = self.telling_suspects(visited)
+        if len(telling):
+            other = self._parameters_if_true(telling)
             parameters = spanning(parameters, other)
-            notes.append(self._unsettled_note(other))
+            notes.append(self._unsettled_note(telling, other))
+        if len(others := np.setdiff1d(self.suspects, telling)):
+            notes.append(catalogue.SUSPECTS_AFAR(count=len(others), listed=self._named(others)))
         return Calibration(
             parameters=parameters,
             std=dict(zip(names, stds.tolist())),
@@ -233,20 +245,19 @@ class Inference:
             warnings=notes,
         )
 
-    def _parameters_if_suspects_are_true(self) -> dict[str, Estimate]:
+    def _parameters_if_true(self, suspects: Array) -> dict[str, Estimate]:
         other = copy(self)
-        other.trusted = self.trusted | {tuple(x) for x in self.X[self.unsettled]}
+        other.trusted = self.trusted | {tuple(x) for x in self.X[suspects]}
         other.emulator = None
         sample = tempered(other.likelihood(), self.unknowns.size, _DRAWS // 4, self.rng)
         return dict(zip(self.unknowns.parameters, _figures(self.unknowns.values(sample.U), sample.masses)))
 
-    def _named(self, rows: Array) -> list[str]:
-        return [f"the run at {in_words(self.unknowns.inputs.point(x))}" for x in self.X[rows].tolist()]
+    def _named(self, rows: Array) -> str:
+        return "; ".join(f"the run at {in_words(self.unknowns.inputs.point(x))}" for x in self.X[rows[:12]].tolist())
 
-    def _unsettled_note(self, other: dict[str, Estimate]) -> Note:
-        listed = ", ".join(self._named(self.unsettled[:12]))
+    def _unsettled_note(self, suspects: Array, other: dict[str, Estimate]) -> Note:
         means = in_words({name: figure.estimate for name, figure in other.items()})
-        return catalogue.SUSPECTS_IN_CALIBRATION(count=len(self.unsettled), listed=listed, other=means)
+        return catalogue.SUSPECTS_IN_CALIBRATION(count=len(suspects), listed=self._named(suspects), other=means)
 
     def _run_notes(self, shares: Array, U: Array) -> list[Note]:
         notes, crashed = [], int(np.isnan(self.Y).any(axis=1).sum())
@@ -260,8 +271,6 @@ class Inference:
             notes.append(catalogue.EMULATOR_ERROR(percent=100 * shares.max()))
         if self.local:
             notes.append(catalogue.LOCAL_POSTERIOR())
-        glitches = np.setdiff1d(self.suspects, self.unsettled)
-        notes += suspect_notes(self._named(glitches), np.zeros(len(glitches), bool))
         if crashed:
             notes.append(catalogue.CRASHES_IN_CALIBRATION(crashed=crashed, total=len(self.Y)))
         return notes

@@ -144,7 +144,10 @@ def described(
     notes = [note for failure in failures for note in failure.warnings if note.code != "imprecise_probability"]
     if status == INFEASIBLE:
         notes.append(catalogue.NO_SAFE_DESIGN())
-    if status == UNCONFIRMED:
+    spreads = [np.ptp(failure.bracket) if failure.bracket else 0.0 for failure in failures]
+    if status == UNCONFIRMED and any(spread > one.probability for spread, one in zip(spreads, requirements)):
+        notes.append(catalogue.CRASHES_EXCEED_TARGET())
+    elif status == UNCONFIRMED:
         notes.append(catalogue.DESIGN_UNCONFIRMED())
     if crashed:
         notes.append(catalogue.FAILED_RUNS_IN_SEARCH(crashed=crashed))

@@ -1,7 +1,7 @@
 """The output's distribution, by Monte Carlo or randomised quasi-Monte Carlo."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,12 @@ from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs
 from ..coefficients import chaos_variance
 from ..extent import beyond_words
-from ..field_model import FieldModel, posterior_of
-from ..gaps import Unknown
+from ..field_model import posterior_of
 from ..model import Model, ModelLike
 from ..posterior import half_widths, reaches
-from ..readings import spanning, under_both_readings
+from ..readings import other_reading
 from ..streams import REPLICATES, jackknife, sample_size
+from .bounds import with_gaps, with_other_reading
 from .curves import CurvePropagation, curve_propagation
 from .figures import drawn_figures
 from .plain import beside_the_runs, sample_of, with_the_runs_alone
@@ -33,6 +33,8 @@ _ERROR_POINTS = 4096
 _EXACT_ENOUGH = 0.003  # 1 − Q² under which an expansion's own moments are the output's
 # Hill's index: the variance is infinite from 0.5, and the estimate is rough, so there is a band of doubt around it.
 _HEAVY_INDEX, _INFINITE_INDEX = 0.45, 0.7
+_LEAST_POINTS_BEYOND = 10  # that a sample is expected to have beyond a quantile
+_LEAST_RUNS_BEYOND = 0.02  # and a design
 _LEVELS = special.ndtr(np.linspace(-4.5, 4.5, 361))
 
 
@@ -106,6 +108,12 @@ class Propagation(Result):
         if np.isnan(self.mean.estimate):
             listed = "; ".join(f"{percent(p)}: {brief(q)}" for p, q in self.quantiles.items())
             return f"The mean and variance of {name} do not settle. Its quantiles are {listed}."
+        if not np.isfinite(self.mean.interval).all():
+            listed = "; ".join(
+                f"{percent(p)}: {_bound_in_words(q, unit) or brief(q)}" for p, q in self.quantiles.items()
+            )
+            mean = _bound_in_words(self.mean, unit) or "unknown"
+            return f"The mean of {name} is {mean}." + (f" Its quantiles are {listed}." if listed else "")
         text = f"The mean of {name} is {in_words(self.mean, unit)}, and its standard deviation {brief(self.std)}."
         for bound, probability in self.at_bounds.items():
             text += f" It rests at {f'{bound:g} {unit}'.strip()} with probability {in_words(probability)}."
@@ -145,6 +153,14 @@ class Propagation(Result):
         n, mean, half = self._convergence.T
         plotting.band(ax, n, mean, mean - half, mean + half)
         ax.set(xscale="log", xlabel="points", ylabel="mean, with its sampling error")
+
+
+def _bound_in_words(figure: Estimate, unit: str) -> str:
+    """For an interval that is open on one side; otherwise empty."""
+    low, high = figure.interval
+    if np.isfinite(low) == np.isfinite(high):
+        return ""
+    return (f"at least {low:.4g} {unit}" if np.isfinite(low) else f"at most {high:.4g} {unit}").strip()
 
 
 def check_options(quantiles: Sequence[float], method: str, precision: float | None) -> None:
@@ -312,54 +328,17 @@ def propagate(
     def analyse(reading: ModelLike) -> Propagation | CurvePropagation:
         posterior = posterior_of(reading, inputs)
         if isinstance(posterior, Model):
-            return _with_gaps(_number_propagation(posterior, levels, n, method, precision, generator), posterior)
+            return with_gaps(_number_propagation(posterior, levels, n, method, precision, generator), posterior)
         require(precision is None, "precision is for an output that is one number. Give n instead.")
         with one_blas_thread():
             size = sample_size(posterior, n, 2**14, 2)
-            return _with_gaps(curve_propagation(posterior, levels, size, method, generator), posterior)
+            return with_gaps(curve_propagation(posterior, levels, size, method, generator), posterior)
 
-    result, other = under_both_readings(analyse, model, ["mean", "std", "quantiles"])
-    return result if other is None else _with_other_reading(result, other)
-
-
-def _with_other_reading(result: Any, other: Any) -> Any:
-    figures = {"mean": other.mean, "std": other.std}
-    figures |= {quantile_label(p): other.quantiles.get(p, UNDEFINED) for p in result.quantiles}
-    if isinstance(result, CurvePropagation):
-        envelope = {
-            "low": np.fmin(result.envelope["low"], other.envelope["low"]),
-            "high": np.fmax(result.envelope["high"], other.envelope["high"]),
-        }
-        still_going = spanning(result.still_going, other.still_going)
-        return replace(result, if_suspects_are_true=figures, envelope=envelope, still_going=still_going)
-    return replace(
-        result,
-        if_suspects_are_true=figures,
-        std=_within(result.std, 0, np.inf),
-        skewness=spanning(result.skewness, other.skewness),
-        at_bounds=spanning(result.at_bounds, other.at_bounds),
-    )
-
-
-def _with_gaps(result: Any, posterior: Model | FieldModel) -> Any:
-    """With intervals that allow for the regions where the runs gave no value."""
-    unknown = Unknown.of(posterior)
-    if unknown is None:
+    result = analyse(model)
+    other = other_reading(model, inputs)
+    if other is None:
         return result
-    levels = list(result.quantiles)
-    figures = [result.mean, result.std, *result.quantiles.values()]
-    limits = [posterior.stated_bounds, (0, np.inf), *[posterior.stated_bounds] * len(levels)]
-    widened = []
-    for figure, below, above, (least, most) in zip(figures, *unknown.reaches(levels), limits):
-        shape = np.shape(figure.estimate)
-        low = np.maximum(figure.interval[0] - below.reshape(shape), least)
-        high = np.minimum(figure.interval[1] + above.reshape(shape), most)
-        widened.append(replace(figure, interval=(low, high)))
-    result = replace(result, mean=widened[0], std=widened[1], quantiles=dict(zip(levels, widened[2:])))
-    if isinstance(result, Propagation):  # the other runs are no sample of the laws, and a third moment has no bound
-        skewness = Estimate(result.skewness.estimate, (-np.inf, np.inf))
-        result = replace(result, plain={}, skewness=skewness)
-    return result.warned(*unknown.notes)
+    return with_other_reading(result, analyse(other), posterior_of(model, inputs))
 
 
 def _number_propagation(
@@ -392,11 +371,12 @@ def _number_propagation(
     mean, std, skewness = _within(figures[0], low, high), _within(figures[1], 0, np.inf), figures[2]
     # Each was drawn towards the runs' own by its own weight, which must not put them out of order.
     in_order = np.sort([figure.estimate for figure in figures[3:]])
-    found, notes = {}, wrapped.warnings()
+    found = {}
     for p, value, figure in zip(levels, in_order, figures[3:]):
         interval = min(figure.interval[0], value), max(figure.interval[1], value)
-        found[p], doubts = _checked_quantile(wrapped, summary, p, _within(Estimate(value, interval), low, high))
-        notes += doubts
+        found[p] = _within(Estimate(value, interval), low, high)
+    found, limit_notes = _reaching_limits(wrapped, summary, found)
+    notes = [*wrapped.warnings(), *limit_notes, *_far_quantile_notes(wrapped, summary, found)]
     if unsettled:
         mean = std = skewness = UNDEFINED
     notes += _tail_notes(wrapped, summary, unsettled)
@@ -419,17 +399,41 @@ def _number_propagation(
     )
 
 
-def _checked_quantile(model: Model, summary: RunningSummary, p: float, figure: Estimate) -> tuple[Estimate, list[Note]]:
-    """Its interval reaches any limit that the runs suggest and the surrogate passes."""
-    notes, limit, rarity = [], float(np.clip(figure.estimate, *model.limits)), min(p, 1 - p)
-    if abs(limit - figure.estimate) > 1e-6 * summary.size:
-        figure = Estimate(figure.estimate, (min(figure.interval[0], limit), max(figure.interval[1], limit)))
-        notes.append(catalogue.OUTPUT_LIMIT(limit=limit, level=percent(p)))
-    if rarity * summary.n < 10:
-        notes.append(catalogue.FEW_POINTS_FOR_QUANTILE(n=summary.n, level=percent(p)))
-    elif model.surrogate and rarity * len(model.surrogate.runs) < 0.02:
-        notes.append(catalogue.QUANTILE_BEYOND_RUNS(level=percent(p)))
-    return figure, notes
+def _reaching_limits(
+    model: Model, summary: RunningSummary, quantiles: dict[float, Estimate]
+) -> tuple[dict[float, Estimate], list[Note]]:
+    """Each interval reaches any limit that the runs suggest and the surrogate passes."""
+    widened = dict(quantiles)
+    passed: dict[float, list[float]] = {}
+    for level, figure in quantiles.items():
+        limit = float(np.clip(figure.estimate, *model.limits))
+        if abs(limit - figure.estimate) > 1e-6 * summary.size:
+            widened[level] = Estimate(figure.estimate, (min(figure.interval[0], limit), max(figure.interval[1], limit)))
+            passed.setdefault(limit, []).append(level)
+    return widened, [catalogue.OUTPUT_LIMIT(limit=limit, level=_listed(levels)) for limit, levels in passed.items()]
+
+
+def _far_quantile_notes(model: Model, summary: RunningSummary, quantiles: dict[float, Estimate]) -> list[Note]:
+    undersampled = []
+    extrapolated = []
+    for level, figure in quantiles.items():
+        rarity = min(level, 1 - level)
+        if rarity * summary.n < _LEAST_POINTS_BEYOND:
+            undersampled.append(level)
+        elif model.surrogate and rarity * len(model.surrogate.runs) < _LEAST_RUNS_BEYOND:
+            y = model.surrogate.runs.y
+            if not y.min() <= figure.estimate <= y.max():  # aimed runs may have gone that far
+                extrapolated.append(level)
+    notes = []
+    if undersampled:
+        notes.append(catalogue.FEW_POINTS_FOR_QUANTILE(n=summary.n, level=_listed(undersampled)))
+    if extrapolated:
+        notes.append(catalogue.QUANTILE_BEYOND_RUNS(level=_listed(extrapolated)))
+    return notes
+
+
+def _listed(levels: list[float]) -> str:
+    return " and ".join(map(percent, levels))
 
 
 def _tail_notes(model: Model, summary: RunningSummary, unsettled: bool) -> list[Note]:

@@ -15,7 +15,7 @@ from ...inputs.joint import Inputs
 from ..coefficients import chaos_variance
 from ..field_model import FieldModel, naming, posterior_of
 from ..model import ModelLike
-from ..readings import under_both_readings
+from ..readings import shares_under_both_readings
 from ..streams import sample_size
 from .variance_shares import CONSTANT, Scheme, estimate_shares, leading_sums, ranking_words, unexplained_words
 
@@ -133,7 +133,7 @@ def shapley(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng: Seed
     0.64
     """
     analyse = partial(_effects, inputs=inputs, n=n, rng=np.random.default_rng(rng))
-    return under_both_readings(analyse, model, ["effects", "along"])[0]
+    return shares_under_both_readings(analyse, model, inputs, ["effects", "along"])
 
 
 def _effects(model: ModelLike, inputs: Inputs, n: int | None, rng: np.random.Generator) -> ShapleyEffects:

@@ -17,7 +17,7 @@ from ...inputs.joint import Inputs
 from ..coefficients import ChaosVariance, chaos_variance
 from ..field_model import FieldModel, naming, posterior_of
 from ..model import Model, ModelLike
-from ..readings import under_both_readings
+from ..readings import shares_under_both_readings
 from ..streams import sample_size
 from .variance_shares import CONSTANT, Shares, estimate_shares, leading_sums, ranking_words, unexplained_words
 
@@ -238,7 +238,9 @@ def sobol(
     analyse = partial(
         _indices, inputs=inputs, groups=dict(groups or {}), pairs=second_order, n=n, rng=np.random.default_rng(rng)
     )
-    return under_both_readings(analyse, model, ["first_order", "total_order", "second_order", "groups", "along"])[0]
+    return shares_under_both_readings(
+        analyse, model, inputs, ["first_order", "total_order", "second_order", "groups", "along"]
+    )
 
 
 def _indices(

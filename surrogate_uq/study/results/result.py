@@ -89,7 +89,9 @@ class StudyResult:
 
     def warnings_of(self, output: str) -> list[Note]:
         notes = [*self.output_notes.get(output, ())]
-        notes += [note for _, result in self.each(output) for note in result.warnings]
+        said_of_the_runs = {note.code for note in notes}
+        for key, result in self.each(output):
+            notes += [note for note in result.warnings if key == "failures" or note.code not in said_of_the_runs]
         model = self.surrogates[output]
         notes += (
             [] if self.outputs[output] else (model if isinstance(model, FieldSurrogate) else model.trained_).warnings
@@ -127,8 +129,12 @@ class StudyResult:
     @property
     def warnings(self) -> tuple[Note, ...]:
         general = self.general_warnings
-        own = (note.about(name) for name in self.outputs for note in self.warnings_of(name) if note not in general)
-        return (*general, *own)
+        concerned: dict[Note, list[str]] = {}
+        for name in self.outputs:
+            for note in self.warnings_of(name):
+                if note not in general:
+                    concerned.setdefault(note, []).append(name)
+        return (*general, *(note.about(", ".join(names)) for note, names in concerned.items()))
 
     def surrogate_sentence(self, output: str) -> str:
         """The details are in the report and in results.json."""

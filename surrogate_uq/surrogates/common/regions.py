@@ -70,12 +70,25 @@ class Unsettled:
     points: Array
     departures: Array
     region: Region
+    widens: bool = True  # the predictions' intervals, which it must not do for a surrogate that was saved without it
+
+    @classmethod
+    def beside(cls, rows: Array, points: Array, departures: Array, X: Array, y: Array) -> "Unsettled":
+        """``X`` and ``y`` are the sound runs, with one number for each."""
+        return cls(rows, points, departures, Region.around(points, X, _slopes(points, X, y)))
+
+    def departures_at(self, X: Array) -> Array:
+        """The nearest suspect's within the region, and 0 outside it."""
+        inside = self.region.holds(X)
+        departures = np.zeros((len(X), *self.departures.shape[1:]))
+        departures[inside] = self.departures[self.region.nearest_odd(X[inside])]
+        return departures
 
     def widened(self, X: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """Intervals that also allow, in the region, for the output to depart as the nearest suspect does."""
-        inside = self.region.holds(X)
-        departures = np.zeros(low.shape)
-        departures[inside] = self.departures[self.region.nearest_odd(X[inside])]
+        """Intervals that also allow for those departures."""
+        if not self.widens:
+            return low, high
+        departures = self.departures_at(X)
         return low + np.minimum(departures, 0), high + np.maximum(departures, 0)
 
 

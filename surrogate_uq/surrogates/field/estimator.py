@@ -20,7 +20,7 @@ from ...core.parallel import mapped
 from ...core.threads import one_blas_thread
 from ...inputs.columns import Columns
 from ..base import Surrogate, checked_levels, checked_trust
-from ..common.regions import Region, Unsettled, gaps_left
+from ..common.regions import Unsettled, gaps_left
 from ..common.runs import Runs
 from ..common.screened import Screened
 from ..common.trained import NOTABLE_SHARE, noise_note, suspect_notes
@@ -182,8 +182,8 @@ class FieldSurrogate(Screened, RegressorMixin, BaseEstimator):
         points = columns.one_hot(suspects.X)
         codes = np.column_stack([model.trained_.mean(points) for model in self.estimators_]) * self.gains_
         departures = np.nan_to_num(suspects.y - self.modes_.decoded(codes))
-        region = Region.around(points, self.estimators_[0].trained_.runs.X)
-        self.unsettled_ = Unsettled(rows, points, departures, region)
+        sound = self.estimators_[self.modes_.offset].trained_.runs
+        self.unsettled_ = Unsettled.beside(rows, points, departures, sound.X, sound.y)
 
     def _noise(self, runs: Runs) -> Array | None:
         """A stochastic simulator's deviation at each position: from replicates, or else all that is not predicted."""

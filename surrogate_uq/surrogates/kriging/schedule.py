@@ -11,7 +11,7 @@ from ..common.tails import TailPoints
 from .kernels import KERNELS, Radial
 from .likelihood import Hyperparameters
 from .process import GaussianProcess
-from .search import Search, Trial, View, along_main_slope, plain_process
+from .search import Search, Trial, View, along_main_slope, plain_process, with_level_coordinates
 
 _ADDITIVE_PENALTY = 1.25  # a slower form must earn its place
 _OPTIMISM = 4.0  # leave-one-out flatters by about exp(this × hyperparameters / runs), as measured on campaigns
@@ -59,10 +59,7 @@ class Schedule:
                     else:
                         search.with_trend(trial, trend)
         if runs.blocks:
-            for trial in search.ranked[:2]:
-                search.with_levels(trial, 1)
-                if max(map(len, runs.blocks)) > 3:
-                    search.with_levels(trial, 2)
+            self._level_coordinates(search, most=2 if max(map(len, runs.blocks)) > 3 else 1)
         if self.bend and n >= 4 * runs.real.sum() + 4:
             for trial in search.ranked[: 2 if rough else 3]:
                 search.with_bend(trial)
@@ -81,6 +78,14 @@ class Schedule:
             for kernel in dict.fromkeys(trial.process.hyper.kernel for trial in search.ranked[:2]):
                 if kernel not in self.kernels[:2]:
                     search.with_kernel(bases[1], kernel)
+
+    def _level_coordinates(self, search: Search, most: int) -> None:
+        """Their likelihood has many optima. So the best one found is also the start for the other kernels."""
+        found = [search.with_levels(trial, count) for trial in search.ranked[:2] for count in range(1, most + 1)]
+        best = min(found, key=lambda trial: trial.score)
+        for kernel in self.kernels:
+            if kernel != best.process.hyper.kernel and "matern32" not in kernel:
+                search.with_kernel(best, kernel)
 
     def _priors(self, search: Search, bases: list[Trial], d: int) -> None:
         """For a fit that is still rough: lengths that are drawn together, and a learnt direction."""
@@ -121,6 +126,8 @@ def unlike(ranked: list[Trial]) -> list[Trial]:
         form: tuple[object, ...] = (isinstance(KERNELS[hyper.kernel], Radial), hyper.pooling > 0)
         if hyper.directions is not None:
             form = ("directions", hyper.directions.shape[1], same_scales)
+            if trial.parent is None:  # coordinates of levels, on which the kernels disagree most
+                form += (hyper.kernel,)
         elif hyper.bend is not None or not same_scales:
             form = ("bent",) if same_scales else ("other scales",)
         if trial.score <= _HOPELESS * best.score:
@@ -157,4 +164,8 @@ def _fresh_start(trial: Trial, runs: Runs, fit_nugget: bool, tolerance: float) -
             runs.memo[key] = search.attempt(view, "constant", start).process.hyper
         start = runs.memo[key]
     bend = None if hyper.bend is None else np.zeros(len(hyper.lengths))
-    return replace(search.in_kernel(start, hyper.kernel), bend=bend, pooling=hyper.pooling, directions=hyper.directions)
+    start = search.in_kernel(start, hyper.kernel)
+    if hyper.directions is not None:  # the levels' coordinates, which only make sense beside their own lengths
+        plain = search.attempt(view, trial.trend, start).process
+        start = with_level_coordinates(plain, runs, hyper.directions.shape[1] // len(runs.blocks))
+    return replace(start, bend=bend, pooling=hyper.pooling)

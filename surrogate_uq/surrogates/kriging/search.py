@@ -151,23 +151,25 @@ class Search:
         return self.attempt(trial.view, trial.trend, along_main_slope(trial.process), parent=trial)
 
     def with_levels(self, trial: Trial, count: int) -> Trial:
-        """``count`` coordinates for the levels of each category, which start from their effects on the prediction."""
-        process, runs = trial.process, trial.view.runs
-        X, lengths = runs.X[:100], np.minimum(process.hyper.lengths, 100)
-        directions = np.zeros((len(lengths), count * len(runs.blocks)))
-        for k, block in enumerate(runs.blocks):
-            cases = np.repeat(X[None], len(block), axis=0)
-            cases[:, :, block] = np.eye(len(block))[:, None, :]
-            effects = process.latent_mean(cases.reshape(-1, X.shape[1])).reshape(len(block), -1)
-            axes, sizes, _ = np.linalg.svd(effects - effects.mean(axis=0), full_matrices=False)
-            used = min(count, len(block) - 1, len(sizes))
-            directions[block, k * count : k * count + used] = (
-                axes[:, :used] * np.sqrt(sizes[:used] / (sizes[0] or 1)) * 0.1 + 1e-4
-            )
-            lengths[block] = _LEVEL_LENGTH
-        return self.attempt(
-            trial.view, trial.trend, replace(process.hyper, lengths=lengths, directions=directions, pooling=0.0)
-        )
+        start = with_level_coordinates(trial.process, trial.view.runs, count)
+        return self.attempt(trial.view, trial.trend, start)
+
+
+def with_level_coordinates(process: GaussianProcess, runs: Runs, count: int) -> Hyperparameters:
+    """A start with ``count`` coordinates for the levels of each category, from their effects on the prediction."""
+    X = runs.X[:100]
+    lengths = np.minimum(process.hyper.lengths, 100)
+    directions = np.zeros((len(lengths), count * len(runs.blocks)))
+    for k, block in enumerate(runs.blocks):
+        cases = np.repeat(X[None], len(block), axis=0)
+        cases[:, :, block] = np.eye(len(block))[:, None, :]
+        effects = process.latent_mean(cases.reshape(-1, X.shape[1])).reshape(len(block), -1)
+        axes, sizes, _ = np.linalg.svd(effects - effects.mean(axis=0), full_matrices=False)
+        used = min(count, len(block) - 1, len(sizes))
+        coordinates = axes[:, :used] * np.sqrt(sizes[:used] / (sizes[0] or 1))
+        directions[block, k * count : k * count + used] = 0.1 * coordinates + 1e-4
+        lengths[block] = _LEVEL_LENGTH
+    return replace(process.hyper, lengths=lengths, directions=directions, pooling=0.0)
 
 
 def along_main_slope(process: GaussianProcess) -> Hyperparameters:

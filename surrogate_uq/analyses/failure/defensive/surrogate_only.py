@@ -10,7 +10,7 @@ from ....surrogates.common.runs import Runs
 from ....surrogates.selection.auto import AutoSurrogate
 from ...gaps import in_gaps
 from ...model import Model, unvaried_notes
-from ...readings import if_suspects_are_true
+from ...readings import GROWTH
 from ..classical.sampling import binomial_interval
 from ..limit_state.given import GivenLimitState
 from ..limit_state.system import SystemState
@@ -19,7 +19,7 @@ from ..result import FailureResult, crash_warning
 from .classification import STD_INFLATION, AdaptiveSampler, Classification
 from .crashes import may_crash
 from .first_stage import posterior_of
-from .population import systematic_resample
+from .population import Population, systematic_resample
 from .second_stage import State, component_shares
 
 _POINTS = 1200
@@ -57,8 +57,9 @@ def surrogate_only(problem: Problem, surrogate: Model | None, rng: np.random.Gen
         low = min(low, 1 - unseen)
     if not problem.noisy and state.q2 < _POOR_Q2:
         notes.append(catalogue.POOR_UNCHECKED_SURROGATE(q2=state.q2))
-    if surrogate is not None:
-        low, high = _spanning_suspects(problem, surrogate, (low, high), rng)
+    if surrogate is not None and surrogate.unsettled is not None:
+        fewer, more = _changes_by_suspects(problem, surrogate, population)
+        low, high = max(low - fewer, 0), min(high + more, 1)
     crashed, bracket = int((~good).sum()), None
     near = may_crash(problem, population.U)
     if surrogate is not None and surrogate.gaps:
@@ -121,18 +122,19 @@ def _plausible_probabilities(state: State, classified: Classification, rng: np.r
     return classified.estimate + changes + sampling
 
 
-def _spanning_suspects(
-    problem: Problem, surrogate: Model, interval: tuple[float, float], rng: np.random.Generator
-) -> tuple[float, float]:
-    """The interval, widened to that of the surrogate which takes its unsettled suspects as true."""
-    reading = if_suspects_are_true(surrogate.model)
-    trained = surrogate.surrogate
-    if reading is None or trained is None or trained.discounted is None:
-        return interval
-    other = Model(reading, surrogate.all_inputs)
-    low, high = np.quantile(_plausible_probabilities(*_classified(problem, other, rng), rng), [0.025, 0.975])
-    # A fit may smooth a failing spike away. If it is real, such runs fail about as often as they turned up.
-    values = trained.discounted.y[np.isin(trained.suspects, trained.unsettled)]
+def _changes_by_suspects(problem: Problem, surrogate: Model, population: Population) -> tuple[float, float]:
+    """How much probability the unsettled suspects would take away, and add, if they were true."""
+    unsettled = surrogate.unsettled
+    assert unsettled is not None and surrogate.surrogate is not None
+    X = problem.inputs.at_normal(population.U)
+    predicted = surrogate.attempt(X)
+    departures = unsettled.departures_at(surrogate.features(X))
+    fails = problem.margin(predicted) < 0
+    would_fail = problem.margin(predicted + GROWTH * departures) < 0
+    fewer = float(population.weights @ (fails & ~would_fail))
+    more = float(population.weights @ (~fails & would_fail))
+    # A failing spike may also recur elsewhere, about as often as it turned up.
+    values = surrogate.surrogate.mean(unsettled.points) + unsettled.departures
     if spikes := int(np.sum(problem.margin(values) < 0)):
-        high = max(high, interval[1] + binomial_interval(spikes, len(problem.y))[1])
-    return float(np.clip(low, 0, interval[0])), float(np.clip(high, interval[1], 1))
+        more = max(more, binomial_interval(spikes, len(problem.y))[1])
+    return fewer, more
