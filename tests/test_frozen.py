@@ -106,3 +106,21 @@ def test_a_store_of_version_3_resumes_without_a_single_run(tmp_path, monkeypatch
     before, after = uq.load_results(folder / "results"), uq.run_study(folder).to_dict()
     assert all(after[key] == before[key] for key in ("runs", "calibration", "optimum"))
     assert after["adaptive"]["history"][0] == before["adaptive"]["history"][0]
+
+
+FOURTH = ROOT / "tests/frozen/v4"
+EXPECTED_OF_FOURTH = json.loads((FOURTH / "expected.json").read_text())
+
+
+@pytest.mark.parametrize(("name", "values"), EXPECTED_OF_FOURTH["prediction, low, high"].items())
+def test_saved_surrogates_of_version_4(name, values):
+    model, points = uq.load(FOURTH / f"{name}.zip"), EXPECTED_OF_FOURTH["points"]
+    assert np.ravel([model.predict(points), *model.predict_interval(points)]) == pytest.approx(values, rel=1e-3)
+    assert (model.if_suspects_are_true() is not None) == name.startswith("suspect")
+    assert len(model.gaps_) == name.endswith("gap")
+
+
+def test_a_suspect_saved_by_version_3_widens_the_analyses_but_not_the_predictions():
+    model = uq.load(THIRD / "spike.zip")
+    assert np.ptp(model.predict_interval([[0, 0.1]])) < 0.1
+    assert uq.propagate(model, model.inputs, rng=0).mean.interval[0] < -20 / 24

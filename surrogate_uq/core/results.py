@@ -14,6 +14,7 @@ from .grids import html_table, text_table
 from .notes import Note, as_note
 from .numeric import Array
 
+_LOPSIDED = 0.1  # an interval's shorter side, over its half-width
 UNLISTED = {"listed": False}  # marks a field that serves the plots or the report, and is not in ``to_dict``
 
 
@@ -69,15 +70,17 @@ def justified_digits(figure: Estimate) -> tuple[str, str, str]:
     size = max(abs(low), abs(high))
     if not (math.isfinite(half) and half > 0):
         return (f"{figure.estimate:.6g}", f"{low:.6g}", f"{high:.6g}") if half else (f"{low:.12g}",) * 3
-    place = math.floor(math.log10(max(half, size * 1e-12)))
-    place -= half < 3 * 10.0**place
-    # Five digits are plenty, but a large offset must not hide the decimals that carry the signal.
-    place = max(place, min(math.floor(math.log10(size)) - 4, -4))
+    place = _last_place(half, size)
+    # Where the interval is far longer on one side, its other side says how well the estimate is placed.
+    short_side = max(min(figure.estimate - low, high - figure.estimate), 0.02 * abs(figure.estimate))
+    finer = _last_place(short_side, size) if 0 < short_side < _LOPSIDED * half else place
 
     def written(value: float, rounding: Any) -> str:
         if value == 0:
             return "0"
-        own = min(place, math.floor(math.log10(abs(value)))) if low > 0 or (low == 0 and value > 1e-3 * high) else place
+        own = finer if abs(value - figure.estimate) < _LOPSIDED * half else place
+        if low > 0 or (low == 0 and value > 1e-3 * high):
+            own = min(own, math.floor(math.log10(abs(value))))
         rounded = rounding(round(value / 10.0**own, 6)) * 10.0**own
         if rounded == 0:
             return "0"
@@ -88,6 +91,14 @@ def justified_digits(figure: Estimate) -> tuple[str, str, str]:
         return f"{mantissa}e{int(exponent)}"
 
     return written(figure.estimate, round), written(low, math.floor), written(high, math.ceil)
+
+
+def _last_place(half_width: float, size: float) -> int:
+    """The power of ten of the last digit to show: the half-width's first, or its second if the first is 1 or 2."""
+    place = math.floor(math.log10(max(half_width, size * 1e-12)))
+    place -= half_width < 3 * 10.0**place
+    # Five digits are plenty, but a large offset must not hide the decimals that carry the signal.
+    return max(place, min(math.floor(math.log10(size)) - 4, -4))
 
 
 def in_words(figure: Estimate, unit: str = "") -> str:

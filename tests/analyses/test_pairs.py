@@ -15,13 +15,26 @@ PAIRS = list(combinations(FEATURES, 2))
 QUICK = [("noise", "category"), ("jump", "coarse"), ("wild", "curve"), ("gradients", "dependent")]
 
 
+# An unsettled run 50 deviations off would dominate these if it were true, so their intervals are rightly wide.
+SPANNING_A_SPIKE = ("mean", "std", "index", "effect", "group", "calibrated")
+
+
+def assert_honest_and_narrow(case, figures):
+    """The widths are in output deviations, in shares, or in five times the probability."""
+    assert not [figure for figure in figures if figure.miss > 2]
+    assert np.mean([figure.miss <= 1 for figure in figures]) >= 0.8
+    widths = [one.width for one in figures if not (case.has("wild") and one.name.startswith(SPANNING_A_SPIKE))]
+    assert max(widths) < 0.7
+    assert np.median(widths) < (0.45 if case.has("noise") else 0.15 if case.has("jump") or case.has("wild") else 0.02)
+
+
 @pytest.mark.parametrize(
     "features", [pair if pair in QUICK else pytest.param(pair, marks=pytest.mark.long) for pair in PAIRS], ids="-".join
 )
 def test_a_pair_in_every_analysis_and_after_saving(features, tmp_path):
     case = Case(features)
     figures = [figure for analysis in ANALYSES for figure in analysis(case)]
-    print("\nPAIR", features, len(figures), "miss", [(f.name, round(f.miss,1)) for f in figures if f.miss>1], "median", round(np.median([f.width for f in figures]),3), [(f.name, round(f.width,2)) for f in figures if f.width>.5])
+    assert_honest_and_narrow(case, figures)
     uq.save(case.surrogate, tmp_path / "model.zip")
     loaded, X = uq.load(tmp_path / "model.zip"), case.inputs.sample(20, 0)
     assert np.allclose(loaded.predict_interval(X), case.surrogate.predict_interval(X))

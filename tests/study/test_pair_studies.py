@@ -40,7 +40,8 @@ def table_of(case, X, y, path):
 
 def assert_right(case, result):
     figures = distribution(case, result.outputs["y"]["propagation"])
-    assert not [figure for figure in figures if figure.miss > 1.5 or figure.width > 1.5]
+    assert not [figure for figure in figures if figure.miss > 1.5]
+    assert max(figure.width for figure in figures[2 * case.has("wild") :]) < 0.8  # a suspect widens the moments
 
 
 @pytest.mark.parametrize("features", CASES, ids="-".join)
