@@ -263,4 +263,5 @@ def optimum(case):
     return [_figure("probability at the optimum", best.failures[0], truth, 0.001, 0.25)]
 
 
-ANALYSES = (propagation, sobol, shapley, failure_from_surrogate, failure, calibration, adaptive, optimum)
+ANALYSES = (propagation, sobol, shapley, failure_from_surrogate, failure, calibration)
+BUYING = (adaptive, optimum)

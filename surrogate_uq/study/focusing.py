@@ -4,12 +4,13 @@ A surrogate of the whole of the priors spends its detail everywhere. After a cal
 the posterior, which is where the calibration bought its runs.
 """
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
-from ..core.errors import InputError, StudyError
+from ..core.errors import InputError, StudyError, SurrogateWarning
 from ..core.numeric import Array, spread
 from ..simulators.run_table import RunTable
 from ..surrogates.common.trained import trusted_box
@@ -63,5 +64,7 @@ def _covers(runs: RunTable, sample: Array) -> bool:
 
 
 def _interval_width(model: Fitted, X: Array) -> float:
-    low, high = model.predict_interval(X, 0.8)  # a level that a dozen held-out runs can calibrate
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SurrogateWarning)  # the analyses say it, if the points lie far out
+        low, high = model.predict_interval(X, 0.8)  # a level that a dozen held-out runs can calibrate
     return float(np.sqrt(np.nanmean((high - low) ** 2)))

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from features import ANALYSES, FEATURES, Case, distribution, sobol
+from features import ANALYSES, BUYING, FEATURES, Case, distribution, sobol
 from scipy import stats
 from support import holds, normals, uniforms
 
@@ -40,6 +40,15 @@ def test_a_pair_in_every_analysis_and_after_saving(features, tmp_path):
     assert np.allclose(loaded.predict_interval(X), case.surrogate.predict_interval(X))
     again = distribution(case, uq.propagate(loaded, case.inputs, quantiles=[0.9], rng=case.seed))
     assert [figure.interval for figure in again] == [pytest.approx(figure.interval) for figure in figures[:3]]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("features", PAIRS, ids="-".join)
+def test_a_pair_in_an_adaptive_design_and_an_optimisation(features):
+    case = Case(features)
+    figures = [figure for analysis in BUYING for figure in analysis(case)]
+    assert max(figure.miss for figure in figures) <= 1.5
+    assert max(figure.width for figure in figures) < (0.7 if case.has("noise") or case.has("jump") else 0.1)
 
 
 @pytest.mark.long

@@ -92,7 +92,9 @@ def test_failed_runs_are_located_kept_and_retried_on_request(tmp_path, cli):
     for _ in range(2):
         result = uq.run_study(study)
     assert result.runs["failed"] == 9 == len(list((tmp_path / "results/runs").iterdir())) and len(calls(tmp_path)) == 30
-    assert any("b from 0.7" in note and "biased" in note for note in result.outputs["y"]["propagation"].warnings)
+    found = result.outputs["y"]["propagation"]
+    assert any("b from 0.7" in note for note in found.warnings)
+    assert any(note.code == "unknown_region" for note in found.warnings)
     assert {row["y"] for row in rows(tmp_path / "results/runs.csv") if row["status"] == "failed"} == {""}
     out = cli("status", tmp_path / "results")[1]
     assert "21 done, 9 failed, 0 pending" in out and "exit status 1" in out

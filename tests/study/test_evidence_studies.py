@@ -110,7 +110,8 @@ def test_a_curve_after_calibration_has_the_posteriors_own_spread(tmp_path):
     pd.DataFrame({"t": t, "v": ringing(0.5, 4) + noise}).to_csv(tmp_path / "measured.csv", index=False)
     inputs = 'rate = { law = "uniform", low = 0.1, high = 2 }\npace = { law = "uniform", low = 1, high = 8 }'
     model = "t = np.linspace(0, 4, 30)\nf = lambda rate, pace: {'v': (t, np.exp(-rate * t) * np.cos(pace * t))}"
-    rest = '[outputs]\nv = { along = "t" }\n[calibration]\ndata = "measured.csv"\nparameters = ["rate", "pace"]\nnoise = 0.01'
+    rest = '[outputs]\nv = { along = "t" }\n[calibration]\ndata = "measured.csv"\n'
+    rest += 'parameters = ["rate", "pace"]\nnoise = 0.01'
     result = uq.run_study(study(tmp_path, inputs, model, rest))
     curves = np.array([ringing(*draw) for draw in result.calibration.draws])
     found = result.outputs["v"]["propagation"]
