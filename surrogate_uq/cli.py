@@ -136,6 +136,7 @@ def run(
                 retry_failed=retry_failed,
                 progress=progress,
                 notify=notify,
+                announce=_tell,
                 summary_is_enough=True,
             )
     except Unchanged as earlier:

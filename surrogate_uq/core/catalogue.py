@@ -492,6 +492,12 @@ FAILED_RUNS = Wording(
     "failed_runs", "{crashed} of {total} runs failed. The surrogate fills that gap from the other runs."
 )
 
+SAMPLE_LIMITS_PRECISION = Wording(
+    "few_points",
+    "The runs allow the precision that was asked, but the sample of the {sections} is too small for it. Remove that "
+    "section's n: its points cost no run.",
+)
+
 # Optimisation
 
 UNCHECKED_DESIGN = Wording(

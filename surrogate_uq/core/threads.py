@@ -1,7 +1,7 @@
-"""Control of threads, and compilation."""
+"""Control of threads."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -38,23 +38,3 @@ def callers_blas_threads() -> Iterator[None]:
     """Lift ``one_blas_thread`` while the user's own code runs."""
     with _blas_controller().limit(limits=_callers_threads.get(), user_api="blas"):
         yield
-
-
-def compiled(*, inner: bool = False, **options: Any) -> Callable[[Any], Any]:
-    """``numba.njit`` with the disk cache, or without it where no folder is writable.
-
-    An ``inner`` function is called only by compiled ones. Leaving out the wrappers that nobody calls shortens the
-    compilation. So does allocating arrays outside the loops, or with ``np.empty`` alone.
-    """
-    import numba
-
-    def decorate(function: Any) -> Any:
-        settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-        if inner:
-            return numba.njit(no_cpython_wrapper=True, **settings)(function)
-        try:
-            return numba.njit(cache=True, **settings)(function)
-        except RuntimeError:
-            return numba.njit(**settings)(function)
-
-    return decorate

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..core.compiling import compiled
 from ..core.numeric import Array
-from ..core.threads import compiled
 
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
 

@@ -13,6 +13,7 @@ from ..inputs.joint import Inputs, require_inputs
 
 MOST_ANNEALED = 5000  # annealing holds an n × n matrix
 _BOX_TAIL = 1e-4
+_RAREST_DRAW = 0.01  # the chance that a design has a run so far out in one tail
 
 
 def _latin(n: int, old: Array, rng: np.random.Generator, centred: bool = False) -> Array:
@@ -133,8 +134,11 @@ def fitting_rows(inputs: Inputs, X: Array, n: int, space: str) -> list[int]:
     for k, (column, law) in enumerate(zip(inputs.random, inputs.varying.laws.values())):
         if law.discrete:
             cells[:, k], shares[:, k] = np.unique(X[rows, column], return_inverse=True)[1], law.pdf(X[rows, column])
+    # The outer slices have no end, but a run that is far out in one is no draw of the law.
+    discrete = np.array([law.discrete for law in inputs.varying.laws.values()])
+    plausible = np.all(discrete | (np.minimum(U, 1 - U) >= _RAREST_DRAW / n), axis=1)
     kept: list[int] = []
-    for row in range(len(rows)):
+    for row in np.flatnonzero(plausible).tolist():
         if len(kept) < n and np.all(np.sum(cells[kept] == cells[row], axis=0) < n * shares[row] - 1e-9):
             kept.append(row)
     return rows[kept].tolist()

@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from ..analyses.adaptive.precision import DEFAULT_PRECISION, Round
+from ..analyses.adaptive.precision import DEFAULT_PRECISION, PRECISE, Round, answers_of
 from ..analyses.adaptive.refinement import Batch, Refiner, Results, Standing, Surrogates
 from ..analyses.adaptive.result import Refinement
+from ..core import catalogue
 from ..core.codec import decode, encode
 from ..core.errors import InputError
+from ..core.notes import Note
 from ..core.numeric import Array, Progress
 from ..core.results import Result, jsonable
 from ..design.plans import extend_design
 from ..simulators.outcome import digest
 from .context import Context
 from .file.marks import Marks
+from .file.study import Study
 from .levels import with_design_runs
 from .stages.base import Stage
 from .stages.distribution import PropagationStage, SensitivityStage
@@ -38,11 +41,41 @@ def refine(
     design = prior.study.design
     assert design.budget is not None
     runs = _StudyRuns(prior, asking, refined_stages(stages), unusable, progress)
-    workers = 1 if isinstance(prior.study.code, str | None) else prior.campaign.policy.workers
-    refiner = Refiner(runs, design.precision or DEFAULT_PRECISION, workers, prior.study.seed, runs.earlier_rounds())
+    refiner = Refiner(
+        runs,
+        design.precision or DEFAULT_PRECISION,
+        _stated_workers(prior.study),
+        prior.study.seed,
+        runs.earlier_rounds(),
+    )
     refinement = refiner.refined(design.budget)
     prior.campaign.store.set_note(STATUS, f"{refiner.history[-1].sentence()} {refinement.sentence()}")
     return runs.prior, refinement
+
+
+def _stated_workers(study: Study) -> int:
+    """Only the study file may shape the batches. The machine and the command line must not change the runs."""
+    if isinstance(study.code, str | None):
+        return 1
+    return study.cluster.jobs if study.cluster else study.simulator.workers or 1
+
+
+def small_sample_notes(refinement: Refinement | None, stages: Sequence[Stage], results: Results) -> list[Note]:
+    """A warning if the final figures are less precise than the runs allow, because a section limits its sample."""
+    limited = [stage.label for stage in refined_stages(stages) if vars(_with_ample_sample(stage)) != vars(stage)]
+    if refinement is None or refinement.stopped != PRECISE or not limited:
+        return []
+    answers = [answer for name, found in results.items() for answer in answers_of(name, found, refinement.n_runs)]
+    if all(answer.error <= refinement.precision for answer in answers):
+        return []
+    return [catalogue.SAMPLE_LIMITS_PRECISION(sections=" and ".join(limited))]
+
+
+def _with_ample_sample(stage: Stage) -> Stage:
+    """Points on a surrogate are free, so their sampling error is no reason to buy runs."""
+    if isinstance(stage, PropagationStage):
+        return stage.model_copy(update={"n": None, "precision": None, "method": "qmc"})
+    return stage.model_copy(update={"n": None})
 
 
 class _StudyRuns:
@@ -148,7 +181,7 @@ class _StudyRuns:
     def analysed(self, surrogates: Surrogates) -> Results:
         results: dict[str, dict[str, Result]] = {name: {} for name in surrogates}
         context = replace(self.asking, surrogates=surrogates, results=results)
-        for stage in self.stages:
+        for stage in map(_with_ample_sample, self.stages):
             for name in set(stage.outputs(self.asking.study)) & set(surrogates):
                 with suppress(InputError):  # the final analysis reports it
                     results[name] |= stage.run(context, name)

@@ -24,7 +24,7 @@ from ..simulators import doubts
 from ..simulators.campaign import Campaign
 from ..simulators.meshes.reference import FieldGrid
 from ..surrogates.selection.auto import AutoSurrogate
-from . import adaptive, levels, manual
+from . import adaptive, budget, levels, manual
 from .context import Context
 from .file.run_tables import runs_csv
 from .file.study import Study
@@ -101,6 +101,7 @@ def conduct(
     executor: Executor | None = None,
     progress: Progress = lambda *_: None,
     notify: Callable[[str], None] = lambda text: None,
+    announce: Callable[[str], None] = lambda text: None,
     summary_is_enough: bool = False,
 ) -> StudyResult:
     """With ``summary_is_enough``, it raises ``Unchanged`` if the folder already holds this study's results."""
@@ -121,6 +122,9 @@ def conduct(
         ]
         for note in notes:
             notify(note)
+        as_written = context
+        if study.code is not None:
+            announce(budget.outlook(context, plan))
         work = [(stage, name) for stage in plan.stages for name in stage.outputs(study)]
         done: dict[int, dict[str, Result] | Note] = {}
         try:
@@ -141,6 +145,7 @@ def conduct(
                 each.collect()
                 each.confirm_failures()
                 each.drop_unwanted()
+            budget.remember_finished(as_written, plan)
         except WaitingForRuns:
             raise WaitingForRuns(manual.ask(study, campaign)) from None
         finally:
@@ -165,6 +170,7 @@ def conduct(
         problems = [found for _, found in sorted(done.items()) if isinstance(found, Note)]
         for name, note in unusable.items():
             (notes if name in study.outputs.optional else problems).append(note)
+        notes += adaptive.small_sample_notes(refinement, plan.stages, _gathered(study, work, done))
         progress("report", 0, 1)
         result = _assembled(replace(context, results=_gathered(study, work, done)), design, [*problems, *notes])
         result = replace(result, adaptive=refinement, optimum=context.optimum, calibration=context.calibration)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..core.codec import stored_as
+from ..core.compiling import compiled
 from ..core.errors import require
 from ..core.numeric import Array, require_count
-from ..core.threads import compiled
 from .base import Surrogate
 from .common.runs import Runs
 from .common.scales import InputScale, OutputScale

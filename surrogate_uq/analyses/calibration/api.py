@@ -22,6 +22,8 @@ from .predictors import own_error
 from .result import Calibration
 from .unknowns import Unknowns
 
+_LARGEST_SHARE = 1000  # of the value: readings with such a noise say nothing
+
 
 def check_unknowns(unknowns: Unknowns) -> None:
     """Refuse what is wrong with a request, before any run is paid for."""
@@ -50,6 +52,10 @@ def check_unknowns(unknowns: Unknowns) -> None:
     require(
         not np.any((evidence.noise < 0) | (evidence.noise + evidence.relative <= 0)),
         "noise is a standard deviation, and must be positive.",
+    )
+    require(
+        not np.isinf([evidence.noise, evidence.relative]).any() and evidence.relative.max() <= _LARGEST_SHARE,
+        f"noise is too large to compute with. Give a finite number, or at most {100 * _LARGEST_SHARE:g} %.",
     )
     uncensored = [
         np.any(evidence.side[np.isnan(evidence.noise) & (evidence.output == k)] == 0) for k in evidence.estimated

@@ -12,6 +12,8 @@ from .law import Law
 from .nonparametric import Empirical, Levels
 
 _COVERED = 6.0  # standard deviations of a tolerance
+_LARGEST = 1e150  # whose square is still a number
+_LARGEST_WHOLE = 1e15  # up to which every integer is a distinct float
 
 
 def choose(
@@ -61,15 +63,24 @@ def decision_from_dict(spec: Mapping[str, Any]) -> Law:
     )
     low, high = map(float, options)
     require(low < high, f"the lower bound of a choice ({low:g}) must be below the upper one ({high:g}).")
+    require(
+        max(abs(low), abs(high)) <= _LARGEST,
+        f"the bounds of a choice must lie within ±{_LARGEST:g}. Give the range in which a design is of any use.",
+    )
     require(len(tolerances) < 2, "give std or cv, not both.")
     require(all(_is_number(value) and value > 0 for value in tolerances), "std or cv must be a positive number.")
     require("cv" not in spec or low * high > 0, "cv is std / |value|, so the choice must not reach zero. Use std.")
     require(isinstance(spec.get("integer", False), bool), "integer must be true or false.")
     if spec.get("integer"):
         require(low % 1 == 0 and high % 1 == 0, f"an integer's bounds must be whole; got {low:g} and {high:g}.")
+        require(
+            max(abs(low), abs(high)) <= _LARGEST_WHOLE,
+            f"an integer's bounds must lie within ±{_LARGEST_WHOLE:g}. Narrow them, or remove integer.",
+        )
     if spec.get("integer") and not tolerances:
         return Law(stats.randint(int(low), int(high) + 1), stored, integer=True)
     below, above = _COVERED * tolerance(stored, np.array([low, high]))
+    require(below + above <= _LARGEST, "std or cv is too large to compute with. Check its unit.")
     return Law(stats.uniform(low - below, high - low + below + above), stored)
 
 

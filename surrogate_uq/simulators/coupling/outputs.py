@@ -276,6 +276,7 @@ def _kind(spec: dict[str, Any]) -> str | None:
             isinstance(value, _NOT_TEXT.get(key, str)) and not isinstance(value, bool),
             f"{key} must be {wanted}; got {value!r}.",
         )
+        require(not isinstance(value, float) or math.isfinite(value), f"{key} must be a finite number; got {value}.")
     kinds = [kind for kind in _KINDS if kind in spec]
     if spec.keys() <= {"along"}:
         return None
@@ -318,7 +319,9 @@ def _derivation(spec: dict[str, Any], specs: Mapping[str, Mapping[str, Any]]) ->
 
 
 def _check_grid(grid: Any) -> None:
-    listed = isinstance(grid, list) and len(grid) > 1 and all(type(x) in (int, float) for x in grid)
+    listed = (
+        isinstance(grid, list) and len(grid) > 1 and all(type(x) in (int, float) and math.isfinite(x) for x in grid)
+    )
     require(
         grid is None or (type(grid) is int and 2 <= grid <= 10**6) or (listed and np.all(np.diff(grid) > 0)),
         "grid must be a number of positions, or a list of increasing positions.",

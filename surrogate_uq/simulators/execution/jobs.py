@@ -101,7 +101,7 @@ class JobPool:
         return job.absences >= 2
 
     def _ask_after(self, job: _Job) -> None:
-        status = ask_queue(self.kind, job.handle.job_id)
+        status = ask_queue(self.kind, job.handle.job_id, job.handle.addressing)
         job.seen_at = time.monotonic()
         job.questions = min(job.questions + 1, 10)
         job.absences = job.absences + 1 if status.gone else 0

@@ -4,6 +4,7 @@ import inspect
 import re
 import shlex
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -215,6 +216,8 @@ def _job_class(base: Any, logs: Path) -> type:
 
     class Job(base):
         job_header: str
+        cancel_command: str
+        addressing: Sequence[str] = ()  # the options that name the SLURM cluster which took the job
 
         def __init__(self, scheduler: str, name: str, security: Any = None, **options: Any) -> None:
             import dask
@@ -250,6 +253,18 @@ def _job_class(base: Any, logs: Path) -> type:
         async def _submit_job(self, script: str) -> str:
             if kind == "lsf" and self.use_stdin:  # dask-jobqueue would throw away what bsub says when it refuses
                 return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
-            return await super()._submit_job(script)
+            answer = await super()._submit_job(script)
+            if kind == "slurm" and (cluster := _slurm_cluster(answer, self.job_header)):
+                # Without its name, the job's number would be that of some other job, on the local cluster.
+                self.addressing = ("-M", cluster)
+                self.cancel_command += f" {shlex.join(self.addressing)}"
+            return answer
 
     return Job
+
+
+def _slurm_cluster(answer: str, header: str) -> str | None:
+    """The one that sbatch's ``answer`` names, or else that the job's ``header`` asks for."""
+    found = re.search(r"(?: on cluster |^\d+;)(\S+)", answer, re.MULTILINE)
+    found = found or re.search(r"^#SBATCH.*\s(?:-M\s*|--clusters?[=\s]+)([^\s]+)", header, re.MULTILINE)
+    return found[1] if found else None

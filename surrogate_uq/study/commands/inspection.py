@@ -4,8 +4,10 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,21 +15,22 @@ from ...core import catalogue
 from ...core.errors import StudyError, SurrogateWarning, require
 from ...core.grids import text_table
 from ...core.notes import Note
+from ...core.numbers import parse_number
 from ...core.numeric import Array, require_fraction
 from ...inputs.columns import Columns, in_words
 from ...simulators import doubts
 from ...simulators.campaign import MANUAL
-from ...simulators.store.database import Store
+from ...simulators.store.database import FILE, Store
 from ...simulators.store.versions import current_version
 from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.saving import load
 from ...tables.reading import open_table
 from ...tables.table import Dialect, Table
 from ...tables.writing import csv_text
+from .. import budget
 from ..adaptive import STATUS
 from ..file.run_tables import columns_for, completed, curve_titles, free_name
-from ..file.study import Study
-from ..levels import most_design_runs, pilot_size, plan_in_words, with_design_runs
+from ..levels import pilot_size, plan_in_words, with_design_runs
 from ..opening import load_for_folder, opened, set_aside_notes
 from ..results.result import load_results, stale_notes
 
@@ -46,16 +49,7 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
         for name, law in study.inputs.laws.items()
     }
     yield f"{study.title}: the study file is valid.\n\n{text_table(rows)}\n"
-    budget = [
-        ("design", _most_design_runs(study)),
-        ("calibration", plan.calibration.most_runs(study) if plan.calibration else 0),
-        ("optimize", plan.optimize.most_runs(study) if plan.optimize else 0),
-        *((stage.label, stage.most_runs(study)) for stage in plan.stages),
-    ]
-    total = sum(count for _, count in budget)
-    yield f"Budget: at most {total} runs" + (
-        f" ({', '.join(f'{label} {n}' for label, n in budget if n)})." if total else "."
-    )
+    yield f"Budget: at most {budget.in_words([(one.label, one.runs) for one in budget.expenses(plan)])}."
     if study.levels:
         yield plan_in_words(study)
     if study.design.table:
@@ -65,14 +59,18 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
         yield f"Each job submits this script:\n\n{study.queue().job_script()}"
     if not study.can_run or study.code == MANUAL or study.cluster:
         yield "No trial run is made from here."
+        if study.code is not None and (Path(out or study.default_out) / FILE).is_file():
+            with opened(replace(study, cluster=None), out, trial=True) as context:
+                yield budget.outlook(context, plan)
         return
     with opened(study, out, trial=True) as context:
+        outlook = budget.outlook(context, plan)
         context = with_design_runs(context, pilot_size(study)) if study.levels else context
         campaign, X = context.campaign, context.design_points()
         X = X[:1] if len(X) else study.inputs.at_normal(np.zeros((1, len(study.inputs))))
         yield from (f"Warning: {note}" for note in [*set_aside_notes(context), *doubts.overlong_notes(campaign)])
-        if done := sum(run.status != "pending" for run in campaign.runs):
-            yield f"{done} runs are already in the store, and will not be repeated."
+        if any(run.status != "pending" for run in campaign.runs):
+            yield outlook
         (run,) = campaign.plan(X, "design")
         campaign.retry([] if run.executed else [run])
         with suppress(StudyError):
@@ -89,12 +87,6 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
             yield from (f"Warning: {note}" for note in look(campaign))
         if plan.calibration:
             plan.calibration.check_first_run(context)
-
-
-def _most_design_runs(study: Study) -> int:
-    if study.design.budget:
-        return max(study.design.budget - len(study.table), 0)
-    return most_design_runs(study) if study.levels else study.design_runs
 
 
 def status(folder: Path) -> str:
@@ -191,4 +183,24 @@ def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple
         notes += [note.about(name) for note in (model if curve else model.trained_).warnings]
     if far.any():
         notes.append(catalogue.POINTS_FAR_OUTSIDE(count=far.sum(), row=table.rows[int(far.argmax())][0]))
-    return csv_text([*header, free_name("extrapolated", header)], zip(*columns, far.astype(int))), notes
+    header.append(free_name("extrapolated", header))
+    columns.append(far.astype(int))
+    for title, cells in _other_columns(table, present):
+        header.append(free_name(title, header))
+        columns.append(cells)
+    return csv_text(header, zip(*columns)), notes
+
+
+def _other_columns(table: Table, inputs: list[str]) -> Iterator[tuple[str, Array]]:
+    """Those that are no input, such as a case's name, as they were written."""
+    used = table.columns(inputs)
+    for k, title in enumerate(table.header):
+        cells = [row[k] for _, row in table.rows]
+        if k not in used and any(cell != "" for cell in cells):
+            yield title or f"column {k + 1}", np.array(list(map(_as_written, cells)), object)
+
+
+def _as_written(cell: Any) -> Any:
+    """A number with a sign becomes a float, since as text it would be guarded like a formula."""
+    number = parse_number(cell) if isinstance(cell, str) and cell.startswith(("-", "+")) else None
+    return cell if number is None else number

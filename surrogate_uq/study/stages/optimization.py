@@ -10,7 +10,7 @@ from pydantic import Field
 from ...analyses.failure.problem import Event
 from ...analyses.optimization.api import check_budget, check_target
 from ...analyses.optimization.constraints import Requirement
-from ...analyses.optimization.objective import Goal, OfDecisions
+from ...analyses.optimization.objective import Goal, Objective, OfDecisions, of_each
 from ...analyses.optimization.optimizer import Optimizer
 from ...analyses.optimization.result import Optimum
 from ...analyses.optimization.space import Space
@@ -26,6 +26,7 @@ from .failure import Component
 from .resumable import resumable
 
 STAGE = "optimize"
+_TRIED_DESIGNS = 32
 
 
 class _Probability(Section):
@@ -74,7 +75,7 @@ class OptimizeSection(Section):
     def problem(self, study: Study) -> _Problem:
         """Checked, as far as can be without a run."""
         with located(STAGE):
-            Space(study.inputs)
+            space = Space(study.inputs)
             columns: list[tuple[str, str]] = []
             goal, requirements, limits = self._goal(study, columns), [], []
             for number, entry in enumerate(self.subject_to, 1):
@@ -85,6 +86,7 @@ class OptimizeSection(Section):
                         limits += _limits(section, study)
                     else:
                         requirements.append(_requirement(section, study, columns))
+            _try_formulas(space, goal, limits)
             labels = [requirement.label for requirement in requirements]
             require(len(set(labels)) == len(labels), "a constraint is listed twice.")
             check_budget(self.most_runs(study), requirements)
@@ -140,6 +142,17 @@ class OptimizeSection(Section):
         choices = {name: study.inputs[name].spec for name in study.inputs.decisions}
         settings = [STAGE, self.model_dump(exclude={"batch"}), choices, formulas if problem.goal.of_inputs else {}]
         return resumable(context, f" {STAGE}", STAGE, settings, analysis, view, batch)
+
+
+def _try_formulas(space: Space, goal: Goal, limits: Sequence[OfDecisions]) -> None:
+    """On some designs, so that a formula with no finite value there is refused before any run."""
+    rng = np.random.default_rng(0)
+    designs = space.designs(rng.random((_TRIED_DESIGNS, len(space.names))))
+    for number, limit in enumerate(limits, 1):
+        of_each(limit, space, designs, f"constraint {number} on the decisions")
+    allowed = [design for design in designs if all(limit(space.named(design)) >= 0 for limit in limits)]
+    if goal.column is None and allowed:
+        Objective(goal, space, rng)(np.array(allowed))
 
 
 def _extreme(y: Array, side: str) -> Array:

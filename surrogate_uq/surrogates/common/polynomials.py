@@ -9,9 +9,9 @@ from math import comb
 import numpy as np
 
 from ...core.codec import stored_as
+from ...core.compiling import compiled
 from ...core.errors import require
 from ...core.numeric import Array, varies
-from ...core.threads import compiled
 from ...inputs.laws.law import Law
 from .scales import ASINH, LOG, PLAIN, InputScale
 

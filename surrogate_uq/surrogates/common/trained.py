@@ -10,9 +10,10 @@ from typing import Protocol
 import numpy as np
 
 from ...core import catalogue
+from ...core.compiling import compiled
 from ...core.notes import Note
 from ...core.numeric import Array, varies
-from ...core.threads import compiled, core_count, one_blas_thread
+from ...core.threads import core_count, one_blas_thread
 from .fits import Constant, Fit, error_correlation
 from .learning import TARGET_Q2, LearningCurve, measure_learning
 from .response import Response

@@ -14,8 +14,8 @@ from scipy import signal
 
 from ...core.axes import log_unit, variation_quantiles
 from ...core.codec import stored_as
+from ...core.compiling import compiled
 from ...core.numeric import Array
-from ...core.threads import compiled
 
 _POINTS, _LEAST_PER_PIECE = 480, 40  # of a registered curve
 _LEAST_GAP = 1e-9

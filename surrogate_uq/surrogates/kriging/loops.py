@@ -6,8 +6,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from ...core.compiling import compiled
 from ...core.numeric import Array
-from ...core.threads import compiled
 
 _EXACT = {"contract", "nnan", "nsz"}
 _SUMS = _EXACT | {"reassoc"}

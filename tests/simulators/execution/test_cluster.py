@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster
 from support import COMMAND, calls, rows, shell_study, uniforms, wait_until, write
 
 import surrogate_uq as uq
+from surrogate_uq.simulators.execution.status import ask_queue
 
 pytestmark = pytest.mark.usefixtures("no_report")
 ON_SLURM = """
@@ -303,3 +304,41 @@ def test_a_job_outlasts_a_killed_driver_until_its_solver_has_finished(tmp_path, 
         driver.kill()
         driver.wait()
     assert uq.run_study(tmp_path).runs["ok"] == 4 == len(calls(tmp_path))
+
+
+WRAPPED = "Job <7>, Job Name <dask-worker>, User <someone>, Project <default-project>, Sta\n" + 21 * " " + "tus <{}>, Q"
+
+
+@pytest.mark.parametrize(
+    ("kind", "answer", "gone", "hopeless"),
+    [
+        ("lsf", WRAPPED.format("EXIT"), True, False),
+        ("lsf", WRAPPED.format("PSUSP"), False, True),
+        ("lsf", WRAPPED.format("PEND"), False, False),
+        ("slurm", "PENDING:JobHeldUser", False, True),
+        ("slurm", "CLUSTER: far\nPENDING:JobHeldAdmin", False, True),
+        ("slurm", "CLUSTER: far", True, False),
+        ("slurm", "PENDING:PartitionNodeLimit", False, False),
+        ("pbs", "    job_state = H", False, True),
+        ("pbs", "    job_state = H\n    depend = afterok:6", False, False),
+        ("sge", "scheduling info:   Job is in hold state", False, True),
+    ],
+)
+def test_a_queues_answer(tmp_path, programs, kind, answer, gone, hopeless):
+    path = write(tmp_path, answer + "\n", "answer.txt")
+    programs(dict.fromkeys(["bjobs", "squeue", "qstat"], f"cat {path}"))
+    status = ask_queue(kind, "7")
+    assert (status.gone, status.hopeless) == (gone, hopeless) and (status.reason or not hopeless)
+
+
+def test_a_job_on_another_slurm_cluster_is_asked_after_and_cancelled_there(tmp_path, cli, programs, monkeypatch):
+    monkeypatch.setattr("surrogate_uq.simulators.execution.jobs._FIRST_STATUS_SECONDS", 0.01)
+    programs(
+        {
+            "sbatch": "echo Submitted batch job 7 on cluster far",
+            "squeue": 'case "$*" in *"-M far"*) echo PENDING:JobHeldAdmin;; *) echo RUNNING:None;; esac',
+            "scancel": 'echo "$*" > cancelled',
+        }
+    )
+    status, _, err = cli("run", shell_study(tmp_path, "", rest=ON_SLURM))
+    assert status == 1 and "JobHeldAdmin" in err and (tmp_path / "cancelled").read_text().split() == ["-M", "far", "7"]
