@@ -559,8 +559,20 @@ SUMMARY_ROWS = Wording(
     "summary_rows", "{source}: {count} row(s) hold totals, means or the like, and are left out: row {listed}."
 )
 
+NO_DATA_IN_TABLE = Wording(
+    "no_data",
+    "{source}: {count} cell(s) under '{title}' mark a missing value ({marks}), from row {row}, and are left out. If "
+    "they are true values, set no_data = [].",
+)
+
 # Simulators and their outputs
 
+NO_DATA_IN_CURVES = Wording(
+    "no_data",
+    "In {count} run(s), {name} has no value in places ({codes}; {listed}). The curve is drawn straight across those "
+    "gaps, so its figures there are a guess. If they are true values, give {name} the key no_data = [].",
+)
+NO_DATA_IN_COLUMN = Wording("no_data", "{count} value(s) mark missing data ({codes}), and are left out of the {how}.")
 ROWS_THAT_START_WITH_A_WORD = Wording(
     "summary_rows", "{source}: {count} row(s) that start with a word are left out: row {number} ('{label}')."
 )

@@ -30,7 +30,7 @@ from .store.versions import select_version
 
 MANUAL: Final = "manual"  # stands for a code whose runs are made elsewhere
 _TELLING = 3  # if this many good runs all fail under a new definition, the definition is at fault
-_READERS = 2  # raised when a release reads some files better, so that the kept folders are read again
+_READERS = 3  # raised when a release reads some files better, so that the kept folders are read again
 _BRIEF_SECONDS = 60  # after a longer wait, an outage may have ended before it was looked for
 
 
@@ -157,7 +157,9 @@ class Campaign:
         for reader in self.outputs.all_readers:
             # A reader may have failed for a passing reason.
             failed = isinstance(known.get(reader.signature), str) and run.status == "failed"
-            if failed or (outdated and reader.kind in ("column", "field") and reader.can_read(folder)):
+            if failed or (
+                outdated and (reader.kind in ("column", "field") or "reduce" in reader.spec) and reader.can_read(folder)
+            ):
                 known.pop(reader.signature, None)
         return known
 

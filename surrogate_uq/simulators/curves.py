@@ -13,7 +13,9 @@ import numpy as np
 from ..core.axes import log_unit, variation_quantiles
 from ..core.codec import stored_as
 from ..core.errors import InputError
+from ..core.no_data import are_no_data, codes_in_words
 from ..core.numeric import Array
+from ..tables.dates import Calendar
 from .meshes.mesh import Mesh
 
 _SLACK = 1e-6  # of the range, for rounding in the positions
@@ -42,6 +44,8 @@ class Curve:
             given = f"{values.shape}" + (f" at {along.shape} positions" if along is not None else "")
             return f"a curve is a list of two or more numbers, with as many positions; got shape {given}"
         bad = ~np.isfinite(values if along is None else values + along)
+        if not mesh and np.isfinite(values[-1]):  # a gap is followed by values, which a divergence never is
+            bad &= ~np.isnan(values) if along is None else ~(np.isnan(values) & np.isfinite(along))
         if bad.any():
             return f"{bad.sum()} value(s) of the curve are not finite numbers, from point {bad.argmax() + 1}"
         if along is not None and along[0] > along[-1]:
@@ -57,7 +61,18 @@ class Curve:
         return isinstance(other, Curve) and self.key == other.key
 
     def __repr__(self) -> str:
-        return f"{len(self.values)} values from {self.values.min():.6g} to {self.values.max():.6g}"
+        return f"{len(self.values)} values from {np.nanmin(self.values):.6g} to {np.nanmax(self.values):.6g}"
+
+    def without_gaps(self, codes: Sequence[float] | None) -> "Curve | str":
+        """Without the values that mark missing data, or why too little is left. The user may state the ``codes``."""
+        gaps = are_no_data(self.values, codes)
+        if not gaps.any():
+            return self
+        if self.mesh or np.sum(~gaps) < 2:
+            return f"{gaps.sum()} of its {len(gaps)} values mark missing data ({codes_in_words(self.values[gaps])})"
+        if self.along is None:  # its places are counted, so it keeps their number
+            return Curve(np.interp(self.positions, self.positions[~gaps], self.values[~gaps]))
+        return Curve(self.values[~gaps], self.along[~gaps])
 
     @cached_property
     def key(self) -> tuple[str, ...]:
@@ -148,12 +163,13 @@ def reduced(curve: Curve, how: Derivation) -> float | str:
     )
 
 
-def require_within(along: Array, positions: Array, name: str) -> None:
+def require_within(along: Array, positions: Array, name: str, calendar: Calendar | None = None) -> None:
     slack = _SLACK * np.ptp([*along[np.isfinite(along)], *positions])
     outside = positions[(positions < along[0] - slack) | (positions > along[-1] + slack)]
     if len(outside):
+        stray, start, end = map(calendar.written if calendar else "{:g}".format, (outside[0], along[0], along[-1]))
         raise InputError(
-            f"a measurement at {outside[0]:g} is outside {name}, which runs from {along[0]:g} to {along[-1]:g}. "
+            f"a measurement at {stray} is outside {name}, which runs from {start} to {end}. "
             "Remove it, or check its unit."
         )
 

@@ -7,7 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from ..core import catalogue
+from ..core.no_data import are_no_data, codes_in_words
 from ..core.notes import Note
+from ..core.numeric import Array
 from ..core.results import percent
 from ..tables.units import same_unit
 from .campaign import Campaign
@@ -129,7 +131,25 @@ def reading_notes(campaign: Campaign) -> list[Note]:
                 found.append(catalogue.UNIT_DIFFERS_IN_FILE(unit=unit, expected=expected))
             for note in found:
                 notes.setdefault((name, note.code), note.about(f"Output {name}, as in run {run.number}"))
-    return list(notes.values())
+    return [*notes.values(), *no_data_notes(campaign)]
+
+
+def no_data_notes(campaign: Campaign) -> list[Note]:
+    """For the curves of good runs that had gaps."""
+    outputs = campaign.outputs
+    found: dict[str, dict[int, Array]] = {}
+    for run in campaign.runs:
+        given = outputs.as_given(run.readings) if run.status == "ok" else {}
+        for name, curve in given.items():
+            if isinstance(curve, Curve) and (gaps := are_no_data(curve.values, outputs.no_data[name])).any():
+                found.setdefault(name, {})[run.number] = curve.values[gaps]
+    notes = []
+    for name, by_run in found.items():
+        codes = codes_in_words(np.concatenate(list(by_run.values())))
+        notes.append(
+            catalogue.NO_DATA_IN_CURVES(count=len(by_run), name=name, codes=codes, listed=_listed(list(by_run)))
+        )
+    return notes
 
 
 def killed_notes(campaign: Campaign) -> list[Note]:

@@ -65,6 +65,7 @@ class Gridding:
         return found
 
     def settle_ends(self, runs: Sequence[Run]) -> None:
+        self.outputs.settle_calendars(run.readings for run in runs)
         curves = {name: pairs for name, pairs in self._curves(runs).items() if not pairs[0][1].mesh}
         ends = {name: self._ends(name, pairs) for name, pairs in curves.items()}
         # The event that stops one curve stops the others of its run.

@@ -323,4 +323,5 @@ def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> St
 
 def _axis(study: Study, output: str) -> Axis:
     grid = study.outputs.grids[output]
-    return Axis(study.outputs.axis_name(output), grid.positions, grid.target if isinstance(grid, FieldGrid) else None)
+    mesh = grid.target if isinstance(grid, FieldGrid) else None
+    return Axis(study.outputs.axis_name(output), grid.positions, mesh, study.outputs.calendars.get(output))

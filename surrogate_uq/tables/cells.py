@@ -25,6 +25,11 @@ def is_missing(cell: Any) -> bool:
     return isinstance(cell, str) and not isinstance(cell, Uncomputed) and (not cell or bool(_MISSING.fullmatch(cell)))
 
 
+def is_gap(cell: Any) -> bool:
+    """Whether it says that there is no value; an infinity or a row of stars says that the value was too large."""
+    return is_missing(cell) and not re.search(r"inf|\*", cell, re.IGNORECASE)
+
+
 def name_key(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().strip()
 

@@ -1,27 +1,94 @@
-"""Dates and clock times, as the axis of a curve."""
+"""Dates and clock times, as the axis of a curve. An instant is in seconds since 1970, and in UTC if it has a zone."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
-from datetime import date
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
 
 import numpy as np
 
 from ..core.errors import InputError
 from ..core.numeric import Array
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_PART = rf"(?:\d{{1,4}}|(?:{'|'.join(_MONTHS)})[a-z]*)"
-_DAY = rf"{_PART}[-/. ]{_PART}[-/. ]\d{{1,4}}|\d\d?/\d\d?"
+# How each month's name may begin, without accents: in English, French, German, Spanish and Italian.
+_MONTHS = (
+    "jan|ene|gen",
+    "feb|fev",
+    "mar|mrz",
+    "apr|avr|abr",
+    "may|mai|mag",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|aou|ago",
+    "sep|set",
+    "oct|okt|ott",
+    "nov",
+    "dec|dez|dic",
+)
+_NAME = rf"(?:{'|'.join(_MONTHS)}|fév|mär|aoû|déc)[^\W\d_]*\.?"
+_PART = rf"(?:\d{{1,4}}(?:st|nd|rd|th|er)?|{_NAME})"
+_BETWEEN = r"(?:[-/]|[.,]? |\.)"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_DAY = rf"{_PART}{_BETWEEN}{_PART}{_BETWEEN}\d{{1,4}}|\d\d?/\d\d?|[12]\d{{3}}-[01]\d"
 _CLOCK = r"(?P<hours>\d{1,6}):(?P<minutes>\d\d)(?::(?P<seconds>\d\d(?:[.,]\d+)?))?(?: ?(?P<half>[ap]m))?"
-_ZONE = r"(?:z|(?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?"
-_STAMP = re.compile(rf"(?P<day>{_DAY})?(?:(?(day)[t_ ]+){_CLOCK}{_ZONE})?", re.IGNORECASE)
-_ORDERS = {3: ("ymd", "dmy", "mdy"), 2: ("md", "dm")}
-_SECONDS_A_DAY = 86400
+_ZONE = r"(?: ?(?:z|utc|gmt))?(?: ?(?P<sign>[+-])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d)?)?"
+_STAMP = re.compile(rf"{_WEEKDAY}(?P<day>{_DAY})?(?:(?(day),?[t_ ]+){_CLOCK}{_ZONE})?", re.IGNORECASE)
+_ORDERS = {3: ("ymd", "dmy", "mdy"), 2: ("md", "dm", "ym")}
+_EPOCH = datetime(1970, 1, 1)
+_FIRST_OF_LAST_CENTURY = 69  # of the years with two digits, as in POSIX
+SECONDS_A_DAY = 86400
+_UNITS = {"second": 1, "sec": 1, "s": 1, "minute": 60, "min": 60, "hour": 3600, "hr": 3600, "h": 3600}
+_UNITS |= {"day": SECONDS_A_DAY, "d": SECONDS_A_DAY}
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """What a curve's positions mean as dates: so many ``unit`` seconds after the instant ``origin``."""
+
+    origin: float
+    unit: float = 1.0
+
+    @classmethod
+    def parse(cls, text: str) -> "Calendar":
+        """From the form of the CF conventions, such as "days since 2024-01-31"."""
+        unit, since, stamp = text.strip().partition(" since ")
+        seconds = _UNITS.get(unit.lower()) or _UNITS.get(unit.lower().removesuffix("s"))
+        stamp = re.sub(r"\b(\d{1,2}):(\d)(?::(\d)\b)?", _padded_clock, stamp.strip(), count=1) if since else ""
+        origin = read_dates([stamp]).origin if has_day(stamp) else None
+        if seconds is None or origin is None:
+            raise InputError(f'write it like "days since 2024-01-31", or with hours, minutes or seconds; got "{text}".')
+        return cls(origin, seconds)
+
+    def positions(self, instants: Array) -> Array:
+        return (instants - self.origin) / self.unit
+
+    def written(self, position: float) -> str:
+        """In ISO 8601, to the second, and without the time at midnight."""
+        moment = _EPOCH + timedelta(seconds=round(self.origin + position * self.unit))
+        return moment.isoformat(" ").removesuffix(":00").removesuffix(" 00:00")
+
+
+def _padded_clock(clock: re.Match[str]) -> str:
+    """NetCDF files often write 0:0:0."""
+    if clock.string[clock.end() : clock.end() + 1].isdecimal():
+        return clock[0]
+    return ":".join(part.zfill(2) for part in clock.groups() if part)
+
+
+@dataclass(frozen=True)
+class Positions:
+    """A column of positions. Those that were dates are seconds since the first of them."""
+
+    values: Array
+    dated: bool = False
+    origin: float | None = None  # that first instant; None if its day and its month could be swapped
 
 
 def looks_like_date(cell: object) -> bool:
     """A day, a clock time, or both."""
-    return isinstance(cell, str) and cell != "" and bool(_STAMP.fullmatch(cell))
+    stamp = _STAMP.fullmatch(cell) if isinstance(cell, str) else None
+    return stamp is not None and bool(stamp["day"] or stamp["hours"])
 
 
 def is_clock(cell: object) -> bool:
@@ -33,8 +100,8 @@ def has_day(cell: object) -> bool:
     return stamp is not None and stamp["day"] is not None
 
 
-def elapsed_seconds(cells: Sequence[str]) -> Array:
-    """Since the first date. Clock times with no day are taken as they are: 1:30 is 5400.
+def read_dates(cells: Sequence[str]) -> Positions:
+    """Clock times with no day are taken as they are: 1:30 is 5400.
 
     Whether the day or the month comes first is settled by the column as a whole, or else refused.
     """
@@ -46,30 +113,37 @@ def elapsed_seconds(cells: Sequence[str]) -> Array:
         stamps.append(stamp)
     clock = np.array([_seconds_of_day(stamp) for stamp in stamps])
     if not has_day(cells[0]):
-        return clock
-    days = [re.split(r"[-/. ]", stamp["day"].lower()) for stamp in stamps]
-    readings = []
+        return Positions(clock)
+    days = [re.findall(r"\d+|(?<!\d)[^\W\d_]+", stamp["day"]) for stamp in stamps]
+    is_dotted = re.fullmatch(r"[\d. ]+", stamps[0]["day"]) and "." in stamps[0]["day"]  # which never puts months first
+    readings: list[Array] = []
     for order in _ORDERS[len(days[0])]:
         numbers = _day_numbers(days, order)
-        if numbers is not None:
-            seconds = _SECONDS_A_DAY * (numbers - numbers[0]) + clock - clock[0]
-            readings.append(seconds)
+        if numbers is not None and not (is_dotted and order == "mdy" and readings):
+            readings.append(SECONDS_A_DAY * numbers + clock)
     if not readings:
         raise InputError(f"the dates from '{cells[0]}' are not in the calendar. Write them like 2024-01-31.")
     return _only_plausible(readings, cells)
 
 
-def _only_plausible(readings: list[Array], cells: Sequence[str]) -> Array:
+def _only_plausible(readings: list[Array], cells: Sequence[str]) -> Positions:
     """Time runs forward, and a step of an hour or a day is not followed by one of a month."""
-    readings = [seconds for seconds in readings if np.all(np.diff(seconds) >= 0)] or readings
-    if len(cells) > 2:
-        readings = [seconds for seconds in readings if np.ptp(np.diff(seconds)) == 0] or readings
-    if not all(np.array_equal(seconds, readings[0]) for seconds in readings):
-        raise InputError(
-            f"in the dates from '{cells[0]}' to '{cells[-1]}', either the day or the month could come first. "
-            "Have them written like 2024-01-31."
-        )
-    return readings[0]
+    readings = [instants for instants in readings if np.all(np.diff(instants) >= 0)] or readings
+    steps = [np.diff(np.unique(instants)) for instants in readings]
+    if len(steps[0]) > 1:
+        readings = [instants for instants, own in zip(readings, steps) if np.ptp(own) == 0] or readings
+    first = readings[0]
+    if not all(np.array_equal(instants - instants[0], first - first[0]) for instants in readings):
+        raise ambiguous_dates(cells[0], cells[-1])
+    agreed = all(instants[0] == first[0] for instants in readings)
+    return Positions(first - first[0], True, float(first[0]) if agreed else None)
+
+
+def ambiguous_dates(first: object, last: object) -> InputError:
+    return InputError(
+        f"in the dates from '{first}' to '{last}', either the day or the month could come first. "
+        "Have them written like 2024-01-31."
+    )
 
 
 def _seconds_of_day(stamp: re.Match[str]) -> float:
@@ -85,8 +159,15 @@ def _seconds_of_day(stamp: re.Match[str]) -> float:
     return seconds
 
 
+def _month(text: str) -> int:
+    if text.isdecimal():
+        return int(text)
+    plain = unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode()
+    return [bool(re.match(beginnings, plain)) for beginnings in _MONTHS].index(True) + 1
+
+
 def _day_numbers(days: list[list[str]], order: str) -> Array | None:
-    """Consecutive days get consecutive numbers. None if some day does not exist when read in this order."""
+    """Since 1970. None if some day does not exist when read in this order."""
     fields = [dict(zip(order, parts)) for parts in days]
     has_leap_day = any((day.get("m", "").lstrip("0"), day.get("d")) == ("2", "29") for day in fields)
     year = 2000 if has_leap_day else 2001  # for dates that give none
@@ -95,16 +176,26 @@ def _day_numbers(days: list[list[str]], order: str) -> Array | None:
     try:
         for day in fields:
             previous_month = month
-            month = int(day["m"]) if day["m"].isdecimal() else _MONTHS.index(day["m"][:3]) + 1
+            month = _month(day["m"])
             if "y" not in day:
                 year += (previous_month, month) == (12, 1)
             elif len(day["y"]) == 4:
                 year = int(day["y"])
-            elif order == "ymd":
+            elif order.startswith("y"):
                 return None  # a year comes first only in full
             else:
-                year = 2000 + int(day["y"])
-            numbers.append(date(year, month, int(day["d"])).toordinal())
+                year = int(day["y"]) + (1900 if int(day["y"]) >= _FIRST_OF_LAST_CENTURY else 2000)
+            numbers.append((date(year, month, int(day.get("d", 1))) - _EPOCH.date()).days)
     except (ValueError, KeyError):
         return None
     return np.array(numbers, float)
+
+
+def compact_dates(numbers: Array) -> Positions | None:
+    """From numbers such as 20240131; None unless every one is such a date."""
+    try:
+        if np.all(numbers % 1 == 0) and np.all((numbers > 1e7) & (numbers < 3e7)):
+            return read_dates([datetime.strptime(f"{x:.0f}", "%Y%m%d").date().isoformat() for x in numbers])
+    except ValueError:
+        pass
+    return None

@@ -89,5 +89,5 @@ def _keys(table: Table, column: int) -> np.ndarray:
     placed = [k for k, row in enumerate(table.rows) if is_value(row[1][column]) and not table.is_missing(row, column)]
     if placed:
         with suppress(InputError):  # whoever reads the column will say what is wrong with it
-            keys[placed] = table.axis(column, [table.rows[k] for k in placed])
+            keys[placed] = table.axis(column, [table.rows[k] for k in placed]).values
     return keys

@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
@@ -14,11 +14,12 @@ import numpy as np
 
 from ..core import catalogue
 from ..core.errors import InputError, located, require, unknown
+from ..core.no_data import are_no_data
 from ..core.notes import Note
 from ..core.numbers import parse_number
 from ..core.numeric import Array
 from .cells import Row, Uncomputed, is_missing, looks_numeric, name_key, plain_number
-from .dates import elapsed_seconds, has_day, is_clock, looks_like_date
+from .dates import Positions, has_day, is_clock, looks_like_date, read_dates
 from .summaries import find_summaries
 from .units import is_title_of, same_unit, split_title, unit_in
 from .writing import guarded
@@ -255,11 +256,11 @@ class Table:
         columns = self.columns(names)
         return np.array([[self.number(row, k) for k in columns] for row in self.rows]).reshape(-1, len(names))
 
-    def axis(self, column: int, rows: Sequence[Row]) -> Array:
-        """A column of positions. Dates become seconds since the table's first; a day and its time may stand apart."""
+    def axis(self, column: int, rows: Sequence[Row]) -> Positions:
+        """Dates become seconds since the table's first; a day and its time may stand apart."""
         first = rows[0][1]
         if looks_numeric(first[column]) or not looks_like_date(first[column]):
-            return np.array([self.number(row, column) for row in rows])
+            return Positions(np.array([self.number(row, column) for row in rows]))
         columns = [column]
         if ":" not in first[column] and column + 1 < len(first) and is_clock(first[column + 1]):
             columns = [column, column + 1]
@@ -267,7 +268,25 @@ class Table:
             columns = [column - 1, column]
         origin = next(row for row in self.rows if row[1][column] != "")
         with located(f"{self.source}, column '{self.header[column]}'"):
-            return elapsed_seconds([" ".join(str(cells[k]) for k in columns) for _, cells in (origin, *rows)])[1:]
+            found = read_dates([" ".join(str(cells[k]) for k in columns) for _, cells in (origin, *rows)])
+        return replace(found, values=found.values[1:])
+
+    def without_no_data(self, columns: Sequence[int], stated: Sequence[float] | None) -> None:
+        """Empty the cells of these columns, which hold one quantity, that mark a value as missing; and say so."""
+        places = [(row, k) for row in self.rows for k in columns if row[1][k] != ""]
+        values = np.array([np.nan if self.is_missing(*place) else self.censored(*place)[0] for place in places])
+        gaps = [place for place, is_gap in zip(places, are_no_data(values, stated)) if is_gap]
+        if not gaps:
+            return
+        (number, _), column = gaps[0]
+        marks = ", ".join(list(dict.fromkeys(str(row[1][k]) for row, k in gaps))[:4])
+        self.notes.append(
+            catalogue.NO_DATA_IN_TABLE(
+                source=self.source, count=len(gaps), title=self.header[column], marks=marks, row=number
+            )
+        )
+        for row, k in gaps:
+            row[1][k] = ""
 
     def leave_out_summaries(self) -> None:
         """Rows of totals, means and the like are no measurements or runs."""

@@ -76,7 +76,10 @@ class CurvePropagation(Result):
         if self.still_going:
             bands["share still going"] = self.still_going
         picks = np.unique(np.linspace(0, np.flatnonzero(np.isfinite(self.mean.estimate))[-1], 7).astype(int))
-        return {f"at {self.along[k]:.5g}": {label: self.at(band, k) for label, band in bands.items()} for k in picks}
+        return {
+            f"at {_position(float(self.along[k]))}": {label: self.at(band, k) for label, band in bands.items()}
+            for k in picks
+        }
 
     def plots(self) -> dict[str, Any]:
         return {"fan": self.draw, "deviation": self._draw_std} | (

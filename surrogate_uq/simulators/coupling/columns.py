@@ -9,7 +9,8 @@ from ...core import catalogue
 from ...core.errors import InputError, require
 from ...core.notes import Note, has_code
 from ...core.numeric import Array
-from ...tables.cells import Row, is_value, looks_numeric
+from ...tables.cells import Row, is_gap, is_value, looks_numeric
+from ...tables.dates import Positions
 from ...tables.parts import is_clock_title, separate_runs
 from ...tables.reading import open_table
 from ...tables.table import Dialect, Table
@@ -22,7 +23,7 @@ _WORTH_TELLING = ("summary_rows", "odd_rows", "units_row_guessed", "cells_skippe
 @dataclass(frozen=True)
 class Column:
     values: Array
-    along: Array | None
+    along: Positions | None
     unit: str
     notes: list[Note]
 
@@ -36,7 +37,11 @@ def read_column(path: Path, name: str, along: str | None, step: Step | None, dia
     rows = _of_one_run(table, axis[0] if axis else None, step)
     rows = _without_padding(table, rows, column, path)
     require(rows, f"{table.source}: column '{table.header[column]}' is empty.")
-    values = np.array([table.number(row, column) for row in rows])
+    # A missing value that the last row has too is a divergence, and is refused.
+    may_have_gaps = not table.is_missing(rows[-1], column)
+    values = np.array(
+        [np.nan if may_have_gaps and is_gap(row[1][column]) else table.number(row, column) for row in rows]
+    )
     notes = [note for note in table.notes if note.code in _WORTH_TELLING]
     return Column(values, table.axis(axis[0], rows) if axis else None, unit, notes)
 

@@ -1,7 +1,7 @@
 """How each output is obtained: read from the run folder, returned by the code, or computed from the others."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError, located, require, require_choice
+from ...core.no_data import stated_codes
 from ...inputs.columns import NO_LEVELS, Levels
+from ...tables.dates import Calendar
 from ..curves import REDUCTIONS, Crossing, Curve, Derivation, Grid, reduced, up_to
 from ..ends import Ends
 from ..outcome import Point, Readings
@@ -19,6 +21,7 @@ from .formula import Formula
 from .readers import Reader, as_read
 
 _CROSSINGS = {"crosses": 0, "rises_above": 1, "falls_below": -1}  # each key's direction
+OWN_DATES = "own"  # each run's positions count from its own first date
 _NEVER = 1e9  # times a curve's length: how late an event is put, to see what depends on its not having come
 # The key that selects a kind of output -> the other keys that go with it.
 _KINDS = {
@@ -37,6 +40,8 @@ _OF_ANY_KIND = (
     "optional",
     "own_end",
     "bounds",
+    "no_data",
+    "dates",
 )  # they change nothing in how a file is read
 KEYS = sorted({*_OF_ANY_KIND, *_KINDS, *(key for keys in _KINDS.values() for key in keys)})
 _NOT_TEXT = {
@@ -78,6 +83,8 @@ class Outputs:
         self.derived: dict[str, tuple[str, Derivation]] = {}  # the curve, and how
         self.grids: dict[str, Grid] = {}  # of the curves, once enough runs have shown them
         self.ends: dict[str, Ends] = {}  # likewise
+        self.calendars: dict[str, Calendar] = {}  # of the dated curves: as stated, or else from the first run
+        self.no_data: dict[str, tuple[float, ...] | None] = {}  # the codes that are stated
         self.optional = {name for name, entry in specs.items() if entry.get("optional")}
         self.gradients: dict[str, dict[str, Reader | str]] = {}  # output -> input -> its reader, or the result's name
         formulas = {}
@@ -87,6 +94,15 @@ class Outputs:
                 spec = {key: value for key, value in entry.items() if key not in _OF_ANY_KIND}
                 kind = _kind(spec)
                 _check_grid(entry.get("grid"))
+                self.no_data[name] = stated_codes(entry.get("no_data"))
+                if "no_data" in entry and "reduce" in spec and kind != "curve":  # then it acts as the file is read
+                    spec["no_data"] = entry["no_data"]
+                if "dates" in entry:
+                    require(not _is_number(spec) and kind != "field", "dates goes with a curve.")
+                    require(isinstance(entry["dates"], str), 'dates must be text, such as "days since 2024-01-31".')
+                if entry.get("dates", OWN_DATES) != OWN_DATES:
+                    with located("dates"):
+                        self.calendars[name] = Calendar.parse(entry["dates"])
                 for key in entry.keys() & {"optional", "own_end"}:
                     require(isinstance(entry[key], bool), f"{key} must be true or false, without quotes.")
                 require(
@@ -121,7 +137,12 @@ class Outputs:
         spec = self.specs[name]
         named = any(other.get("curve") == name for other in self.specs.values())
         every_match = "regex" in spec and not _is_number(spec)
-        return name in self.grids or named or every_match or bool({"along", "field", "grid", "own_end"} & spec.keys())
+        return (
+            name in self.grids
+            or named
+            or every_match
+            or bool({"along", "field", "grid", "own_end", "dates"} & spec.keys())
+        )
 
     def without_overshoot(self, name: str, curve: Curve) -> Curve:
         return up_to(curve, self.ends[name].final) if name in self.ends else curve
@@ -159,8 +180,30 @@ class Outputs:
                 readings |= reader.read(folder)
         return readings
 
+    def settle_calendars(self, runs: Iterable[Readings]) -> None:
+        """A dated curve's positions are seconds since the first date of the first of these runs that has one."""
+        unstated = {name: reader for name, reader in self.readers.items() if "dates" not in self.specs[name]}
+        for readings in runs:
+            for name in [name for name, reader in unstated.items() if reader.origin_key in readings]:
+                self.calendars[name] = Calendar(readings[unstated.pop(name).origin_key])
+
     def raw(self, readings: Readings) -> dict[str, Any]:
-        """Each output that the simulator itself gives, or why it is missing."""
+        """Each output that the simulator itself gives, or why it is missing. A curve is on the common calendar."""
+        values = self.as_given(readings)
+        for name, value in values.items():
+            if isinstance(value, Curve):
+                values[name] = self._on_calendar(name, value, readings).without_gaps(self.no_data[name])
+            elif isinstance(value, float) and value in (self.no_data[name] or ()):
+                values[name] = f"it is {value:g}, which marks missing data"
+        return values
+
+    def _on_calendar(self, name: str, curve: Curve, readings: Readings) -> Curve:
+        origin = readings.get(self.readers[name].origin_key) if name in self.readers else None
+        if origin is None or name not in self.calendars or self.calendars[name] == Calendar(origin):
+            return curve
+        return Curve(curve.values, self.calendars[name].positions(origin + curve.positions))
+
+    def as_given(self, readings: Readings) -> dict[str, Any]:
         values: dict[str, Any] = {name: readings[reader.signature] for name, reader in self.readers.items()}
         for name in self.direct:
             lone = readings.get("") if len(self.direct) == 1 else None

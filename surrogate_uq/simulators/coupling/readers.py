@@ -10,9 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ...core import catalogue
 from ...core.errors import InputError, require, require_choice
 from ...core.files import decode_text, read_bytes
+from ...core.no_data import are_no_data, codes_in_words, stated_codes
 from ...core.notes import Note
+from ...core.numeric import Array
+from ...tables.dates import Positions
 from ...tables.table import Dialect
 from ..curves import Curve
 from ..meshes.components import COMPONENTS
@@ -69,10 +73,22 @@ class Reader:
             return {self.signature: str(error)}
         if not isinstance(found, Column):
             return {self.signature: as_read(found)}
-        readings = {self.signature: self._series(found.values, found.along)}
-        if found.unit or found.notes:
-            readings[self._remarks_key] = json.dumps([found.unit, [[note.code, note] for note in found.notes]])
+        notes = list(found.notes)
+        readings: Readings = {}
+        if "reduce" in self.spec:
+            readings[self.signature] = self._reduced(found.values, notes)
+        else:
+            readings[self.signature] = Curve.checked(found.values, found.along.values if found.along else None)
+        if found.along and found.along.origin is not None:
+            readings[self.origin_key] = found.along.origin
+        if found.unit or notes:
+            readings[self._remarks_key] = json.dumps([found.unit, [[note.code, note] for note in notes]])
         return readings
+
+    @property
+    def origin_key(self) -> str:
+        """Under which a dated curve's first instant is stored."""
+        return f"{self.signature} origin"
 
     @property
     def _remarks_key(self) -> str:
@@ -113,10 +129,15 @@ class Reader:
         except InputError:  # solvers' logs often hold stray bytes
             return data.decode(self.spec.get("encoding", "utf-8"), "replace").replace("\r\n", "\n")
 
-    def _series(self, values: Any, along: Any) -> Any:
-        if "reduce" in self.spec:
-            return float(_REDUCTIONS[self.spec["reduce"]](values))
-        return Curve.checked(values, along)
+    def _reduced(self, values: Array, notes: list[Note]) -> float | str:
+        """Any missing data are left out, and added to the ``notes``."""
+        gaps = are_no_data(values, stated_codes(self.spec.get("no_data")))
+        codes = codes_in_words(values[gaps])
+        if gaps.all():
+            return f"all its values mark missing data ({codes})"
+        if gaps.any():
+            notes.append(catalogue.NO_DATA_IN_COLUMN(count=gaps.sum(), codes=codes, how=self.spec["reduce"]))
+        return float(_REDUCTIONS[self.spec["reduce"]](values[~gaps]))
 
     def matches(self, folder: Path) -> list[re.Match[str]]:
         return patterns.matches(self.spec["regex"], self._text(folder), self._label)
@@ -124,7 +145,8 @@ class Reader:
     def _regex(self, folder: Path) -> Any:
         pattern, text, match = self.spec["regex"], self._text(folder), self.spec.get("match")
         if match == "all":
-            return self._series(*patterns.every_number(pattern, self.spec.get("along"), text, self._label))
+            values, along = patterns.every_number(pattern, self.spec.get("along"), text, self._label)
+            return Column(np.array(values), None if along is None else Positions(np.array(along)), "", [])
         return patterns.one_number(pattern, text, self._label, first=match == "first")
 
     def _json(self, folder: Path) -> Any:

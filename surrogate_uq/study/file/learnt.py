@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core import catalogue
 from ...core.errors import InputError, located, require, require_choice
+from ...core.no_data import stated_codes
 from ...core.notes import Note
 from ...core.numeric import Array
 from ...core.results import Result
@@ -102,6 +103,11 @@ def _learn_law(learnt: LearntInputs, name: str, source: DataInput, base: Path) -
     )
     column = str(source.column or name)
     table = open_table(base / source.data, [column], source.dialect)
+    place = table.index(column)
+    filled = {number for number, cells in table.rows if cells[place] != ""}
+    table.without_no_data([place], stated_codes(source.no_data))
+    table.leave_out({number for number, cells in table.rows if number in filled and cells[place] == ""})
+    require(table.rows, f"{table.source} holds no value of {column}.")
     low, high = table.bounds(column)
     censored = bool(np.any(low != high))
     require(

@@ -1,6 +1,6 @@
 """Reading the measurements that a study is calibrated on."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,15 +9,20 @@ import numpy as np
 from ...analyses.calibration.evidence import Evidence
 from ...analyses.calibration.measurements import percentage
 from ...core import catalogue
-from ...core.errors import InputError, require, require_choice, unknown
+from ...core.errors import InputError, located, require, require_choice, unknown
 from ...core.notes import Note, has_code
+from ...core.numeric import Array
 from ...inputs.columns import Levels
+from ...simulators.coupling.outputs import OWN_DATES
+from ...tables.dates import SECONDS_A_DAY, Calendar, ambiguous_dates, compact_dates
 from ...tables.reading import open_table
 from ...tables.table import Dialect, Table
 from .run_tables import free_name
 from .study import Study
 
 Noise = float | str | None  # a deviation, a percentage, the column that holds one, or unknown
+_SPREADSHEET_DAY_OF_1970 = 25569
+_DAYS_IN_TEN_YEARS = 3653
 
 
 class _Reading(NamedTuple):
@@ -34,9 +39,17 @@ def _column_of(noise: Noise) -> str | None:
 
 
 def read_evidence(
-    path: Path, dialect: Dialect, study: Study, noise: Noise | Mapping[str, Noise]
+    path: Path,
+    dialect: Dialect,
+    study: Study,
+    noise: Noise | Mapping[str, Noise],
+    no_data: Sequence[float] | None,
+    settled: bool,
 ) -> tuple[Evidence, list[Note]]:
-    """A row is an experiment. With a curve's axis among the columns, the rows under the same conditions are one."""
+    """A row is an experiment. With a curve's axis among the columns, the rows under the same conditions are one.
+
+    Dates can be placed on a curve only once a run has shown its own; ``settled`` says that one has.
+    """
     inputs, outputs = study.inputs, study.outputs
     names, axes = (
         [*inputs.names, *outputs.names],
@@ -98,7 +111,12 @@ def read_evidence(
     sites: dict[tuple[int, float | None], int] = {}
     found: list[tuple[Any, ...]] = []
     for output, name in enumerate(measured):
-        for one in _observations(table, name, names, axes[name] if name in long else None, noises[name]):
+        columns = table.curve_columns(name)[0] or [table.index(name, names)]
+        table.without_no_data(columns, outputs.no_data[name] if no_data is None else no_data)
+        on_axis = {}
+        if name in long:
+            on_axis = _positions(table, columns[0], table.index(axes[name], names), name, study, settled)
+        for one in _observations(table, name, names, on_axis, noises[name]):
             where = sites.setdefault((output, one.position), len(sites))
             found.append((one.value, numbered[keys[one.row]], where, one.noise, one.side, one.relative))
     # In one order, so that sorting a curve's rows is no new evidence.
@@ -140,20 +158,51 @@ def _check_unused(table: Table, used: set[int | None], names: list[str], levels:
         table.notes.append(catalogue.REMARKS_LEFT_OUT(source=table.source, listed=", ".join(remarks)))
 
 
-def _observations(table: Table, name: str, names: list[str], axis: str | None, noise: Noise) -> list[_Reading]:
-    """An empty cell is a value that was not measured."""
+def _positions(table: Table, column: int, along: int, name: str, study: Study, settled: bool) -> dict[int, float]:
+    """Where each row that has a value was measured, by the row's number, on the axis of the curve ``name``."""
+    rows = [row for row in table.rows if row[1][column] != ""]
+    if not rows:
+        return {}
+    found = table.axis(along, rows)
+    calendar = study.outputs.calendars.get(name)
+    with located(f"{table.source}, column '{table.header[along]}'"):
+        if calendar and not found.dated:
+            found = compact_dates(found.values) or found
+        if calendar and not found.dated and "dates" not in study.outputs.specs[name]:
+            _refuse_day_numbers(found.values, calendar)
+        positions = found.values
+        if found.dated and calendar:
+            if found.origin is None:
+                raise ambiguous_dates(rows[0][1][along], rows[-1][1][along])
+            positions = calendar.positions(found.origin + found.values)
+        elif found.dated and settled and study.outputs.specs[name].get("dates") != OWN_DATES:
+            raise InputError(
+                f"the measurements have dates, but it is not known which dates the positions of {name} stand for. Say "
+                'so in its entry under [outputs], as with dates = "days since 2024-01-31".'
+            )
+    return dict(zip((row[0] for row in rows), positions.tolist()))
+
+
+def _refuse_day_numbers(positions: Array, calendar: Calendar) -> None:
+    """A spreadsheet that loses a date's format writes its count of days, which would pass for seconds."""
+    first_day = calendar.origin / SECONDS_A_DAY + _SPREADSHEET_DAY_OF_1970
+    require(
+        not np.all(np.abs(positions - first_day) < _DAYS_IN_TEN_YEARS),
+        f"{positions[0]:g} looks like a spreadsheet's number for a day. Format the column as dates, and save it again.",
+    )
+
+
+def _observations(table: Table, name: str, names: list[str], on_axis: dict[int, float], noise: Noise) -> list[_Reading]:
+    """An empty cell is a value that was not measured. ``on_axis`` has each row's position, if a column gives it."""
     columns, positions = table.curve_columns(name)
     places = list(zip(columns, positions.tolist())) or [(table.index(name, names), None)]
-    along, own = (table.index(title, names) if isinstance(title, str) else None for title in (axis, _column_of(noise)))
-    measured = [row for row in table.rows if any(row[1][column] != "" for column, _ in places)]
-    on_axis = (
-        dict(zip((row[0] for row in measured), table.axis(along, measured))) if along is not None and measured else {}
-    )
+    title = _column_of(noise)
+    own = None if title is None else table.index(title, names)
     stated, relative = (percentage(noise) or (np.nan, 0.0)) if isinstance(noise, str) else (noise or np.nan, 0.0)
     return [
         _Reading(
             k,
-            position if along is None else float(on_axis[row[0]]),
+            on_axis.get(row[0], position),
             *table.censored(row, column),
             stated if own is None else table.number(row, own),
             relative,

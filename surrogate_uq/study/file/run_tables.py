@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core import catalogue
 from ...core.errors import InputError, require
+from ...core.no_data import are_no_data, codes_in_words
 from ...core.notes import Note
 from ...core.numeric import Array
 from ...inputs.columns import Columns
@@ -167,6 +168,8 @@ def read_runs(
             name in outputs.grids,
             f"{table.source}: the curve {name} needs a column for each position, such as {name}@0.5.",
         )
+    for name in outputs.grids.keys() & read.outputs.keys():
+        table.notes += _bridge_gaps(read, name, outputs)
     for name, (source, how) in outputs.derived.items():
         found = [reduced(curve, how) if curve else np.nan for curve in read.curves(source, outputs.grids[source])]
         reasons = [value for value in found if isinstance(value, str)]
@@ -213,6 +216,23 @@ def read_runs(
                 )
             )
     return runs, notes
+
+
+def _bridge_gaps(runs: RunTable, name: str, outputs: Outputs) -> list[Note]:
+    """Draw each of the table's curves straight across its no-data codes, and say so."""
+    positions = outputs.grids[name].positions
+    codes = {}
+    for number, y in zip(runs.numbers, runs.outputs[name]):
+        gaps = are_no_data(y, outputs.no_data[name]) & ~np.isnan(y)
+        known = np.isfinite(y) & ~gaps
+        if gaps.any() and known.any():
+            codes[-number] = y[gaps]
+            y[gaps] = np.interp(positions[gaps], positions[known], y[known])
+    if not codes:
+        return []
+    listed = f"row {', '.join(map(str, list(codes)[:8]))}"
+    found = codes_in_words(np.concatenate(list(codes.values())))
+    return [catalogue.NO_DATA_IN_CURVES(count=len(codes), name=name, codes=found, listed=listed)]
 
 
 def curve_titles(name: str, positions: Array) -> list[str]:

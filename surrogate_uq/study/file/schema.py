@@ -129,6 +129,7 @@ class DataInput(TableSection):
     bandwidth: Positive | None = None
     truncate: Any = None
     resolution: Annotated[float, Field(ge=0)] | None = None
+    no_data: float | list[float] | None = None
     unit: str = ""
 
 

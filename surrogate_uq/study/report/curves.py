@@ -30,7 +30,7 @@ def held_out_images(model: FieldSurrogate, axis: Axis, label: str) -> list[Image
         ax.legend(frameon=False)
 
     cases = zip(model.validation_.observed, model.validation_.predicted, ("best", "median", "worst"))
-    return [image(partial(draw, *case), f"The {case[2]} held-out run", label, SMALL, axis.name) for case in cases]
+    return [image(partial(draw, *case), f"The {case[2]} held-out run", label, SMALL, axis) for case in cases]
 
 
 def map_images(key: str, result: Any, axis: Axis) -> list[Image]:

@@ -9,12 +9,15 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.dates import AutoDateLocator, num2date
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.ticker import AutoLocator, MaxNLocator
 
 from ...core import plotting as plotting
 from ...inputs.laws.law import Law
+from ...tables.dates import SECONDS_A_DAY, Calendar
+from ..results.curves import Axis
 
 _STYLE = {
     "font.size": 9.5,
@@ -39,9 +42,13 @@ class Image:
 
 
 def image(
-    draw: Callable[[Any], Any], caption: str, output: str = "", size: tuple[float, float] = WIDE, along: str = ""
+    draw: Callable[[Any], Any],
+    caption: str,
+    output: str = "",
+    size: tuple[float, float] = WIDE,
+    along: Axis | None = None,
 ) -> Image:
-    """``output`` replaces that word on the axes, and ``along`` the word "position"."""
+    """``output`` replaces that word on the axes, and the name of ``along`` the word "position"."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about missing glyphs, and axes with a single value
         figure = Figure(figsize=size)
@@ -54,7 +61,9 @@ def image(
             if output and label in ("output", "mean output"):
                 axis.set_label_text(label.replace("output", plotting.literal(output)))
         if along and ax.get_xlabel() == "position":
-            ax.set_xlabel(plotting.literal(along))
+            ax.set_xlabel(plotting.literal(along.name))
+            if along.calendar:
+                _date_ticks(ax, along.calendar, 2 if size[0] < 3 else 4)
         if isinstance(ax.xaxis.get_major_locator(), AutoLocator):
             ax.xaxis.set_major_locator(MaxNLocator(3 if size[0] < 3 else 6))
         ax.tick_params(axis="x", which="minor", labelbottom=False)
@@ -62,6 +71,17 @@ def image(
         buffer = io.BytesIO()
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return Image("data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode(), caption, size[0] < 3)
+
+
+def _date_ticks(ax: Any, calendar: Calendar, count: int) -> None:
+    """At round dates. Matplotlib counts them in days since 1970."""
+    ax.set_xscale("linear")
+    limits = ax.get_xlim()
+    days = (calendar.origin + np.array(limits) * calendar.unit) / SECONDS_A_DAY
+    ticks = AutoDateLocator(minticks=2, maxticks=count + 1).tick_values(*num2date(days))
+    positions = calendar.positions(np.array(ticks) * SECONDS_A_DAY)
+    ax.set_xticks(positions, [calendar.written(x).replace(" ", "\n") for x in positions], fontsize="small")
+    ax.set_xlim(limits)
 
 
 def law_image(name: str, law: Law, unit: str) -> Image:

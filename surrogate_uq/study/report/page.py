@@ -110,8 +110,8 @@ def _block(study: StudyResult, name: str, key: str, result: Result) -> Block:
     curves = [kind for kind in plots if kind.startswith("input:")][: _MOST_CURVES if len(study.outputs) < 4 else 4]
     images = [image(plots[kind], f"Main effect of {kind[6:]}", label, SMALL) for kind in curves]
     for kind in () if curves else plots:
-        images.append(image(plots[kind], _CAPTIONS.get(kind, title), label, along=axis.name if axis else ""))
-    rows = result.rows()
+        images.append(image(plots[kind], _CAPTIONS.get(kind, title), label, along=axis))
+    rows = axis.labelled(result.rows()) if axis else result.rows()
     if isinstance(result, Propagation) and result.plain:
         text.append(result.saving())
         for row, figure in result.plain.items():
@@ -252,7 +252,7 @@ def _calibration(study: StudyResult, calibration: Calibration) -> list[Block]:
     plots, images = calibration.plots(), {"prior": list[Image](), "fit": list[Image]()}
     for key, draw in plots.items():
         kind, _, name = key.partition(":")
-        along = study.axes[name].name if name in study.axes else ""
+        along = study.axes.get(name)
         if kind == "prior":
             images[kind].append(image(draw, f"Prior and posterior of {name}", size=SMALL))
         elif name:

@@ -5,11 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ...core.numeric import Array
 from ...core.results import quantile_label
 from ...simulators.meshes.mesh import Mesh
+from ...tables.dates import Calendar
 
 _MOST_LISTED = 10_000
+_NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
 @dataclass(frozen=True)
@@ -17,6 +21,7 @@ class Axis:
     name: str
     values: Array
     mesh: Mesh | None = None
+    calendar: Calendar | None = None
 
     @property
     def large(self) -> bool:
@@ -25,6 +30,8 @@ class Axis:
 
     def worded(self, sentence: str) -> str:
         """With "position 3" as this axis's name and 3, or as the coordinates of that value on the mesh."""
+        if self.calendar:
+            return re.sub(rf" at position ({_NUMBER})", lambda match: f" on {self.date_at(match[1])}", sentence)
         if self.mesh is None:
             return sentence.replace(" position ", " position " if self.name.isdecimal() else f" {self.name} ")
         sites = self.mesh.sites
@@ -35,8 +42,24 @@ class Axis:
 
         return re.sub(r" position (\d+(?:\.\d+)?(?:e\+?\d+)?)", coordinates, sentence)
 
+    def date_at(self, rounded: str) -> str:
+        """That of the position which was written so."""
+        assert self.calendar is not None
+        return self.calendar.written(self.values[np.abs(self.values - float(rounded)).argmin()])
+
+    def labelled(self, rows: dict[str, Any]) -> dict[str, Any]:
+        """A table's rows, with dates in labels such as "at 86400"."""
+        if not self.calendar:
+            return rows
+        return {
+            re.sub(rf"^at ({_NUMBER})$", lambda match: self.date_at(match[1]), key): row for key, row in rows.items()
+        }
+
     def to_dict(self) -> dict[str, Any]:
-        return {"name": self.name, "values": self.values.tolist()}
+        found = {"name": self.name, "values": self.values.tolist()}
+        if self.calendar:
+            found["dates"] = list(map(self.calendar.written, self.values))
+        return found
 
 
 def maps(results: Mapping[str, Any]) -> dict[str, Array]:

@@ -12,6 +12,7 @@ from ...analyses.calibration.evidence import Evidence
 from ...analyses.calibration.result import Calibration
 from ...analyses.calibration.unknowns import Unknowns
 from ...core.errors import InputError, located, require
+from ...core.no_data import stated_codes
 from ...core.notes import Note
 from ...core.numeric import Array, spread
 from ...core.results import jsonable
@@ -19,6 +20,7 @@ from ...simulators.campaign import MANUAL
 from ...simulators.curves import Curve, require_within
 from ...simulators.outcome import digest
 from ...simulators.run_table import RunTable
+from ...tables.dates import Calendar
 from ..context import Context, Source
 from ..file.measurements import read_evidence
 from ..file.schema import Count, Positive, TableSection
@@ -34,6 +36,7 @@ class CalibrationSection(TableSection):
     noise: Positive | str | dict[str, Positive | str] | None = None
     noise_law: str = "normal"
     keep_wild: bool = False
+    no_data: float | list[float] | None = None
     correlation: float | None = None
     covariance: list[list[float]] | None = None
     scatter: list[str] = []
@@ -41,10 +44,12 @@ class CalibrationSection(TableSection):
     budget: Annotated[int, Field(ge=0, le=10**5)] = 100
     batch: Count | None = None
 
-    def unknowns(self, study: Study) -> tuple[Unknowns, list[Note]]:
-        """Checked, as far as can be without a run."""
+    def unknowns(self, study: Study, settled: bool = False) -> tuple[Unknowns, list[Note]]:
+        """Checked, as far as can be without a run. ``settled`` says that the runs have shown their curves' dates."""
         with located("calibration"):
-            evidence, notes = read_evidence(study.path.parent / self.data, self.dialect, study, self.noise)
+            evidence, notes = read_evidence(
+                study.path.parent / self.data, self.dialect, study, self.noise, stated_codes(self.no_data), settled
+            )
             evidence = evidence.with_dependence(self.correlation, self.covariance)
             evidence = evidence.with_noise_law(self.noise_law, self.keep_wild)
             check_unknowns(
@@ -69,7 +74,7 @@ class CalibrationSection(TableSection):
         A curve that does not reach the measurements may have its own end, so a second run must end alike for them to be
         refused.
         """
-        evidence, campaign = self.unknowns(context.study)[0].evidence, context.campaign
+        campaign = context.campaign
         if campaign.code == MANUAL or sum(run.status == "ok" for run in campaign.runs) > _FIRST_RUNS:
             return
         refusals = []
@@ -77,15 +82,18 @@ class CalibrationSection(TableSection):
             (run,) = campaign.run(x[None], "design")
             if run.status != "ok":
                 continue
+            outputs = context.study.outputs
+            outputs.settle_calendars(one.readings for one in campaign.runs)
+            evidence = self.unknowns(context.study, settled=True)[0].evidence
             _check_shapes(evidence, run.outputs)
-            refusals.append(_out_of_reach(evidence, run.outputs))
+            refusals.append(_out_of_reach(evidence, run.outputs, outputs.calendars))
             if not refusals[-1] or len(refusals) == 2:
                 break
         if len(refusals) == 2 and refusals[0] == refusals[1]:
             raise InputError(refusals[0])
 
     def run(self, context: Context) -> Calibration:
-        study, campaign, (unknowns, notes) = context.study, context.campaign, self.unknowns(context.study)
+        study, campaign, (unknowns, notes) = context.study, context.campaign, self.unknowns(context.study, settled=True)
         evidence, batch = (
             unknowns.evidence,
             self.batch or (max(self.budget // 4, 2) if campaign.code == MANUAL else None),
@@ -164,12 +172,12 @@ def _check_shapes(evidence: Evidence, outputs: Mapping[str, Any]) -> None:
             _require_shape(name, isinstance(outputs[name], Curve), evidence.positions[evidence.outputs == k])
 
 
-def _out_of_reach(evidence: Evidence, outputs: Mapping[str, Any]) -> str:
+def _out_of_reach(evidence: Evidence, outputs: Mapping[str, Any], calendars: Mapping[str, Calendar]) -> str:
     """Why a run's curves cannot be compared with the measurements; empty if they can."""
     try:
         for k, name in enumerate(evidence.names):
             if isinstance(curve := outputs.get(name), Curve):
-                require_within(curve.positions, evidence.positions[evidence.outputs == k], name)
+                require_within(curve.positions, evidence.positions[evidence.outputs == k], name, calendars.get(name))
     except InputError as error:
         return f"calibration: {error}"
     return ""

@@ -1,10 +1,10 @@
 """Finding wild runs: values that the other runs contradict, as when a solver diverges or writes −9999."""
 
-import re
 from dataclasses import replace
 
 import numpy as np
 
+from ...core.no_data import looks_like_code
 from ...core.numeric import Array, varies
 from ..common.neighbours import is_flanked, neighbours
 from ..common.runs import Runs
@@ -140,11 +140,7 @@ def _with_odd_runs(runs: Runs, rows: Array) -> list[Array]:
 
 def error_codes(y: Array) -> Array:
     """Values such as −9999 or 1e30 that lie far from all the others."""
-    odd = [
-        v
-        for v in {y.min(), y.max()}
-        if re.fullmatch(r"-?(9{3,}(\.9*)?|9\.9{2,}e\+\d+|[\d.]+e\+([2-9]\d|\d{3}))", f"{v:.12g}")
-    ]
+    odd = [value for value in {y.min(), y.max()} if looks_like_code(value)]
     rest = y[~np.isin(y, odd)]
     if len(np.unique(rest)) < 3 or len(rest) < len(y) / 2:
         return np.zeros(len(y), bool)
