@@ -29,7 +29,12 @@ SCHEMA: dict[str, dict[int, str]] = {
     "alignment": {2: "along grid"},
     "registration": {3: "along own_end unit landmarks"},
     "modes": {2: "scale mean shapes alignment highest"},
-    "curve-validation": {2: "q2 rest factors quantiles observed predicted shown extremes bias", 3: "errors largest"},
+    "curve-validation": {
+        2: "q2 rest factors quantiles observed predicted shown extremes bias",
+        3: "errors largest",
+        4: "design",
+    },
+    "design-summary": {4: "count mean std table"},
     "region": {4: "centre size sound odd directions edges"},
     "unsettled": {4: "rows points departures region widens"},
     "gap": {4: "region side bound"},

@@ -230,3 +230,52 @@ def test_many_inputs_keep_no_warning_from_the_screening():
     y = X[:, 0] + X[:, 1] + 0.01 * X.sum(axis=1)
     found = uq.sobol(uq.Linear().fit(X, y), inputs, second_order=False, rng=0)
     assert holds(found.first_order["x1"], 0.4997) and not warns(found, "few_points")
+
+
+@pytest.mark.long
+def test_a_second_way_to_fail_is_met_before_a_design_is_called_safe():
+    """The bar's strength has no effect at all until it yields, which is as likely as stretching too far."""
+
+    def strain(X):
+        area, force, modulus, strength, hardening = X.T
+        return force / area / modulus + np.maximum(force / area - strength, 0) / hardening
+
+    laws = {
+        "area": uq.choose(60, 200, cv=0.02),
+        "force": uq.laws.gumbel(mean=2e4, cv=0.08),
+        "modulus": uq.laws.normal(205e3, 8e3),
+        "strength": uq.laws.lognormal(mean=400, cv=0.24),
+        "hardening": uq.laws.uniform(800, 1200),
+    }
+    for seed in (3, 5, 6):
+        best = uq.optimize(
+            strain, uq.Inputs(laws), minimize=lambda d: d["area"], above=0.0013, probability=1e-3, budget=120, rng=seed
+        )
+        assert np.mean(strain(best.inputs.sample(10**6, 0)) > 0.0013) < best.failures[0].interval[1]
+
+
+def test_a_median_beside_a_gap_is_not_pulled_out_of_its_interval():
+    """Just over half of the outputs lie near 0 and the rest near 10, so a design's own median is often in the gap."""
+
+    def two_modes(X):
+        return 0.3 * X[:, 1] + 10 * (X[:, 0] + 0.3 * X[:, 1] > 0.15)
+
+    held = []
+    for seed in range(6):
+        X = uq.maximin_lhs(TWO, 20, rng=seed)
+        found = uq.propagate(uq.Kriging().fit(X, two_modes(X)), TWO, quantiles=[0.5], n=2048, rng=seed)
+        held.append(holds(found.quantiles[0.5], np.median(two_modes(POPULATION))))
+    assert sum(held) >= 5
+
+
+def test_runs_aimed_at_a_runaway_do_not_spoil_a_curves_start():
+    def temperature(X):
+        return 300 + 2 * X[:, [0]] + 10 * T * np.exp(np.minimum(1.5 * X[:, [1]] * T, 4))
+
+    design = uq.maximin_lhs(TWO, 30, rng=0)
+    aimed = np.random.default_rng(0).normal([0, 3.2], [1, 0.3], (30, 2))
+    X = np.vstack([design, aimed])
+    field = uq.FieldSurrogate(uq.Kriging(inputs=TWO), along=T).fit(X, temperature(X))
+    found = uq.propagate(field, TWO, n=2048, rng=0)
+    assert holds(found.at(found.mean, 0), 300) and holds(found.at(found.std, 0), 2)
+    assert np.ptp(found.at(found.mean, 0).interval) < 1

@@ -214,7 +214,7 @@ class Inference:
         if not has_code(notes, "model_mismatch"):
             notes = mismatch_notes(unknowns, chi_square, residuals.scores()) + notes
         notes += parameter_notes(unknowns, scores[rows]) + self._run_notes(shares, U)
-        law, misplaced = joint_law(likelihood, sample, rng)
+        law, misplaced = joint_law(likelihood, sample, float(shares.max()), rng)
         notes += scatter_notes(likelihood, U[0], noise) + law_notes(misplaced)
         grid = np.array([inputs[name].at_normal(np.linspace(-2.9, 2.9, 100)) for name in names])
         kinds = np.where(unknowns.revision.wild, WILD, evidence.side)

@@ -3,6 +3,8 @@
 The priors' bounds are thus kept, and the tails go on beyond the draws.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -22,6 +24,7 @@ _CLOSE = 0.025  # the RMS error of the log density at which no more components a
 _MOST_COMPONENTS = 64  # a thin curved ridge takes many, each nearly straight
 _MOST_UNKNOWNS = 700  # of a regression, which then takes about two seconds
 _POINTS = 2**13
+_WEIGHT_STEPS = 10
 # The mass that so many points can overlook: beyond 5.5 deviations, or in the funnel that an inferred noise makes.
 _UNCHECKED, _UNCHECKED_FUNNEL = 2e-8, 1e-6
 _SCOUTS, _SCOUTS_STD = 0.1, 2.0  # a share of them is spread wider than the priors, to find modes that were missed
@@ -30,11 +33,18 @@ _SPECIMENS, _WIDENING = 2**14, 1.5
 _BEYOND_DRAWS = 1e-4  # the mass in the tails of a new specimen's law that those do not resolve
 
 
-def joint_law(likelihood: Likelihood, sample: Sample, rng: np.random.Generator) -> tuple[Inputs, float]:
-    """Also the share of the mass that the law misplaces. Rarer events than that are beyond it."""
+def joint_law(
+    likelihood: Likelihood, sample: Sample, emulator_share: float, rng: np.random.Generator
+) -> tuple[Inputs, float]:
+    """Also the share of the mass that the law misplaces. Rarer events than that are beyond it.
+
+    The law records its own error, in deviations, for later intervals to include. That comes from the finite sample,
+    from the emulator, and from the mixture's misfit.
+    """
     unknowns = likelihood.unknowns
+    error = float(np.hypot(sample.effective_size**-0.5, emulator_share))
     if unknowns.scatter:
-        return _as_inputs(unknowns, _of_a_new_specimen(unknowns, sample, rng), _BEYOND_DRAWS), _BEYOND_DRAWS
+        return _as_inputs(unknowns, _of_a_new_specimen(unknowns, sample, rng), _BEYOND_DRAWS, error), _BEYOND_DRAWS
     mixture = best_mixture(unknowns.scores(sample.U), sample.masses, rng)
     density = _around(likelihood, mixture, rng)
     if _misplaced(mixture, density) > _LOST:
@@ -46,9 +56,31 @@ def joint_law(likelihood: Likelihood, sample: Sample, rng: np.random.Generator) 
         fitted = regressed(start, density)
         density = _around(likelihood, fitted, rng)  # new points, on which the two are compared
         mixture, start = min(mixture, fitted, key=density.error), split(fitted)
+    if density.error(mixture) > _CLOSE:
+        mixture = _with_true_weights(mixture, density)
+    error = float(np.hypot(error, _offset(mixture, density)))
     unchecked = _UNCHECKED if unknowns.size == len(unknowns.parameters) else _UNCHECKED_FUNNEL
     misplaced = max(_misplaced(mixture, density), unchecked)
-    return _as_inputs(unknowns, mixture.reordered(np.arange(len(unknowns.parameters))), misplaced), misplaced
+    of_parameters = mixture.reordered(np.arange(len(unknowns.parameters)))
+    return _as_inputs(unknowns, of_parameters, misplaced, error), misplaced
+
+
+def _with_true_weights(mixture: GaussianMixture, density: Density) -> GaussianMixture:
+    """Steps of expectation-maximisation on the weights alone: a regression that is not close can upset the bulk."""
+    shapes = mixture.log_parts(density.points) - np.log(mixture.weights)[:, None]
+    weights = mixture.weights
+    for _ in range(_WEIGHT_STEPS):
+        memberships = special.softmax(shapes + np.log(weights)[:, None], axis=0)
+        weights = np.maximum(memberships @ density.masses(), 1e-30)
+    return replace(mixture, weights=weights)
+
+
+def _offset(mixture: GaussianMixture, density: Density) -> float:
+    """The largest gap between the two means, in deviations."""
+    masses = density.masses()
+    mean = masses @ density.points
+    std = np.sqrt(masses @ (density.points - mean) ** 2)
+    return float(np.max(np.abs(mixture.weights @ mixture.means - mean) / std))
 
 
 def _of_a_new_specimen(unknowns: Unknowns, sample: Sample, rng: np.random.Generator) -> GaussianMixture:
@@ -85,13 +117,13 @@ def _misplaced(mixture: GaussianMixture, density: Density) -> float:
     return min(float(larger[larger > _WRONG * np.minimum(true, own)].sum()), 1.0)
 
 
-def _as_inputs(unknowns: Unknowns, mixture: GaussianMixture, misplaced: float) -> Inputs:
+def _as_inputs(unknowns: Unknowns, mixture: GaussianMixture, misplaced: float, error: float) -> Inputs:
     inputs, names = unknowns.inputs, unknowns.parameters
     laws = dict(inputs.laws)
     for name, (nodes, scores) in zip(names, mixture.margins):
         quantiles, first = np.unique(inputs[name].at_normal(nodes), return_index=True)
         table: dict[str, Array] = {"quantiles": quantiles, "scores": scores[first]}
-        laws[name] = law_from_dict({"law": "tabulated", **table, "misplaced": misplaced})
+        laws[name] = law_from_dict({"law": "tabulated", **table, "misplaced": misplaced, "error": error})
     copulas = [copula for copula in inputs.dependence.copulas if not set(copula.inputs or inputs.names) & set(names)]
     copulas += [MixtureCopula(mixture.weights, mixture.means, mixture.covariances, names)] * (len(names) > 1)
     return Inputs(laws, copulas, units=inputs.units)

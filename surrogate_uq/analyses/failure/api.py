@@ -17,6 +17,7 @@ from ...inputs.joint import Inputs, require_decided, require_inputs
 from ...simulators.simulator import Simulator
 from ...surrogates.base import Surrogate
 from ...surrogates.field.estimator import FieldSurrogate
+from ..law_error import law_error, level_range
 from ..model import Model, ModelLike
 from .classical import form, sampling
 from .classical.subset import subset
@@ -211,7 +212,7 @@ def failure_probability(
             if model and model.stochastic:
                 problem.declare_noisy()
             result = surrogate_only(problem, fitted, generator)
-            return _labelled(result, problem).warned(*notes, *_posterior_notes(result, inputs))
+            return _under_a_posterior(_labelled(result, problem).warned(*notes), inputs)
         settings = _settings(method, budget, options)
         if model and model.noisy and method not in _SEARCHING:
             problem.sampling_noise = partial(model.noise, rng=generator)
@@ -227,7 +228,7 @@ def failure_probability(
     if cheaper is not None and given is not None:
         notes.append(catalogue.COARSE_CODE_NOT_RUN())
     notes += _model_notes(model, method) if model else []
-    return replace(_labelled(result, problem), warnings=(*notes, *result.warnings, *_posterior_notes(result, inputs)))
+    return _under_a_posterior(replace(_labelled(result, problem), warnings=(*notes, *result.warnings)), inputs)
 
 
 def _peaks(field: FieldSurrogate, inputs: Inputs) -> tuple[Array, Array]:
@@ -267,9 +268,17 @@ def _model_notes(model: Model, method: str) -> list[Note]:
     return notes
 
 
-def _posterior_notes(result: FailureResult, inputs: Inputs) -> list[Note]:
+def _under_a_posterior(result: FailureResult, inputs: Inputs) -> FailureResult:
+    """With the error of any calibrated law in the interval, and a warning if the event is too rare for that law."""
+    error = law_error(inputs, result.importance)
+    if error and 0 < result.estimate < 1:
+        of_law = level_range(error, result.estimate) - result.estimate
+        below, above = np.hypot(np.subtract(result.interval, result.estimate), of_law)
+        result = replace(result, interval=(max(result.estimate - below, 0.0), min(result.estimate + above, 1.0)))
     misplaced = max(law.spec.get("misplaced", 0.0) for law in inputs.laws.values())
-    return [catalogue.ROUGH_POSTERIOR_TAIL(misplaced=misplaced)] if result.estimate < _RESOLVED * misplaced else []
+    if result.estimate < _RESOLVED * misplaced:
+        return result.warned(catalogue.ROUGH_POSTERIOR_TAIL(misplaced=misplaced))
+    return result
 
 
 def _problem(

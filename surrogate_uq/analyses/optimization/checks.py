@@ -114,6 +114,20 @@ def checked(
     )
 
 
+def spanning_refit(
+    failure: FailureResult, constraint: Constraint, design: Array, rng: np.random.Generator
+) -> FailureResult:
+    """The check's interval, raised to what the surrogate gives once it has learnt from the check's draws.
+
+    A check counts only on which side each draw fell. One that fails as expected, but by far more, has met another way
+    to fail, which the draws were not aimed at.
+    """
+    if constraint.stochastic:
+        return failure
+    refitted = surrogate_probability(constraint, design, sample_at(constraint, design, rng))[0]
+    return replace(failure, interval=(failure.interval[0], max(failure.interval[1], refitted)))
+
+
 def unchecked(constraint: Constraint, design: Array, rng: np.random.Generator) -> FailureResult:
     estimate, low, high = surrogate_probability(constraint, design, sample_at(constraint, design, rng))
     plain = constraint.space.scattered(normal_stream(constraint.space.dimension, rng)(_POINTS))

@@ -31,6 +31,7 @@ _SURE = 0.03  # the misclassified share of a probability, under which more runs 
 _SETTLED = 0.002  # of the cost's spread over the designs
 _STILL = 0.03  # of a decision's range: the search's own samples move the design by about as much
 _CANDIDATES = 300
+_BEYOND = 0.5  # deviations past the target's reliability index, where a half-space holds a sixth of it at 1e-3
 _MOST_ALLOWANCE = 4.0  # beyond it the budget is too small, and a heavier design would only hide that
 _NUDGE = 1e-9  # no output moves with it, but a run store takes the point for a new one
 _SCATTER = 1e-4  # of an output's spread: runs at one point that differ by more are noisy
@@ -62,6 +63,7 @@ class Optimizer:
         self.limits = [self._limit(limit, k) for k, limit in enumerate(limits, 1)]
         self.history: list[Candidate] = []
         self.size, self.least, self.hurried = 1, 0, False
+        self.far_points: Array | None = None  # to be run once, before learning stops
         self.learnt = -1  # the runs that the surrogates have seen
         if goal.column is None:
             self.objective(self.space.designs(rng.random((64, len(self.space.names)))))  # a fault then costs no run
@@ -203,9 +205,25 @@ class Optimizer:
         settled = len(self.history) > 1 and moves.max() < _STILL and max(self.gains.max(), doubt) < _SETTLED
         if self.stochastic and self.constraints:  # the draws' own scatter soon outweighs the surrogate's error
             return self.spent >= 2 * self.least
-        return settled and self.spent >= self.least and all(stakes.sum() < _SURE for _, stakes in self.stakes)
+        if not settled or self.spent < self.least or any(stakes.sum() >= _SURE for _, stakes in self.stakes):
+            return False
+        if self.far_points is None:
+            self.far_points = self._along_each_axis(self.history[-1].design)
+        return not len(self.far_points)
+
+    def _along_each_axis(self, design: Array) -> Array:
+        """Points far out in each random input alone. A surrogate is sure that one which has not mattered never will."""
+        if not self.constraints:
+            return self.X[:0]
+        axes = np.eye(self.space.dimension)
+        reach = self._radius + _BEYOND
+        return self.space.points(design, self.space.scattered(reach * np.vstack([-axes, axes])))
 
     def choose(self, left: int) -> Array:
+        if self.far_points is not None and len(self.far_points):
+            far = self.far_points[:left]
+            self.far_points = self.far_points[:0]
+            return far
         size, design = min(self.size, left), self.history[-1].design
         points = [self._probes(max(size // 3, 1) if self.constraints else (size + 1) // 2)][: size > 1]
         if self.objective.model and sum(map(len, points)) < size:
@@ -234,7 +252,7 @@ class Optimizer:
     def _exploring(self, design: Array, taken: Array, count: int) -> Array:
         """At this design, the points farthest from every run, where a separate way to fail could hide."""
         Z = self.rng.standard_normal((_CANDIDATES, self.space.dimension))
-        Z *= (self._radius + 0.5) * np.sqrt(self.rng.random((len(Z), 1))) / np.linalg.norm(Z, axis=1, keepdims=True)
+        Z *= (self._radius + _BEYOND) * np.sqrt(self.rng.random((len(Z), 1))) / np.linalg.norm(Z, axis=1, keepdims=True)
         X, picks = self.space.points(design, self.space.scattered(Z)), []
         size = spread(self.X)
         gaps = cdist(X / size, np.vstack([self.X, taken]) / size).min(axis=1)
@@ -267,6 +285,11 @@ class Optimizer:
             failures = [
                 checks.checked(constraint, best.design, self._outputs, int(count), self.rng)
                 for constraint, count in zip(self.constraints, draws)
+            ]
+            self._learn()
+            failures = [
+                checks.spanning_refit(failure, constraint, best.design, self.rng)
+                for failure, constraint in zip(failures, self.constraints)
             ]
             excess = np.array([f.interval[1] / c.requirement.probability for f, c in zip(failures, self.constraints)])
             if excess.max() <= 1 or budget - self.spent < least or (not best.feasible and caution.max() > 1):

@@ -1,6 +1,6 @@
 """Widening a distribution's intervals for the runs that its surrogate leaves out: suspect, crashed or censored.
 
-Each function takes the result for a number or for a curve.
+The error of a calibrated law widens them too. Each function takes the result for a number or for a curve.
 """
 
 from dataclasses import replace
@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from ...core.numeric import Z95, Array
 from ...core.results import UNDEFINED, Estimate, quantile_label
 from ..field_model import FieldModel
 from ..gaps import Unknown
+from ..law_error import level_range, output_error, score_reach
 from ..model import Model
 from ..readings import farthest_reaches, spanning
 
@@ -42,16 +44,42 @@ def with_gaps(result: Any, posterior: Model | FieldModel) -> Any:
     unknown = Unknown.of(posterior)
     if unknown is None:
         return result
-    intervals = _moved_ends(result, *unknown.reaches(list(result.quantiles)), posterior)
-    result = _with_figures(
-        result, [replace(figure, interval=ends) for figure, ends in zip(_figures(result), intervals)]
-    )
+    result = _with_intervals(result, _moved_ends(result, *unknown.reaches(list(result.quantiles)), posterior))
     if isinstance(posterior, Model):
         skewness = Estimate(result.skewness.estimate, (-np.inf, np.inf))
         at_bounds = {} if unknown.censored.any() else result.at_bounds  # a curve's end is no bound of its event
         # The runs that are left are no sample of the laws, so they have no plain figures.
         result = replace(result, plain={}, skewness=skewness, at_bounds=at_bounds)
     return result.warned(*unknown.notes)
+
+
+def with_law_error(result: Any, posterior: Model | FieldModel) -> Any:
+    error = output_error(posterior)
+    if not error.any():
+        return result
+    std = np.nan_to_num(result.std.estimate)
+    reaches = [(Z95 * error * std,) * 2, (Z95 * error * std / np.sqrt(2),) * 2]
+    for level in result.quantiles:
+        if isinstance(posterior, Model):
+            reaches.append(np.abs(result.value_at(level_range(error, level)) - result.value_at(level)))
+        else:
+            reaches.append((score_reach(error, level) * std,) * 2)
+    # The two errors are independent, so each end moves only as far as their root sum of squares takes it.
+    down = []
+    up = []
+    for figure, (below, above) in zip(_figures(result), reaches):
+        down.append(_beyond(figure.estimate - figure.interval[0], below))
+        up.append(_beyond(figure.interval[1] - figure.estimate, above))
+    return _with_intervals(result, _moved_ends(result, down, up, posterior))
+
+
+def _beyond(reach: Any, more: Any) -> Array:
+    finite = np.nan_to_num(reach, posinf=0.0)
+    return np.asarray(np.hypot(finite, more) - finite)
+
+
+def _with_intervals(result: Any, intervals: list[tuple[Any, Any]]) -> Any:
+    return _with_figures(result, [replace(figure, interval=ends) for figure, ends in zip(_figures(result), intervals)])
 
 
 def _figures(result: Any) -> list[Any]:

@@ -9,6 +9,7 @@ from ...core import plotting as plotting
 from ...core.numeric import Z95, Array
 from ...core.results import UNLISTED, Band, Estimate, Result, in_words, quantile_label
 from ...core.streams import normal_stream
+from ...surrogates.field.design_summary import DesignSummary
 from ..extent import beyond_words
 from ..field_model import FieldModel, naming
 from ..posterior import half_widths
@@ -122,7 +123,9 @@ class CurvePropagation(Result):
 def curve_propagation(
     model: FieldModel, levels: list[float], n: int, method: str, rng: np.random.Generator
 ) -> CurvePropagation:
-    levels, runs = sorted(levels), len(model.field.validation_.extremes)
+    levels = sorted(levels)
+    design = model.field.validation_.design
+    runs = design.count if design else len(model.field.validation_.extremes)
     # The ranks between which the runs alone would put each quantile.
     reach = Z95 * np.sqrt(np.multiply(levels, np.subtract(1, levels)) / runs)
     around = [*np.clip(levels - reach, 0, 1), *np.clip(levels + reach, 0, 1)]
@@ -132,7 +135,11 @@ def curve_propagation(
     with np.errstate(all="ignore"):
         own = half_widths(_with_ends_filled(drawn[wanted]))
         if design_follows_laws(naming(model)):
-            own = np.fmin(own, _of_the_runs_alone(drawn, len(levels), runs))
+            alone = _of_the_runs_alone(drawn, len(levels), runs)
+            if design:
+                figures, own = _with_the_runs_alone(figures, own, alone, design, levels)
+            else:  # saved before 1.3
+                own = np.fmin(own, alone)
     halves = np.hypot(np.nan_to_num(sampling), own) + 1e-9 * np.nanmax(figures[1]) + 1e-14 * np.abs(figures)
     figures[:-1, figures[-1] < _LEAST_GOING] = np.nan
     mean, std, _, *quantiles, going = zip(figures, halves)
@@ -172,6 +179,20 @@ def _of_the_runs_alone(drawn: Array, quantiles: int, runs: int) -> Array:
     # A quantile that rests on a plateau in the prediction may not in truth, so the draws' own scatter stays.
     by_ranks = np.maximum(upper - centre, centre - lower) / np.sqrt(going) + drawn[3 : 3 + quantiles].std(axis=-1)
     return np.array([mean, mean * np.sqrt(kurtosis - 1) / 2, np.inf + mean, *by_ranks, np.inf + mean])
+
+
+def _with_the_runs_alone(
+    figures: Array, own: Array, alone: Array, design: DesignSummary, levels: list[float]
+) -> tuple[Array, Array]:
+    """The figures and their half-widths. Where the runs ``alone`` are surer than the surrogate, they count the more.
+
+    As for a number, an interval that takes their width must also move towards their value.
+    """
+    unknown = np.full(len(design.mean), np.nan)
+    plain = np.array([design.mean, design.std, unknown, *map(design.quantile, levels), unknown])
+    halves = np.where(np.isfinite(plain), np.fmin(own, alone), own)
+    weights = np.nan_to_num(1 - (halves / own) ** 2)
+    return figures + weights * np.nan_to_num(plain - figures), halves
 
 
 def _envelope(model: FieldModel, n: int, rng: np.random.Generator) -> Array:

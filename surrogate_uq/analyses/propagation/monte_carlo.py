@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from ...core import catalogue, plotting as plotting
 from ...core.errors import require, require_choice
-from ...core.notes import Note
+from ...core.notes import Note, has_code
 from ...core.numeric import Array, Seed, require_fraction
 from ...core.progress import tracked
 from ...core.results import UNDEFINED, Estimate, Result, around, in_words, justified_digits, percent, quantile_label
@@ -17,13 +17,14 @@ from ...core.streams import normal_stream
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs
 from ..coefficients import chaos_variance
+from ..draws import ROUGH
 from ..extent import beyond_words
 from ..field_model import posterior_of
 from ..model import Model, ModelLike
 from ..posterior import half_widths, reaches
 from ..readings import other_reading
 from ..streams import REPLICATES, jackknife, sample_size
-from .bounds import with_gaps, with_other_reading
+from .bounds import with_gaps, with_law_error, with_other_reading
 from .curves import CurvePropagation, curve_propagation
 from .figures import drawn_figures
 from .plain import beside_the_runs, sample_of, with_the_runs_alone
@@ -327,12 +328,15 @@ def propagate(
 
     def analyse(reading: ModelLike) -> Propagation | CurvePropagation:
         posterior = posterior_of(reading, inputs)
+        found: Propagation | CurvePropagation
         if isinstance(posterior, Model):
-            return with_gaps(_number_propagation(posterior, levels, n, method, precision, generator), posterior)
-        require(precision is None, "precision is for an output that is one number. Give n instead.")
+            found = _number_propagation(posterior, levels, n, method, precision, generator)
+        else:
+            require(precision is None, "precision is for an output that is one number. Give n instead.")
+            with one_blas_thread():
+                found = curve_propagation(posterior, levels, sample_size(posterior, n, 2**14, 2), method, generator)
         with one_blas_thread():
-            size = sample_size(posterior, n, 2**14, 2)
-            return with_gaps(curve_propagation(posterior, levels, size, method, generator), posterior)
+            return with_gaps(with_law_error(found, posterior), posterior)
 
     result = analyse(model)
     other = other_reading(model, inputs)
@@ -377,9 +381,12 @@ def _number_propagation(
         found[p] = _within(Estimate(value, interval), low, high)
     found, limit_notes = _reaching_limits(wrapped, summary, found)
     notes = [*wrapped.warnings(), *limit_notes, *_far_quantile_notes(wrapped, summary, found)]
+    notes += _tail_notes(wrapped, summary, unsettled)
     if unsettled:
         mean = std = skewness = UNDEFINED
-    notes += _tail_notes(wrapped, summary, unsettled)
+    elif has_code(notes, "heavy_tails") and wrapped.surrogate and wrapped.relative_error**2 > ROUGH:
+        # The variance then lies in a tail that only a few runs have met, and that the surrogate cannot follow.
+        std = Estimate(std.estimate, (std.interval[0], np.inf))
     if precision and not trace[-1, 2] <= precision * abs(trace[-1, 1]):
         notes.append(catalogue.PRECISION_NOT_REACHED(precision=precision, n=summary.n))
     return Propagation(

@@ -80,10 +80,25 @@ def with_the_runs_alone(figure: Estimate, plain: Array, unexplained: float) -> E
         return figure
     narrowing = min((high - low) / max(np.ptp(figure.interval), 1e-300), 1)
     outdone = 1 - narrowing**2  # the weight that the runs get for their narrower interval
-    centre = figure.estimate + max(unexplained, outdone) * (estimate - figure.estimate)
     ours = narrowing * np.subtract(figure.interval, figure.estimate)
-    below, above = ours + outdone * (np.array([low, high]) - estimate - ours)
-    return Estimate(centre, (centre + below, centre + above))
+    reaches = ours + outdone * (np.array([low, high]) - estimate - ours)
+    blended = figure.estimate + outdone * (estimate - figure.estimate)
+    pull = max(unexplained - outdone, 0) * (estimate - figure.estimate)
+    return _pulled(Estimate(blended, tuple(blended + reaches)), pull)
+
+
+def _pulled(figure: Estimate, pull: float) -> Estimate:
+    """The figure, moved towards the runs' own. The move may be their error, so it counts as one more standard error.
+
+    This matters where the sample's quantile falls in a gap between two modes, far from any value that occurs.
+    """
+    centre = figure.estimate + pull
+    below, above = np.abs(np.subtract(figure.interval, figure.estimate))
+    if pull > 0:
+        below = min(np.hypot(below, Z95 * pull), below + pull)
+    else:
+        above = min(np.hypot(above, Z95 * pull), above - pull)
+    return Estimate(centre, (centre - below, centre + above))
 
 
 def _as_control_variate(mean: Estimate, plain: Array, trained: Trained) -> Estimate:
@@ -105,14 +120,18 @@ def _at_the_edge(figure: Estimate, y: Array, level: float, unexplained: float, e
     ``every_y`` includes the aimed runs. If they go farther out, the sample ``y`` is no longer the best evidence there.
     """
     side = np.sign(level - 0.5)
-    if np.max(side * every_y) > np.max(side * y):
-        return figure
     n = len(y)
-    own = np.quantile(y, level, method="weibull")  # the largest run stands for the level n / (n + 1)
+    # With probability 97.5 %, the quantile lies farther out than the run of this rank.
     inner = np.sort(y)[int(np.clip(stats.binom.ppf(0.025 if level > 0.5 else 0.975, n, level) - 1, 0, n - 1))]
-    narrowing = min(2 * abs(own - inner) / max(np.ptp(figure.interval), 1e-300), 1)
-    centre = figure.estimate + max(unexplained, 1 - narrowing**2) * (own - figure.estimate)
-    return Estimate(centre, (min(figure.interval[0], centre), max(figure.interval[1], centre)))
+    centre = figure.estimate
+    if np.max(side * every_y) <= np.max(side * y):
+        own = np.quantile(y, level, method="weibull")  # the largest run stands for the level n / (n + 1)
+        narrowing = min(2 * abs(own - inner) / max(np.ptp(figure.interval), 1e-300), 1)
+        centre += max(unexplained, 1 - narrowing**2) * (own - figure.estimate)
+    low, high = figure.interval
+    if side * (centre - inner) > 0:
+        low, high = np.clip(figure.interval, *np.sort([inner, side * np.inf]))
+    return Estimate(centre, (min(low, centre), max(high, centre)))
 
 
 def _plain_figures(y: Array, levels: list[float], runs: Runs) -> Array:

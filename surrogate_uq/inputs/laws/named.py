@@ -243,10 +243,13 @@ def max_entropy(*, low: Number = None, high: Number = None, mean: Number = None,
 
 
 @family
-def _tabulated(quantiles: Any, discrete: bool = False, scores: Any = None, misplaced: Number = None) -> Any:
+def _tabulated(
+    quantiles: Any, discrete: bool = False, scores: Any = None, misplaced: Number = None, error: Number = None
+) -> Any:
     """``quantiles``, at normal ``scores`` that are by default evenly spaced from -8 to 8.
 
-    A posterior's law records the share of its mass that is ``misplaced``, for a failure analysis to warn of.
+    A posterior's law records the share of its mass that is ``misplaced``, for a failure analysis to warn of; and its
+    standard ``error``, in deviations, for intervals to include.
     """
     return nonparametric.Tabulated(
         np.array(quantiles), np.array(scores or np.linspace(-8, 8, len(quantiles))), discrete

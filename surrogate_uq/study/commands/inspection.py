@@ -162,7 +162,7 @@ def predict(folder: Path, points: Path, level: float, dialect: Dialect) -> tuple
         np.zeros(len(X), bool),
     )
     if len(cases) > 1:
-        header, columns = present, [columns[names.index(name)] for name in present]
+        header, columns = list(present), [columns[names.index(name)] for name in present]
     for name, model in models.items():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurrogateWarning)

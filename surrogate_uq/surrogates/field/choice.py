@@ -24,18 +24,22 @@ _MARGIN = 0.95  # by which any other form must beat the simplest
 Form = Callable[[slice, slice], tuple[Modes, Array]]
 
 
-def best_modes(X: Array, Y: Array, along: Array | None, weights: Array, traces: Sequence[Trace]) -> tuple[Modes, Array]:
+def best_modes(
+    runs: Runs, Y: Array, along: Array | None, weights: Array, traces: Sequence[Trace]
+) -> tuple[Modes, Array]:
     """``Y`` is NaN beyond a curve's own end.
 
-    Its first rows have points in ``X``; the others come from a coarser code.
+    Its first rows are those of the ``runs``; the others come from a coarser code. Errors are averaged over the input
+    laws, or runs that were aimed at a rare event would choose a form that suits only them.
     """
+    X = runs.X
     rows, thinned = slice(min(len(X), _MOST_RUNS)), slice(None, None, -(-Y.shape[1] // _MOST_POSITIONS))
     some, everything = Y[rows, thinned], slice(None)
 
     def lost(modes: Modes, codes: Array) -> float:
         columns = thinned if isinstance(modes.alignment, Registration) else everything  # the others are built thinned
         squares = ((modes.decoded(codes, columns) - some) / (np.nanmax(some) - np.nanmin(some) or 1)) ** 2
-        return float(np.mean(np.nan_to_num(squares) @ weights[thinned]))
+        return float(np.average(np.nan_to_num(squares) @ weights[thinned], weights=runs.weights[rows] + 1e-12))
 
     def error(modes: Modes, codes: Array) -> float:
         predicted = codes[:, : modes.offset + _TRIED_MODES].copy()

@@ -29,6 +29,7 @@ from ..kriging.estimator import PlainKriging
 from ..kriging.suspects import as_numbers, failed_points, suspect_rows, unsettled_rows
 from ..selection.auto import AutoSurrogate, checked_bounds
 from .choice import best_modes
+from .design_summary import DesignSummary
 from .landmarks import Trace
 from .modes import Modes, spacing_weights
 
@@ -57,6 +58,7 @@ class CurveValidation:
     bias: Array | float = 0.0  # the size of the mean residual, beyond chance: a scale or an alignment leaves one
     errors: Array | None = None  # the RMS of the residuals, at each position
     largest: Array | None = None  # each held-out curve's largest absolute score
+    design: DesignSummary | None = None
 
 
 class FieldSurrogate(Screened, RegressorMixin, BaseEstimator):
@@ -173,7 +175,7 @@ class FieldSurrogate(Screened, RegressorMixin, BaseEstimator):
         if self.weights is None:
             along = self.along_
             whole = [own or Trace(along[np.isfinite(y)], y[np.isfinite(y)]) for y, own in zip_longest(Y, known)]
-        modes, codes = best_modes(columns.one_hot(runs.X), Y, along, self.weights_, whole)
+        modes, codes = best_modes(runs.encoded(columns, template.inputs).weighed(), Y, along, self.weights_, whole)
         self._fit_modes(modes, codes, runs, columns, template)
         self.validation_ = self._validated(runs.y, codes[: len(runs)])
         self.noise_ = self._noise(runs)
@@ -328,6 +330,7 @@ class FieldSurrogate(Screened, RegressorMixin, BaseEstimator):
             bias=bias,
             errors=np.sqrt(squares),
             largest=scores.max(axis=1),
+            design=DesignSummary.of(observed[in_design]),
         )
 
     def _cut(self, Y: Array, codes: Array) -> Array:

@@ -241,3 +241,18 @@ def test_a_curve_is_read_on_each_runs_own_steps():
     assert simulator([[0.7]], along=[0.63, 0.7])[0] == pytest.approx([np.exp(-1), 1])
     with pytest.warns(uq.SurrogateWarning, match="first call"):
         simulator([[0.7]])
+
+
+def test_a_predictions_interval_includes_the_error_of_the_calibrated_law():
+    """The law is fitted to a finite sample of the posterior, so even an exact model cannot give an exact figure."""
+    held = []
+    for seed in range(4):
+        observed = noisy(LINE @ [0.5, -1], 0.3, seed)
+        covariance = np.linalg.inv(np.eye(2) + LINE.T @ LINE / 0.09)
+        total = stats.norm(np.sum(covariance @ LINE.T @ observed / 0.09), np.sqrt(covariance.sum()))
+        law = uq.calibrate(lambda X: X @ LINE.T, normals(2), observed=observed, noise=0.3, budget=20, rng=seed).inputs
+        found = uq.propagate(lambda X: X.sum(axis=1), law, quantiles=[0.975], rng=seed)
+        held += [holds(found.mean, total.mean()), holds(found.std, total.std())]
+        held += [holds(found.quantiles[0.975], total.ppf(0.975))]
+        assert 0.01 < np.ptp(found.mean.interval) / total.std() < 0.2
+    assert np.mean(held) > 0.9
