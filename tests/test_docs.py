@@ -80,6 +80,7 @@ def test_each_docstring_has_its_parameters_and_an_example_that_runs(name, tmp_pa
     assert attempted and not failed
 
 
+@pytest.mark.long
 def test_the_notebook_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "docs/notebook", tmp_path / "notebook"))
     scope = {}

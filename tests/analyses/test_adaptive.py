@@ -112,6 +112,7 @@ def test_a_useful_coarse_level_is_bought_and_a_useless_one_is_dropped():
     assert spent["useful"][0] > 10 > spent["useless"][0] and spent["useful"][1] < spent["useless"][1] / 3
 
 
+@pytest.mark.long
 def test_the_least_budget_leaves_room_for_coarse_runs():
     inputs, cheaper = uq.Inputs({"a": uq.laws.uniform(0, 1)}), (lambda X: np.sin(12 * X[:, 0]), 0.02)
     found = uq.adaptive_design(lambda X: 2 * np.sin(12 * X[:, 0]) + 1, inputs, budget=8, cheaper=cheaper, rng=0)
@@ -135,6 +136,7 @@ def test_it_goes_on_from_a_table(tmp_path, no_report):
 SOLVER = """awk -v a=$1 -v b=$2 'BEGIN { printf "y = %.12g\\n", a * sin(9 * b) }'"""
 
 
+@pytest.mark.long
 def test_a_study_buys_runs_and_goes_on_when_its_budget_is_raised(tmp_path, cli):
     study = shell_study(tmp_path, SOLVER, simulator="workers = 2", rest="[design]\nbudget = 16\nprecision = 0.01")
     edit(study, '["linear"]', '["kriging"]')
@@ -153,6 +155,7 @@ def test_a_study_buys_runs_and_goes_on_when_its_budget_is_raised(tmp_path, cli):
     assert cli("run", study)[0] == 0 and calls(tmp_path) == made and uq.load_results(first.folder) == found
 
 
+@pytest.mark.long
 def test_by_hand_it_asks_for_the_same_runs_as_an_unbroken_study(tmp_path, cli, no_report):
     rest = '[design]\nbudget = 21\nprecision = 0.001\n[surrogates]\ncandidates = ["kriging"]\n'
     head = f"sensitivity = false\n{TWO_INPUTS}"

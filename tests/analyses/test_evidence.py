@@ -53,6 +53,7 @@ def test_a_suspect_spares_the_predictions_but_widens_what_it_could_change():
     assert np.ptp(uq.propagate(model, elsewhere, rng=0).mean.interval) < 0.01
 
 
+@pytest.mark.long
 def test_a_pipeline_and_a_curve_span_their_suspects():
     X, y, row = glitched()
     piped = make_pipeline(StandardScaler(), uq.Kriging()).fit(X, y)
@@ -132,6 +133,7 @@ BAR = uq.Inputs({"strength": uq.choose(5, 20), "load": uq.laws.normal(7, 1), "z"
 SIZING = {"minimize": lambda design: design["strength"], "below": 0, "probability": 1e-3, "budget": 100}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("edge", [2, pytest.param(1, marks=pytest.mark.long)])
 def test_no_design_is_safe_if_runs_crash_at_all_of_them(edge):
     best = uq.optimize(lambda X: np.where(X[:, 2] < edge, X[:, 0] - X[:, 1], np.nan), BAR, **SIZING, rng=0)
@@ -176,6 +178,7 @@ def falling(output):
     return simulator
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("output", "side", "bound"), [("hit", 1, 12), ("spare", -1, 8)])
 def test_a_censored_tail_is_open(output, side, bound):
     found = uq.adaptive_design(falling(output), FALLING, budget=20, indices=False, rng=0).propagation
@@ -185,6 +188,7 @@ def test_a_censored_tail_is_open(output, side, bound):
     assert holds(found.quantiles[0.5], 10 + 0.04 * -side) and np.ptp(found.quantiles[0.5].interval) < 1
 
 
+@pytest.mark.long
 def test_a_probability_beyond_the_end_is_a_bracket_and_one_before_it_is_not():
     X = FALLING.sample(10**6, 0)
     times = X[:, 1] / X[:, 0]
@@ -214,6 +218,7 @@ def test_under_a_narrow_law_the_error_is_a_bias_and_not_scatter():
     assert np.mean(held, axis=0).min() >= 0.8
 
 
+@pytest.mark.long
 def test_a_stored_surrogate_keeps_both_readings_and_its_gaps(tmp_path):
     X, y, _ = glitched()
     y[X[:, 0] > 1.2] = -9999
@@ -254,6 +259,7 @@ def test_a_second_way_to_fail_is_met_before_a_design_is_called_safe():
         assert np.mean(strain(best.inputs.sample(10**6, 0)) > 0.0013) < best.failures[0].interval[1]
 
 
+@pytest.mark.long
 def test_a_median_beside_a_gap_is_not_pulled_out_of_its_interval():
     """Just over half of the outputs lie near 0 and the rest near 10, so a design's own median is often in the gap."""
 
@@ -268,6 +274,7 @@ def test_a_median_beside_a_gap_is_not_pulled_out_of_its_interval():
     assert sum(held) >= 5
 
 
+@pytest.mark.long
 def test_runs_aimed_at_a_runaway_do_not_spoil_a_curves_start():
     def temperature(X):
         return 300 + 2 * X[:, [0]] + 10 * T * np.exp(np.minimum(1.5 * X[:, [1]] * T, 4))

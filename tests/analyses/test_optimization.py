@@ -19,6 +19,7 @@ def margin(X):
     return X[:, 0] - X[:, 1]
 
 
+@pytest.mark.long
 def test_a_limit_state_on_which_form_is_wrong_with_an_idle_constraint_and_a_bound():
     inputs = uq.Inputs(
         {"a": uq.choose(5, 40), "b": uq.choose(0, 8)} | {f"x{k}": uq.laws.normal(0, 1) for k in range(3)}
@@ -46,6 +47,7 @@ def test_a_limit_state_on_which_form_is_wrong_with_an_idle_constraint_and_a_boun
     )
 
 
+@pytest.mark.long
 def test_integers_categories_tolerances_and_a_formula():
     inputs = uq.Inputs(
         {
@@ -76,6 +78,7 @@ def test_integers_categories_tolerances_and_a_formula():
     )
 
 
+@pytest.mark.long
 def test_robust_design_minimises_an_output_s_quantile():
     inputs = uq.Inputs({"x": uq.choose(0, 3), "z": uq.laws.normal(0, 1)})
 
@@ -88,6 +91,7 @@ def test_robust_design_minimises_an_output_s_quantile():
     assert best.objective.estimate == pytest.approx((x - 1) ** 2 + (3 - x) * 1.645 / 2, rel=0.01)
 
 
+@pytest.mark.long
 def test_it_never_calls_a_design_safe_that_is_not_shown_so():
     options = {"minimize": area, "below": 0, "probability": 1e-3, "rng": 0}
     X = uq.maximin_lhs(BAR, 20, rng=0)
@@ -120,6 +124,7 @@ def test_noise_a_system_a_curve_and_crashes():
     assert [curve.design["area"], fragile.design["area"]] == pytest.approx([9.35] * 2, abs=0.05) and fragile.safe
 
 
+@pytest.mark.long
 def test_a_blow_up_or_a_broken_rule_is_never_safe():
     def curves(X):
         usage = np.outer(X[:, 1] / X[:, 0], [0.2, 1, 0.5])
@@ -141,6 +146,7 @@ optimize = { minimize = "area", subject_to = [{ output = "y", below = 0, probabi
 """
 
 
+@pytest.mark.long
 def test_a_study_by_hand_resumes_and_answers_at_the_chosen_design(tmp_path, cli):
     study, out = (
         write(tmp_path, STUDY + "simulator.manual = true\noutputs.y = {}\ndesign.runs = 8"),
@@ -182,6 +188,7 @@ def test_few_measurements_leave_a_design_unconfirmed(tmp_path, no_report):
     assert best.status == "unconfirmed" and 4e-3 < best.with_data_uncertainty[0] < 5e-2
 
 
+@pytest.mark.long
 def test_a_trial_run_is_no_part_of_the_chosen_design_and_sizes_are_choices(tmp_path, cli, no_report):
     text = STUDY.replace("[1, 20] }", "[9, 20], std = 0.01 }\ninputs.plates = { choose = [0.5, 1, 2] }")
     text = text.replace('minimize = "area"', 'minimize = "area + 20 * plates"')

@@ -87,6 +87,7 @@ def test_a_failure_analysis_uses_the_surrogate_that_it_is_given():
     assert uq.failure_probability(model, inputs, above=0.7, rng=0).estimate == pytest.approx(truth, rel=0.03)
 
 
+@pytest.mark.long
 def test_a_spike_in_a_suspect_curve_still_counts_towards_failure():
     inputs, t = normals(2), np.linspace(0, 1, 15)
     X = uq.maximin_lhs(inputs, 40, rng=0)

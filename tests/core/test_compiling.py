@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from support import write
 
 PROGRAM = """
@@ -15,6 +16,7 @@ PROGRAM = """
 """
 
 
+@pytest.mark.long
 def test_a_damaged_or_unwritable_cache_costs_only_a_compilation(tmp_path):
     path = write(tmp_path, PROGRAM, "program.py")
 

@@ -80,6 +80,7 @@ def test_a_steady_run_that_converges_one_iteration_sooner_is_good(tmp_path, fewe
     assert result.runs["failed"] == failed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("limit", [2.5, *(pytest.param(limit, marks=pytest.mark.long) for limit in (10, 1.48))])
 def test_curves_that_end_at_an_event_cost_no_run(tmp_path, limit):
     """Some, none or most of the runs reach the limit."""
@@ -98,6 +99,7 @@ def test_curves_that_end_at_an_event_cost_no_run(tmp_path, limit):
     assert spread.still_going.estimate[: len(t)] == pytest.approx(rate - 0.5, abs=0.03)
 
 
+@pytest.mark.long
 def test_a_value_beyond_a_curve_s_own_end_is_absent_and_a_threshold_sees_the_whole_curve(tmp_path):
     outputs = f'{OUTPUTS}\nlate = {{ curve = "v", at = 2 }}'
     rest = "[design]\nruns = 20\n[[failure]]\noutput = 'T'\nabove = 4.5\nbudget = 40"
@@ -107,6 +109,7 @@ def test_a_value_beyond_a_curve_s_own_end_is_absent_and_a_threshold_sees_the_who
     assert result.outputs["T"]["failures"][0].estimate == pytest.approx(exact, rel=0.1)
 
 
+@pytest.mark.long
 def test_the_user_s_word_settles_the_ends(tmp_path):
     outputs = OUTPUTS.replace('"v", along', '"v", own_end = false, along')
     study = shell_study(tmp_path, DISCHARGE.format(limit=2), outputs=outputs, rest="[design]\nruns = 20")
@@ -126,6 +129,7 @@ def test_a_simulator_keeps_the_numbers_of_runs_whose_curves_end_sooner():
     assert Y[:, 0] == pytest.approx(1 / X[:, 0]) and np.isnan(Y[:, -1]).tolist() == list(X[:, 0] > 1.5)
 
 
+@pytest.mark.long
 def test_an_optional_output_costs_no_run(tmp_path, cli):
     script = 'echo "y = $1"; case $2 in 0.[0-6]*) echo "mode = $2";; 0.7*) echo "mode = NaN";; esac'
     outputs = """y = { regex = 'y = (\\S+)' }\nmode = { regex = 'mode = (\\S+)' }\ntwice = { formula = "2 * mode" }"""

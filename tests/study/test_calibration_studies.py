@@ -47,6 +47,7 @@ def test_wrong_measurements_are_refused_at_once(tmp_path, data, message, runs):
     assert len(calls(tmp_path)) == runs
 
 
+@pytest.mark.long
 def test_a_first_run_that_stops_early_does_not_block_the_study(tmp_path, no_report):
     write(tmp_path, "t,v,error\n1,1.5,0.01\n4,4.5,0.01", "data.csv")
     script = "case $PWD in *01) exit 1;; *02) end=2;; *) end=4;; esac\n" + CURVE.replace("-v a", "-v end=$end -v a")
@@ -76,6 +77,7 @@ def test_the_quench_test_gives_back_its_material(tmp_path, no_report):
     assert found.std["conductivity"] < 1
 
 
+@pytest.mark.long
 def test_a_table_alone_gives_a_posterior_and_then_a_probability(tmp_path, no_report):
     X = uq.maximin_lhs(uq.Inputs({"a": uq.laws.normal(1, 0.2), "b": uq.laws.uniform(0, 1)}), 20, rng=0)
     write(tmp_path, "a,b,y\n" + "".join(f"{a},{b},{a + b}\n" for a, b in X), "runs.csv")

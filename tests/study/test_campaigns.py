@@ -21,6 +21,7 @@ def test_sigkill_at_random_moments(tmp_path, kind):
     assert len(survives_kills(tmp_path, kind, 3, np.random.default_rng(1))) >= 2
 
 
+@pytest.mark.long
 def test_one_worker_or_two_give_the_same_results(tmp_path):
     study = shell_study(tmp_path, ECHO, rest="[design]\nruns = 10\n[[failure]]\nabove = 1.5\nbudget = 30\n")
     for workers in (1, 2):
@@ -29,6 +30,7 @@ def test_one_worker_or_two_give_the_same_results(tmp_path):
         assert (tmp_path / "1" / name).read_text() == (tmp_path / "2" / name).read_text()
 
 
+@pytest.mark.long
 def test_changing_the_questions_reuses_the_runs(tmp_path):
     study = shell_study(tmp_path, ECHO, rest="[design]\nruns = 8\n[[failure]]\nabove = 1.5\nbudget = 20\n")
     first = uq.run_study(study)
@@ -122,6 +124,7 @@ def test_a_python_function_that_dies_or_hangs_is_a_failed_run(tmp_path):
     assert reasons == ["ZeroDivisionErr", "the Python proc", "timed out after"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_interruption_stops_the_solvers_and_a_second_driver_is_refused(tmp_path, cli, stop):
     study = shell_study(
@@ -146,6 +149,7 @@ def test_interruption_stops_the_solvers_and_a_second_driver_is_refused(tmp_path,
     assert uq.run_study(study).runs["failed"] == 0
 
 
+@pytest.mark.long
 def test_a_full_disk_leaves_the_store_readable(tmp_path, cli):
     study = shell_study(tmp_path, ECHO, rest="[design]\nruns = 400\n")
 
@@ -213,6 +217,7 @@ def test_a_reader_that_failed_for_a_passing_reason_reads_again(tmp_path, cli):
     assert uq.run_study(study).runs["ok"] == 8 == len(calls(tmp_path))
 
 
+@pytest.mark.long
 def test_a_second_run_gives_the_same_answers_and_its_own_table_counts_once(tmp_path):
     rest = "[[failure]]\nabove = 1.3\nbudget = 0\n[[failure]]\nabove = 1.4\nbudget = 20\n[design]\nruns = 8\n"
     study = shell_study(tmp_path, ECHO, rest=rest)

@@ -17,6 +17,7 @@ metal = { law = "categorical", levels = ["mild steel", "=alu"], probabilities = 
 """
 
 
+@pytest.mark.long
 def test_a_category_reaches_the_solver_and_comes_back_as_its_label(tmp_path):
     write(tmp_path, 'if [ "$2" = "=alu" ]; then k=1; else k=0; fi; echo "$1 $k" | awk \'{print $1 + $2}\'', "solver.sh")
     study = write(
@@ -118,6 +119,7 @@ def test_a_stochastic_study_includes_its_noise(tmp_path, simulator):
     assert holds(result.outputs["y"]["propagation"].std, np.sqrt(1 / 6)) and warns(result, "noisy_output")
 
 
+@pytest.mark.long
 def test_every_run_is_fitted_and_a_new_law_buys_only_its_gaps(tmp_path):
     script = """echo "$1 $2" | awk '{print "y =", $1 + $2}'"""
     failure = "[[failure]]\nabove = 2.2\nbudget = 20\n"

@@ -62,6 +62,7 @@ def test_derivatives_are_read_like_outputs(tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_calibration_uses_derivatives_and_is_not_misled_by_wrong_ones(tmp_path, no_report):
     def posterior(name, sign):
         (folder := tmp_path / name).mkdir()
@@ -80,6 +81,7 @@ def test_a_calibration_uses_derivatives_and_is_not_misled_by_wrong_ones(tmp_path
     assert right.emulator_share["a"] < 0.01 < 0.1 < wrong.emulator_share["a"]
 
 
+@pytest.mark.long
 def test_no_coarse_run_is_repeated_when_decks_round_or_a_law_changes(tmp_path, no_report):
     study = shell_study(tmp_path, """echo "$1 $2" | awk '{print "y =", $1 * $2}' """, rest="[design]\nruns = 12\n")
     coarse = 'command = ["sh", "-c", "echo {{ a }} {{ b }} >> ../../../coarse.log; echo y = {{ a * b + 1 }}"]'
@@ -92,6 +94,7 @@ def test_no_coarse_run_is_repeated_when_decks_round_or_a_law_changes(tmp_path, n
     assert len(first) < len((tmp_path / "coarse.log").read_text().splitlines()) < 1.4 * len(first)
 
 
+@pytest.mark.long
 def test_edits_that_change_no_level_buy_no_run(tmp_path, no_report):
     write(tmp_path, MODEL, "model.py")
     head = STUDY.partition("[[fidelity]]")[0].replace('"kriging"', '"linear"').replace("v = {}", "")

@@ -44,6 +44,7 @@ def test_sorting_the_measurements_costs_no_run_and_a_new_one_says_so(tmp_path, c
         assert (len(calls(tmp_path)) > 8) == ("fills their gaps" in err) == changed and len(calls(tmp_path)) < 14
 
 
+@pytest.mark.long
 def test_a_failure_probability_follows_runs_that_a_corrected_pattern_mends(tmp_path):
     study = shell_study(tmp_path, ECHO, outputs=Y + "\nz = { regex = 'z = (0\\.[0-6]\\S*)' }", rest=FAILURE)
     assert uq.run_study(study).outputs["y"]["failures"][0].estimate > 0.1
@@ -78,6 +79,7 @@ def test_a_formula_of_the_inputs_starts_no_solver(tmp_path):
     assert holds(uq.run_study(study).outputs["w"]["failures"][0], stats.norm.sf(2)) and len(calls(tmp_path)) == 8
 
 
+@pytest.mark.long
 def test_a_correlation_matrix_follows_the_order_of_the_inputs(tmp_path):
     laws = {name: f'inputs.{name} = {{ law = "normal", mean = 0, std = 1 }}\n' for name in "abc"}
     rest = """copula.correlation = [[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]]

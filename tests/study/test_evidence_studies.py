@@ -27,6 +27,7 @@ def test_the_runs_that_meet_a_kink_are_believed(tmp_path):
     assert not len(result.surrogates["y"].suspect_runs_)
 
 
+@pytest.mark.long
 def test_the_user_settles_a_suspect(tmp_path):
     model = "f = lambda a, b: a + 0.5 * b - 20 * (abs(a) + abs(b) < 0.45)"
     path = study(
@@ -63,6 +64,7 @@ def test_a_wrong_mark_is_refused(marks, words, tmp_path):
         )
 
 
+@pytest.mark.long
 def test_a_curve_that_never_crosses_bounds_the_answers(tmp_path):
     model = "t = np.linspace(0, 12, 8)\nf = lambda a, b: {'v': (t, b - a * t)}"
     rest = """[outputs]\nv = { along = "t" }\nhit = { curve = "v", crosses = 0 }\n[design]\nruns = 30
@@ -92,6 +94,7 @@ def test_aimed_runs_keep_a_tail_quantile_from_the_lowest_plain_run(tmp_path):
     assert uq.run_study(path).outputs["y"]["propagation"].quantiles[0.025].estimate == pytest.approx(7.855, abs=0.1)
 
 
+@pytest.mark.long
 def test_a_median_between_two_modes_does_not_use_up_the_budget(tmp_path):
     inputs = 'm = { law = "categorical", levels = ["steel", "alu"] }\nF = { law = "normal", mean = 1000, std = 100 }'
     model = "f = lambda m, F: F / (210 if m == 'steel' else 70)"

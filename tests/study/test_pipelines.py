@@ -12,7 +12,7 @@ from surrogate_uq.study.plan import load_plan
 PIPELINES = ROOT / "pipelines"
 
 
-@pytest.mark.parametrize("name", ["beam", pytest.param("beam_calculix", marks=needs("ccx"))])
+@pytest.mark.parametrize("name", ["beam", pytest.param("beam_calculix", marks=[needs("ccx"), pytest.mark.long])])
 def test_beam(name, tmp_path, no_report):
     uq.run_study(PIPELINES / name / "study.toml", out=tmp_path)
     results = uq.load_results(tmp_path)
@@ -136,6 +136,7 @@ def test_cantilever_from_data(tmp_path):
     assert justified_digits(uncertain)[2] in summary and justified_digits(known)[2] not in summary
 
 
+@pytest.mark.long
 def test_the_classical_analyses_from_a_study_file(tmp_path):
     text = f"""{TWO_INPUTS}[outputs]\ny = {{ formula = "a" }}\n{QUICK}method = "both"\n[regression]\n[taylor]\norder = 2
         [[wilks]]\n[[quantile]]\nprobability = 0.9\nruns = 300\n[[extreme]]\nprobability = 0.999\nruns = 1000

@@ -21,6 +21,7 @@ def test_neither_the_workers_nor_a_small_sample_buy_runs(tmp_path):
     assert [row["a"] for row in rows(one.folder / "runs.csv")] == [row["a"] for row in rows(many.folder / "runs.csv")]
 
 
+@pytest.mark.long
 def test_check_and_run_say_how_many_new_runs_to_expect(tmp_path, cli):
     study = shell_study(tmp_path, SUM, rest="[design]\nruns = 8\n[[failure]]\nabove = 2.3\nbudget = 12\n")
     assert "Expect up to 20 new runs (design 8, failure 12)" in cli("run", study)[2]

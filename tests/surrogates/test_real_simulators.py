@@ -30,6 +30,7 @@ def error(model, X, y):
     return np.mean((model.predict(X) - y) ** 2) / y.var()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("seed", "wrong"), [(1, [-9999] * 3), (0, [50, -30, 12]), (0, [5, -3, 6]), (2, [9, -3, 1e30]), (2, [7, 1, 9])]
 )
@@ -107,6 +108,7 @@ def test_a_jump_is_not_taken_for_a_kink(jump):
     assert uq.AutoSurrogate(candidates=["regimes"]).fit(X, y).predict(X) == pytest.approx(y, abs=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_each_side_of_a_jump_is_fitted_as_smooth(seed, tmp_path):
     def buckled(X):

@@ -29,6 +29,7 @@ def test_a_conjugate_posterior_holds_out_to_a_failure_probability():
     assert failure.estimate == pytest.approx(stats.norm.sf(4), rel=0.15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "code"),
     [
@@ -89,6 +90,7 @@ def test_conditions_and_an_input_that_stays_random():
     assert found.std["k"] == pytest.approx(variance**0.5, rel=0.05) and found.inputs["slip"].std() == pytest.approx(0.2)
 
 
+@pytest.mark.long
 def test_it_says_what_the_data_cannot_tell():
     def found(observed, **options):
         X = uq.maximin_lhs(uniforms(2), 15, rng=0)
@@ -119,6 +121,7 @@ def test_intervals_hold_when_the_emulators_error_is_larger_than_the_noise():
     assert np.mean(held) >= 0.85
 
 
+@pytest.mark.long
 def test_the_emulators_error_is_in_the_posterior():
     X = uq.maximin_lhs(uniforms(2), 8, rng=0)
     curve = lambda X: np.sin(4 * X[:, [0]] + 5 * X[:, [1]] * T)  # noqa: E731
@@ -221,6 +224,7 @@ def test_measurements_go_by_name(form):
     assert list(found.std.values()) == pytest.approx([0.01, 0.02], rel=0.03)
 
 
+@pytest.mark.long
 def test_a_surrogate_is_read_where_the_measurements_are_and_its_error_counts():
     X, held = uq.maximin_lhs(uniforms(1), 12, rng=0), []
     field = uq.FieldSurrogate(uq.Linear(), along=T).fit(X, (X + 0.05 * np.sin(9 * X)) * T)
@@ -243,6 +247,7 @@ def test_a_curve_is_read_on_each_runs_own_steps():
         simulator([[0.7]])
 
 
+@pytest.mark.long
 def test_a_predictions_interval_includes_the_error_of_the_calibrated_law():
     """The law is fitted to a finite sample of the posterior, so even an exact model cannot give an exact figure."""
     held = []

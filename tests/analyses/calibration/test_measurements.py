@@ -32,6 +32,7 @@ def test_a_stated_correlation_gives_the_conjugate_posterior(noise):
     assert list(found.std.values()) == pytest.approx(np.sqrt(covariance.diagonal()), rel=0.03) and not found.warnings
 
 
+@pytest.mark.long
 def test_a_proportional_noise_is_found_or_stated_and_a_wrong_one_is_reported():
     observed = np.exp(-1.3 * T) * (1 + 0.05 * Z)
     for found in (decay(observed, noise="5%"), inferred := decay(observed)):
@@ -44,6 +45,7 @@ def test_a_proportional_noise_is_found_or_stated_and_a_wrong_one_is_reported():
     assert warns(decay(observed, noise=0.015), "noise_contradicted", "% of the value")
 
 
+@pytest.mark.long
 def test_a_slip_is_named_and_left_out():
     observed = np.exp(-1.3 * T) + 0.02 * Z
     clean = decay(observed)

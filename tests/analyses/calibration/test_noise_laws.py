@@ -35,6 +35,7 @@ def test_proportional_noise_follows_each_prediction(correlation):
     assert_exact(found, law.logpdf((observed - decay(SIZES)) / stds) - np.log(stds).sum(axis=1))
 
 
+@pytest.mark.long
 def test_student_noise():
     observed = decay(2.0) + 0.1 * SCORES + 3 * np.isin(np.arange(len(T)), [3, 9, 20])
     found = uq.calibrate(decay, PRIOR, observed=observed, noise=0.1, noise_law="student", budget=14, rng=0)
@@ -43,6 +44,7 @@ def test_student_noise():
     assert not inferred.wild and inferred.parameters["size"].estimate == pytest.approx(2, abs=0.06)
 
 
+@pytest.mark.long
 def test_lognormal_noise():
     observed = decay(2.0) * np.exp(0.5 * SCORES)
     found = uq.calibrate(decay, PRIOR, observed=observed, noise="50%", noise_law="lognormal", budget=14, rng=0)
@@ -79,6 +81,7 @@ def test_floods_are_the_models_error_and_are_kept(rows):
     assert not found.wild and warns(found, "model_mismatch", f"{len(rows)} lie above it")
 
 
+@pytest.mark.long
 def test_a_lone_extreme_is_left_out_in_so_many_words_unless_the_user_keeps_it():
     found = with_peaks([10])
     assert len(found.wild) == 1 and warns(found, "extremes_left_out")

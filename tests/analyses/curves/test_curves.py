@@ -26,6 +26,7 @@ def inside(band, truth):
     return np.mean((band.interval[0] <= truth) & (truth <= band.interval[1]))
 
 
+@pytest.mark.long
 def test_a_travelling_pulse_is_aligned_and_survives_saving(tmp_path):
     X, test = uq.maximin_lhs(CUBE, 60, rng=0), CUBE.sample(300, 1)
     fitted = uq.FieldSurrogate(QUICK, along=T).fit(X, pulse(X))
@@ -86,5 +87,6 @@ def test_a_wild_curve_is_left_out():
     assert field.suspect_runs_.tolist() == [7] and field.q2_ > 0.999
 
 
+@pytest.mark.long
 def test_it_is_a_scikit_learn_regressor():
     assert check_estimator(uq.FieldSurrogate(uq.Linear("ridge")), on_skip=None)

@@ -164,6 +164,7 @@ def test_monte_carlo_without_a_failure_gives_the_exact_bound():
     assert result.interval == pytest.approx((0, 1 - 0.025**0.01))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("wrong", [False, True])
 def test_expectation_is_unbiased_and_covers(wrong):
     X = normals(2).sample(15, rng=0)
@@ -187,6 +188,7 @@ def test_bad_requests_cost_no_run(options):
     assert not counted.batches
 
 
+@pytest.mark.long
 def test_a_crash_region_apart_from_failure_is_measured():
     def model(X):
         return np.where(X[:, 0] > 3, np.nan, X[:, 1])

@@ -12,6 +12,7 @@ from surrogate_uq.analyses.failure.problem import Problem
 SF = stats.norm.sf
 
 
+@pytest.mark.long
 def test_any_and_all_with_each_components_share():
     def three(X):
         return np.column_stack([np.exp(X[:, 0] / 2), X[:, 1], -X[:, 2]])
@@ -28,6 +29,7 @@ def test_any_and_all_with_each_components_share():
         uq.failure_probability(three, normals(3), above=[1, 2], system="any")
 
 
+@pytest.mark.long
 def test_a_study_learns_the_parts_of_a_maximum(tmp_path, no_report):
     write(tmp_path, "def f(a, b):\n    return {'up': 5 * a - 5, 'down': 5.5 - 5 * a}", "model.py")
     text = f"""{TWO_INPUTS}[simulator]\npython = "model.py:f"\n[outputs]\nup = {{}}\ndown = {{}}
@@ -44,6 +46,7 @@ def test_a_study_learns_the_parts_of_a_maximum(tmp_path, no_report):
     assert result["outputs"]["worst"]["failures"][0]["above"] == 3.5 and uq.run_study(tmp_path).runs == result.runs
 
 
+@pytest.mark.long
 def test_many_inputs_are_flagged_on_evidence_alone():
     def squares(X):
         return (X**2).sum(axis=1)

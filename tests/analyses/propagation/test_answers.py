@@ -39,6 +39,7 @@ def test_stated_bounds_hold_where_no_run_reaches_them():
         fitted(lambda X: X[:, 0], inputs, 12, bounds=(1, 0))
 
 
+@pytest.mark.long
 def test_low_quantiles_over_decades_are_as_right_in_ratio_as_high_ones():
     inputs = normals(3)
 

@@ -21,6 +21,7 @@ def test_beam():
     assert result.cdf(23.224) == pytest.approx(0.99, abs=1e-3) and not result.warnings
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options", [{"method": "mc", "n": 4000}, {"n": 4096}, {"method": "mc", "precision": 0.01}], ids=str
 )

@@ -116,6 +116,7 @@ def test_intervals_and_p_values_hold_for_tests_stopped_early():
     assert np.mean(held) >= 0.87 and np.mean(np.array(p_values) < 0.05) <= 0.15
 
 
+@pytest.mark.long
 def test_censored_values_in_a_study_s_table(tmp_path):
     lives = np.round(stats.weibull_min(2, scale=10).rvs(60, random_state=0), 4)
     write(tmp_path, "life;rig\n" + "".join(f"{'> 9' if x > 9 else x};A\n".replace(".", ",") for x in lives), "t.csv")

@@ -63,6 +63,7 @@ def queue(tmp_path, monkeypatch):
     return install
 
 
+@pytest.mark.long
 def test_a_worker_killed_mid_run_loses_nothing(tmp_path):
     with scheduler(2) as (section, workers), ThreadPoolExecutor(1) as pool:
         script = f'while [ ! -e {tmp_path}/go ]; do sleep 0.05; done; echo "y = $1"'
@@ -77,6 +78,7 @@ def test_a_worker_killed_mid_run_loses_nothing(tmp_path):
     assert result.outputs["y"]["propagation"].mean.estimate == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.long
 def test_an_error_waits_for_the_runs_under_way(tmp_path, cli):
     write(tmp_path, "1", "k.dat")
     script = f"""
@@ -143,6 +145,7 @@ def test_wrong_options_are_refused_before_any_job(tmp_path, cli, option):
     assert cli("check", shell_study(tmp_path, "", rest=f'[cluster]\ntype = "slurm"\noptions.{option}'))[0] == 2
 
 
+@pytest.mark.long
 def test_a_study_runs_on_a_queue_behind_tls_with_all_its_threads(tmp_path, queue):
     queue()
     script = f"""while [ ! -e {tmp_path}/go ]; do sleep 0.05; done
@@ -274,6 +277,7 @@ def test_a_job_that_can_never_start_is_not_awaited(tmp_path, cli, programs, monk
     assert "0 failed, 4 pending" in cli("status", tmp_path / "results")[1]
 
 
+@pytest.mark.long
 def test_a_job_that_waits_its_turn_is_awaited_and_the_reason_shown(tmp_path, cli, programs, monkeypatch):
     monkeypatch.setattr("surrogate_uq.simulators.execution.jobs._FIRST_STATUS_SECONDS", 0.01)
     later = "setsid sh -c 'while [ ! -e asked ]; do sleep 0.05; done; bash job' >/dev/null 2>&1"

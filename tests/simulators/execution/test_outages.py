@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("no_report")
 STUDY = "[design]\nruns = 16\n[[failure]]\nabove = 1.4\nbudget = 40\n"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("good", "workers", "refusal"),
     [(12, 2, "exit 9"), (15, 1, "exit 0"), (46, 1, "exit 9"), (53, 1, "exit 9")],

@@ -89,6 +89,7 @@ RUN = """
 """
 
 
+@pytest.mark.long
 def test_a_late_gauge_and_runs_that_start_on_different_days(tmp_path):
     write(tmp_path, RECESSION, "solver.sh")
     readings = {day: f"{50 * np.exp(-day / 25):.3f}" for day in range(12, 28)} | {14: "-999.9", 17: "n/a"}

@@ -49,6 +49,7 @@ def test_results_show_convert_and_plot(result):
     assert found["sobol"].to_frame().loc[NAME, "total_order"] == found["sobol"].total_order[NAME].estimate
 
 
+@pytest.mark.long
 @needs("chromium", "chromedriver")
 def test_in_a_browser_at_desktop_and_phone_width(result):
     from selenium import webdriver

@@ -141,6 +141,7 @@ def test_logarithms_do_not_explode_where_a_normal_input_nears_zero():
         assert uq.Kriging(inputs=inputs).fit(X, y).score(fresh, truth) > 0.9
 
 
+@pytest.mark.long
 def test_a_floor_on_the_output_makes_neither_the_tails_nor_the_intervals_explode():
     inputs = uq.Inputs(
         {"a": uq.laws.normal(1, 0.6), "b": uq.laws.lognormal(mean=1, cv=0.1), "c": uq.laws.normal(0, 0.1)}
