@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import surrogate_uq as uq
+from surrogate_uq.simulators.coupling.readers import Reader
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "surrogate_uq"]
@@ -122,3 +123,16 @@ def needs(*programs):
     """Skips without these programs, except in CI, which installs them."""
     missing = not all(map(shutil.which, programs)) and not os.environ.get("CI")
     return pytest.mark.skipif(missing, reason=f"needs {' and '.join(programs)}")
+
+
+STRESS = np.array([[50.0, 30, 20], [30, -20, -10], [20, -10, 10]])
+
+
+def read_output(folder, kind, **entry):
+    """What an output's entry reads in this folder, or why it reads nothing."""
+    reader = Reader.checked(kind, entry, folder)
+    return reader.read(folder)[reader.signature]
+
+
+def read_field(folder, file, field="s", **entry):
+    return read_output(folder, "field", file=file, field=field, **entry)

@@ -12,21 +12,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import pyvista as pv
-from support import needs, pipeline, uniforms, warns, write
+from support import STRESS, needs, pipeline, read_field as read, uniforms, warns, write
 
 import surrogate_uq as uq
-from surrogate_uq.simulators.coupling.readers import Reader
 from surrogate_uq.simulators.curves import Curve, reduced
 from surrogate_uq.simulators.meshes.mesh import Mesh
 from surrogate_uq.simulators.meshes.reference import FieldGrid
-
-STRESS = np.array([[50.0, 30, 20], [30, -20, -10], [20, -10, 10]])
-
-
-def read(folder, file, field="s", **entry):
-    """The field, or why there is none."""
-    reader = Reader.checked("field", {"file": file, "field": field, **entry}, folder)
-    return reader.read(folder)[reader.signature]
 
 
 def bar(*x):
@@ -236,11 +227,17 @@ def test_an_openfoam_case(tmp_path):
         values = f"internalField nonuniform List<scalar> 2({time} {2 * time});"
         walls = "boundaryField { walls { type fixedValue; value uniform 999; } }"
         files[f"{time}/T"] = "volScalarField", f"dimensions [0 0 0 1 0 0 0]; {values} {walls}"
+    triangle = "(50 30 20 -20 -10 10)"
+    for name, values in (("R", f"uniform {triangle}"), ("S", f"nonuniform List<symmTensor> 2({triangle} {triangle})")):
+        body = f"internalField {values}; boundaryField {{ walls {{ type zeroGradient; }} }}"
+        files[f"20/{name}"] = "volSymmTensorField", f"dimensions [0 2 -2 0 0 0 0]; {body}"
     for path, (kind, body) in files.items():
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         write(tmp_path, foam_file(kind, path.rpartition("/")[2], body), path)
     assert reduced(read(tmp_path, "case.foam", "T"), "mean") == pytest.approx(35)
     assert read(tmp_path, ".", "T", step="first").values.tolist() == [5, 10]
+    for name in "RS":
+        assert [read(tmp_path, ".", name, component=pair).values[0] for pair in ("yy", "xz", "yz")] == [-20, 20, -10]
     os.utime(tmp_path / "20/T", (0, 0))
     (tmp_path / ".started").touch()
     assert "stale" in read(tmp_path, "case.foam", "T")

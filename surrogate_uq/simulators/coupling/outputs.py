@@ -28,7 +28,7 @@ _KINDS = {
     "regex": {"file", "match", "encoding", "reduce", "along"},
     "json": {"file", "encoding", "along"},
     "column": {"file", "reduce", "decimal", "encoding", "along", "step"},
-    "field": {"file", "component", "location", "step"},
+    "field": {"file", "component", "location", "step", "order"},
     "python": {"along"},
     "formula": set(),
     "curve": {"reduce", "at", *_CROSSINGS},

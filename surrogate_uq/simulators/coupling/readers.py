@@ -19,10 +19,11 @@ from ...core.numeric import Array
 from ...tables.dates import Positions
 from ...tables.table import Dialect
 from ..curves import Curve
-from ..meshes.components import COMPONENTS
-from ..meshes.formats import Request, is_openfoam_case
+from ..meshes.components import COMPONENTS, check_order
 from ..meshes.mesh import require_mesh_extra
+from ..meshes.openfoam import is_openfoam_case
 from ..meshes.reading import read_apart
+from ..meshes.request import Request
 from ..outcome import Readings, RunFailure, digest
 from ..steps import check_step
 from . import patterns, worker
@@ -175,8 +176,8 @@ class Reader:
 
     def _field(self, folder: Path) -> Any:
         spec, path = self.spec, self._file(folder).absolute()
-        request = Request(path, spec["field"], spec.get("component"), spec.get("location"), spec.get("step", "last"))
-        values, mesh, written = read_apart(request)
+        options = {key: spec[key] for key in spec.keys() & {"component", "location", "step", "order"}}
+        values, mesh, written = read_apart(Request(path, spec["field"], **options))
         for file in written:
             _require_fresh(file, folder, str(file.relative_to(folder.absolute())))
         return Curve.checked(values, None, mesh.topology, mesh.geometry)
@@ -198,6 +199,8 @@ def _check_field(spec: dict[str, Any]) -> None:
         require_choice("component", component, COMPONENTS)
     else:
         require(component >= 1, "components count from 1.")
+    if "order" in spec:
+        check_order(spec["order"])
     require_choice("location", spec.get("location", "points"), ["points", "cells"])
     check_step(spec.get("step", "last"))
     require_mesh_extra()

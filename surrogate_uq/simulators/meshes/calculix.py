@@ -15,6 +15,7 @@ import numpy as np
 from ...core.errors import InputError, require, unknown
 from ...core.numeric import Array
 from ..steps import Step, chosen_step
+from .request import Request, where_written
 
 # A block's title, its name and its components. In a binary file no line break comes before the title.
 _HEADING = re.compile(rb"(?P<title>  100C[ -~]{60,80})\r?\n -4  (?P<name>\S+).*\n(?P<components>(?: -5.*\n)+)")
@@ -54,16 +55,18 @@ class _Block:
         return np.frombuffer(records, layout, self.size)["node"]
 
 
-def read_frd(path: Path, name: str, step: Step) -> Any:
+def read_frd(request: Request) -> Any:
     """The mesh where the field was written. The steps are the increments and modes, in the file's order."""
     import pyvista_frd
 
+    path = request.path
+    name = request.name
     content = path.read_bytes()
     # Without its closing 9999, the file's last step is not the job's last.
     require(content[-100:].rstrip().endswith(b"9999"), f"{path.name} is cut short: the solver did not finish it")
     blocks = _blocks(content)
     require(blocks, f"{path.name} holds no results. Ask for them with *NODE FILE or *EL FILE")
-    block = _chosen(blocks, _DERIVED.sub("", name), step, path.name)
+    block = _chosen(blocks, _DERIVED.sub("", name), request.step, path.name)
     with tempfile.TemporaryDirectory() as folder:
         single = Path(folder) / path.name
         mesh = content[: blocks[0].heading.start()]
@@ -71,7 +74,7 @@ def read_frd(path: Path, name: str, step: Step) -> Any:
         grid = pyvista_frd.FRDReader(single).read()
     written = np.isin(grid.point_data[_NODE_IDS], block.nodes(content))
     require(written.any(), f"{path.name} has {name} at no node of its mesh")
-    return grid if written.all() else _part(grid, written)
+    return where_written(grid, written, at_points=True)
 
 
 def _blocks(content: bytes) -> list[_Block]:
@@ -92,16 +95,3 @@ def _chosen(blocks: list[_Block], name: str, step: Step, source: str) -> _Block:
         f"{source} has no {name} in step {place + 1}. The last that has it is step = {latest + 1}",
     )
     return holding[frames[place]]
-
-
-def _part(grid: Any, written: Array) -> Any:
-    """The elements that a set of nodes makes up; or the bare nodes, if some of them are in no such element."""
-    import pyvista
-
-    elements = grid.extract_points(written, adjacent_cells=False)
-    if elements.n_points == written.sum():
-        return elements
-    nodes = pyvista.PolyData(np.asarray(grid.points)[written])
-    for name, values in grid.point_data.items():
-        nodes.point_data[name] = values[written]
-    return nodes

@@ -15,8 +15,9 @@ from pathlib import Path
 
 from ...core.errors import InputError, StudyError
 from ...core.numeric import Array
-from .formats import Request, read_field
+from .field import read_field
 from .mesh import Mesh
+from .request import Request
 
 _READY = "ready"
 _lock = threading.Lock()
