@@ -9,14 +9,15 @@ What a deviation cannot express, such as where a jump lies, each fit draws for i
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
 from ..core.numeric import Array, spread, square_root, varies
-from ..surrogates.common.fits import has_jump, plausible
+from ..surrogates.common.fits import Constant, has_jump, plausible
 from ..surrogates.common.trained import Trained
+from ..surrogates.kriging.noise import Noise, Noisy
 
 DRAWS = 64
 MOST_CELLS = 400
@@ -27,7 +28,7 @@ ROUGH = 0.1  # 1 − Q² from which all of it is added
 _LEVELS = (np.arange(DRAWS) + 0.5) / DRAWS
 _NORMAL_SCORES = stats.norm.ppf(_LEVELS)
 _SIZES = np.exp(0.35 * _NORMAL_SCORES)  # the folds tell the error's size only roughly
-_WAVES = np.pi * np.arange(1, 4)  # three cosines span an effect with up to two turns, as a cubic does
+_WAVES = np.pi * np.array([2, 3])  # with a slope, these span an effect with up to two turns, as a cubic does
 _CLAIM_FREEDOM = 4  # an error that no fold has checked has an uncertain size, as in Student's law
 _CLAIM_STRETCH = 1.2  # intervals are read from the draws' central part, and this gives that law's 95 % point
 
@@ -66,10 +67,12 @@ def validated_truths(trained: Trained, sample: Array, scatter: float, rng: np.ra
         response, latent = trained.latent
         of_latent = validated_truths(latent, sample, scatter, rng)
         return lambda X: response.output(of_latent(X))
+    allowance = trained.numerical_allowance if trained.numerical_error else 1.0
+    trained = _with_numerical_error_as_noise(trained)
     checked, cells = trained.validation, Cells.around(trained.runs.X, rng)
     scores = checked.scores if len(checked.scores) else np.ones(1)
     rms = float(np.sqrt(np.mean(scores**2)))
-    noise_share = trained.noise.share if trained.noise and trained.noisy else 0.0
+    noise_share = allowance**2 * trained.noise.share if trained.noise and trained.noisy else 0.0
     roughness = float(np.fmin(max(1 - checked.q2 - noise_share, 0) / ROUGH, 1)) if checked.q2 <= 1 else 1.0
     count = min(len(scores), MOST_CELLS) if trained.noisy else len(cells)  # a replicate counts as a run
     local = rng.choice(scores, (len(cells), DRAWS)) * rng.choice([-1.0, 1.0], (len(cells), DRAWS))
@@ -98,16 +101,26 @@ def validated_truths(trained: Trained, sample: Array, scatter: float, rng: np.ra
         mean, std = trained.mean_std(X)
         centres, stds = structures(X) if structures else (mean[:, None], std[:, None])
         errors = (scatter * local[cells.of(X)] + rms * smooth(X)) * _SIZES
+        errors += np.outer(np.clip((mean - level) / swing, -3, 3), tilts)
         if fitted_noise:
             noise = trained.noise_std(X)
-            errors *= _reducible_share(noise, rms * std, (X.shape[1] + 1) / len(trained.runs))[:, None]
-        errors += shifts + np.outer(np.clip((mean - level) / swing, -3, 3), tilts)
+            leverage = (X.shape[1] + 1) / len(trained.runs)
+            errors *= _reducible_share(allowance * noise, rms * std, leverage)[:, None]
+        errors += shifts
         values = centres + stds * errors
         if fitted_noise:
             values += noise[:, None] * fitted_noise(X)
         return np.column_stack([mean, values])
 
     return truths
+
+
+def _with_numerical_error_as_noise(trained: Trained) -> Trained:
+    """A numerical error misleads a fit just as a stochastic simulator's noise does."""
+    if not trained.numerical_error:
+        return trained
+    noise = Noise(Constant(0.0), trained.numerical_error, trained.numerical_share, certain=True)
+    return replace(trained, fit=Noisy(trained.fit, noise, 0.0), noise=noise, validated=trained.validation)
 
 
 def _sizes_near_aimed_runs(trained: Trained, cells: Cells, rms: float) -> Array:
@@ -144,19 +157,21 @@ def _fitted_noise(trained: Trained, sample: Array, rng: np.random.Generator) -> 
     By least squares, noise of deviation σ in n runs leaves an error of σ / √n on each orthonormal function.
     """
     ordered = np.sort(sample, axis=0)
+    unit = spread(sample)
 
-    def cosines(X: Array) -> Array:
+    def effects(X: Array) -> Array:
+        """A slope in each input, which goes on into the tails, and cosines of its rank."""
         ranks = np.column_stack([np.searchsorted(column, x) for column, x in zip(ordered.T, X.T)]) / len(sample)
-        return np.cos(ranks[:, :, None] * _WAVES).reshape(len(X), -1)
+        return np.column_stack([(X - ordered[0]) / unit, np.cos(ranks[:, :, None] * _WAVES).reshape(len(X), -1)])
 
-    of_sample = cosines(sample)
+    of_sample = effects(sample)
     centre = of_sample.mean(axis=0)
     variances, directions = np.linalg.eigh(np.cov(of_sample, rowvar=False))
     kept = variances > 0.01 * variances.max()  # a category's cosines repeat each other, and a constant has none
     orthonormal = directions[:, kept] / np.sqrt(variances[kept])
     # No fit takes up more than the whole of the noise, however many inputs there are.
     coefficients = orthonormal @ rng.standard_normal((kept.sum(), DRAWS)) / np.sqrt(max(len(trained.runs), kept.sum()))
-    return lambda X: (cosines(X) - centre) @ coefficients
+    return lambda X: (effects(X) - centre) @ coefficients
 
 
 def with_residuals(trained: Trained, sample: Array, scatter: float) -> Callable[[Array, np.random.Generator], Array]:
@@ -173,7 +188,10 @@ def with_residuals(trained: Trained, sample: Array, scatter: float) -> Callable[
     scores = checked.scores - checked.scores.mean()
     highest = np.quantile(checked.of_design.std, 0.95)
     typical = np.sqrt(np.mean(np.minimum(trained.mean_std(sample)[1], highest) ** 2) * np.mean(scores**2))
-    size = min(checked.rmse / (typical or 1), 1) * np.sqrt(scatter)
+    rmse = checked.rmse
+    if trained.numerical_error:
+        rmse = checked.spread * np.sqrt(trained.unexplained * (1 - trained.numerical_share))
+    size = min(rmse / (typical or 1), 1) * np.sqrt(scatter)
 
     def realised(X: Array, rng: np.random.Generator) -> Array:
         mean, std = trained.mean_std(X)

@@ -24,6 +24,11 @@ NOISY_OUTPUT = Wording(
     "About {percent:.2g} % of the output's variance is noise. The distribution includes it; the inputs' shares are "
     "of the rest.",
 )
+NUMERICAL_ERROR = Wording(
+    "numerical_error",
+    "About {percent:.2g} % of the runs' variance is their numerical error. The surrogate smooths it away, so it is in "
+    "the intervals but not in the distribution.",
+)
 SUSPECT_RUNS = Wording(
     "suspect_runs",
     "{count} run(s) contradict the others: {listed}. They may be glitches, or the first sign of another regime, so the "
@@ -578,6 +583,11 @@ ROWS_THAT_START_WITH_A_WORD = Wording(
 )
 ROW_READ_AS_DATA = Wording(
     "odd_rows", "{source}: row {number} ('{label}') starts with a word, unlike most, and is read as data."
+)
+TABLE_CHOSEN = Wording(
+    "table_chosen",
+    "{source} has this column under different headings, and step {step} is under '{heading}'. To be sure of the same "
+    'table in every run, name it with under = "...".',
 )
 PADDED_COLUMN = Wording(
     "cells_skipped",

@@ -17,6 +17,19 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_BY_VARIABLE = 'As a solver\'s output it is read with variable = "...". As a table, save it as CSV.'
+_BY_PYTHON = "Have it written as text, or read it with a Python function."
+# By the bytes that they start with.
+_BINARY: dict[bytes | tuple[bytes, ...], tuple[str, str]] = {
+    (b"CDF\1", b"CDF\2", b"CDF\5"): ("a NetCDF file", _BY_VARIABLE),
+    b"\x89HDF\r\n": ("an HDF5 or NetCDF file", _BY_VARIABLE),
+    (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"): ("a MATLAB file", _BY_VARIABLE),
+    b"\x93NUMPY": ("a NumPy array", _BY_PYTHON),
+    b"PAR1\x15": ("a Parquet file", _BY_PYTHON),
+    b"SQLite format 3\0": ("an SQLite database", _BY_PYTHON),
+    (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"PK\3\4"): ("a compressed file", "Unpack it first."),
+    (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff"): ("a document or a picture", "Give the file that holds the numbers."),
+}
 _EXAMPLES = "cp1251, shift_jis, gbk or cp1252"
 _CURE = f'Save it as UTF-8, or state its encoding ({_EXAMPLES}) with encoding = "..."'
 
@@ -33,11 +46,18 @@ def read_bytes(path: Path, limit: int) -> bytes:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
+def require_not_binary(data: bytes, source: object) -> None:
+    """Refuse the usual kinds of binary file by name."""
+    for start, (kind, cure) in _BINARY.items():
+        require(not data.startswith(start), f"{source} is {kind}, not text. {cure}")
+
+
 def decode_text(data: bytes, source: object, encoding: str | None = None) -> tuple[str, bool]:
     """The text, with newlines for line endings, and whether its encoding was only guessed.
 
     A byte-order mark decides; then ``encoding``; then UTF-8. Windows-1252 is the guess for anything else.
     """
+    require_not_binary(data, source)
     encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1] or ([encoding] if encoding else [])
     head = data[:400]
     if not encodings and head.count(0) > len(head) / 4:
@@ -53,6 +73,10 @@ def decode_text(data: bytes, source: object, encoding: str | None = None) -> tup
             return re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\ufeff", "").rstrip(
                 "\x1a"
             ), name == "cp1252" != encoding
+    require(
+        encoding or b"\0" not in data,
+        f"{source} is a binary file, not text. {_BY_PYTHON}",
+    )
     raise InputError(
         f"{source} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. {_CURE} (--encoding on the command "
         "line)."

@@ -77,6 +77,10 @@ class RunTable:
             return np.zeros(len(self), int)
         return np.sign(np.nan_to_num(self.latest[name] - self.outputs[name])).astype(int)
 
+    def numerical_error(self, name: str, outputs: Outputs, inputs: Columns) -> Array | None:
+        """The standard deviation of each run's error in this output, if the simulator states one."""
+        return outputs.numerical_error(name, inputs.labelled(self.X) | self.outputs)
+
     def deciding(self, thresholds: Iterable[tuple[str, float]]) -> "RunTable":
         """With NaN for each censored value that may lie on either side of one of its output's thresholds."""
         outputs = dict(self.outputs)

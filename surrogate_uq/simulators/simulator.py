@@ -163,6 +163,18 @@ class Simulator:
         sides[finished] = table.censored(output or self.output_names[0])
         return sides
 
+    def numerical_error(self, X: Any, output: str | None = None) -> Array | None:
+        """The standard deviation of an output's numerical error at each point, for ``fit(noise=)``.
+
+        It is None unless the output's entry has ``numerical_error``. Points that are not yet stored are run.
+        """
+        if not any("numerical_error" in spec for spec in self._outputs.specs.values()):
+            return None
+        with Store(self._folder) as store:
+            campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
+            table = campaign.table(campaign.run(self.inputs.points(X), CALL))
+        return table.numerical_error(output or self.output_names[0], self._outputs, self.inputs.columns)
+
     def deciding(self, *thresholds: Any) -> "Simulator":
         """A copy that gives NaN for a censored value which may lie on either side of its output's threshold.
 

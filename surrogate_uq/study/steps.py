@@ -92,6 +92,7 @@ def fitted_surrogate(context: Context, name: str, finished: RunTable) -> Fitted:
     known = Runs(
         runs.X,
         runs.outputs[name],
+        noise=runs.numerical_error(name, study.outputs, study.inputs.columns),
         aimed=aimed,
         stochastic=bool(context.stochastic),
         gradients=runs.gradients.get(name),

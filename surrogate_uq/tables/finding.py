@@ -17,6 +17,7 @@ from ..core.errors import InputError
 from ..core.numbers import parse_number
 from .cells import Row, name_key, row_width
 from .dates import looks_like_date
+from .headings import Context, contexts, listed, places_under
 from .lines import Line, Piece
 from .parts import is_clock_title
 from .titles import Shape, Titles, find_titles, is_flush, overlapped
@@ -45,6 +46,7 @@ class Block:
     lines: list[Line] = field(default_factory=list)
     doubt: Doubt | None = None  # about the block after it
     has_remarks: bool = False  # words after some rows were cut off
+    context: Context = Context("", "")
 
     @property
     def spaced(self) -> bool:
@@ -147,10 +149,14 @@ class Found:
     skipped: list[Line] = field(default_factory=list)  # inside the table and after it, but for repeated titles
     doubts: list[Doubt] = field(default_factory=list)
     has_remarks: bool = False
+    contexts: dict[int, Context] = field(default_factory=dict)  # by the row at which each part starts
 
 
-def find_table(text: str, source: str, wanted: Sequence[str]) -> Found | None:
-    """The table whose titles name the most ``wanted`` columns. By position, every table that is wide enough."""
+def find_table(text: str, source: str, wanted: Sequence[str], under: str | None = None) -> Found | None:
+    """The table whose titles name the most ``wanted`` columns. By position, every table that is wide enough.
+
+    With ``under``, only its parts that have this heading.
+    """
     names = [name for name in wanted if not name.isdecimal()]
     least_width = max((int(name) for name in wanted if name.isdecimal()), default=1)
     texts = list(enumerate(text.split("\n"), 1))
@@ -176,12 +182,36 @@ def find_table(text: str, source: str, wanted: Sequence[str]) -> Found | None:
     tables = chosen(lines)
     if not tables:
         return None
+    tables = _with_headings(tables, [line for _, line in texts], under, source)
     found = _joined(tables, source, names)
     used = {number for number, _ in found.rows}
     used |= {number for table in tables for block in table if block.titles.lines for number in _own(block, table)}
     first = found.rows[0][0]
     found.skipped = [line for line in lines if line.number > first and line.number not in used and not line.is_empty]
     return found
+
+
+def _with_headings(tables: list[list[Block]], texts: list[str], under: str | None, source: str) -> list[list[Block]]:
+    """Give each block its context, and keep those that are ``under`` the heading."""
+    blocks = sorted((block for table in tables for block in table), key=lambda block: block.lines[0].number)
+    gaps = []
+    start = 0
+    for block in blocks:
+        # A lone phrase may have been taken for the title of the column under it.
+        titles = [line for line in block.above if line.number in block.titles.numbers]
+        lowest = [line.number for line in titles if len(line.phrases) > 1 or line is titles[-1] or not block.spaced]
+        gaps.append(texts[start : min([block.lines[0].number, *lowest]) - 1])
+        start = block.usual[-1].number
+    found = contexts(gaps)
+    for block, context in zip(blocks, found):
+        block.context = context
+    if under is None:
+        return tables
+    kept = {id(blocks[k]) for k in places_under(found, under)}
+    if not kept:
+        raise InputError(f"{source} has no such column under '{under}'. Its headings there are: {listed(found)}.")
+    tables = [[block for block in table if id(block) in kept] for table in tables]
+    return [table for table in tables if table]
 
 
 def _own(block: Block, table: list[Block]) -> list[int]:
@@ -371,7 +401,9 @@ def _joined(tables: list[list[Block]], source: str, names: Sequence[str]) -> Fou
         if previous is not None:
             other_table = table is not previous[1] and (is_retitled or not (names and own[:1] == titles.header[:1]))
             untitled = block.titles.header != own or not own
+            other_table |= _has_another_heading(previous[0], block)
             found.breaks[rows[0][0]] = other_table or (untitled and not _axis_goes_on(previous[0], block))
+        found.contexts[block.lines[0].number] = block.context
         found.rows += rows
         previous = block, table
     found.has_remarks = any(block.has_remarks for block, _ in blocks)
@@ -379,6 +411,13 @@ def _joined(tables: list[list[Block]], source: str, names: Sequence[str]) -> Fou
     doubts = [block.doubt for block, _ in blocks if block.doubt]
     found.doubts = [doubt for doubt in doubts if doubt.is_read or doubt.row not in starts]
     return found
+
+
+def _has_another_heading(before: Block, block: Block) -> bool:
+    """A history whose time goes on is one table, whatever is printed inside it."""
+    kinds = {before.context.kind, block.context.kind}
+    is_timed = any(map(is_clock_title, block.titles.header[:1]))
+    return len(kinds - {""}) > 1 and block.titles.lines != [] and not is_timed
 
 
 def _require_same_units(titles: Titles, block: Block, names: Sequence[str], source: str) -> None:

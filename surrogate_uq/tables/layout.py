@@ -53,6 +53,12 @@ def header_place(rows: list[Row], wanted: Sequence[str]) -> int | None:
     if any(hits):
         best = [k for k, count in enumerate(hits) if count == max(hits)]
         return max(best, key=lambda k: (row_width(rows[k][1]) == row_width(rows[min(k + 1, len(rows) - 1)][1]), -k))
+    numeric = {k for _, cells in rows[:200] for k, cell in enumerate(cells) if looks_numeric(cell)}
+    for k, (_, cells) in enumerate(rows[1:200], 1):
+        # A row that lacks only its numbers is data, if there is a row of titles for it.
+        is_blank = all(is_missing(cells[j]) for j in numeric if j < len(cells)) and len(cells) == len(rows[k - 1][1])
+        if is_blank and (counts[k - 1] or all(rows[k - 1][1])):
+            counts[k] = 1
     usual = Counter(row_width(cells) for (_, cells), count in zip(rows, counts) if count).most_common(1)
     for k in range(len(counts) - 1):
         if usual and not counts[k] and counts[k + 1] and row_width(rows[k][1]) >= usual[0][0]:
@@ -97,7 +103,7 @@ def text_rows(text: str, wanted: Sequence[str]) -> tuple[list[Row], str, list[in
         named = count_named(header, wanted)
         fitting = np.mean([row_width(cells) <= len(header) <= len(cells) + 1 for _, cells in body] or [False])
         numeric = np.mean([sum(map(looks_numeric, cells[: row_width(header)])) for _, cells in body] or [0])
-        return named, round(numeric * fitting), float(fitting), -place
+        return named, round(numeric * fitting), float(fitting), -place, float(numeric)
 
     separator = declared[1] if declared else max(["\t", ";", ",", "|", " "], key=merit)
     return filled(_split(lines, separator)), separator, [k + 1 for k in comments if k != header_line]

@@ -38,11 +38,13 @@ def open_table(
     levels: Mapping[str, Sequence[Any]] | None = None,
     *,
     from_solver: bool = False,
+    under: str | None = None,
 ) -> Table:
     """Find the table in a file. ``wanted`` helps to tell the header from a title. 'book.xlsx#Sheet' names a sheet.
 
     ``levels`` are those of the columns that are categories. In a solver's file, text around and inside the table is to
-    be expected. In a user's it is reported, and a line that could be a bad row is an error.
+    be expected. In a user's it is reported, and a line that could be a bad row is an error. ``under`` is the
+    heading above the table, in a solver's text.
     """
     require(dialect.decimal in (None, ".", ","), f'decimal must be "." or ","; got {dialect.decimal!r}.')
     file, sheet = Path(path), None
@@ -55,11 +57,15 @@ def open_table(
         f"{source} is an old xls or a protected workbook. Save it as xlsx or CSV.",
     )
     if data.startswith(b"PK\x03\x04"):
+        require(under is None, f"{source} is a workbook, whose sheet is named after a #. Remove under.")
         rows, comments = workbook_rows(data, source, wanted, sheet)
         table = _whole_table(rows, "", comments, source, wanted, dialect)
     else:
         text, guessed = decode_text(data, source, dialect.encoding)
-        table = _text_table(_without_false_comments(text, levels or {}), source, wanted, dialect, from_solver)
+        if under is None:
+            table = _text_table(_without_false_comments(text, levels or {}), source, wanted, dialect, from_solver)
+        else:
+            table = _table_under(under, text, source, wanted, dialect)
         if guessed:
             table.encoding_note = guess_note(source, text)
             table.notes.insert(0, table.encoding_note)
@@ -67,6 +73,14 @@ def open_table(
     table.leave_out_summaries()
     if table.separator == " ":
         _refuse_split_thousands(table, wanted)
+    return table
+
+
+def _table_under(heading: str, text: str, source: str, wanted: Sequence[str], dialect: Dialect) -> Table:
+    found = find_table(text, source, wanted, heading)
+    table = found and _inner_table(found, source, wanted, dialect, from_solver=True)
+    if not table:
+        raise InputError(f"{source} has no table with the column '{wanted[0]}' under '{heading}'.")
     return table
 
 
@@ -106,7 +120,8 @@ def _text_table(text: str, source: str, wanted: Sequence[str], dialect: Dialect,
 
 def _is_regular(table: Table, text: str, from_solver: bool) -> bool:
     """Whether the text holds nothing but this table's titles and rows."""
-    if any(is_rule(unit) for unit in table.units) or not all(any(map(is_value, cells)) for _, cells in table.rows):
+    wordy = [row for row in table.rows if not any(map(is_value, row[1]))]
+    if any(is_rule(unit) for unit in table.units) or not _lack_only_numbers(wordy, table, text):
         return False
     if not from_solver:
         return True
@@ -115,6 +130,19 @@ def _is_regular(table: Table, text: str, from_solver: bool) -> bool:
     has_vectors = bool(vectors_in(first_row)) and '"' not in first_row
     numbered_comment = is_comment(text) and table.header[1:3] == ["0", "1"][: len(table.header) - 1] != []
     return not (has_vectors or numbered_comment or has_code(table.notes, "rows_skipped"))
+
+
+def _lack_only_numbers(rows: list[Row], table: Table, text: str) -> bool:
+    """Whether these rows come before any number, and have all their cells, with nothing in the columns of numbers."""
+    if not rows:
+        return True
+    first_number = next((number for number, cells in table.rows if any(map(looks_numeric, cells))), 0)
+    if rows[-1][0] > first_number or table.separator in ("", " "):
+        return False
+    lines = text.split("\n", rows[-1][0])
+    numeric = [table.header.index(title) for title in table.numeric_columns()]
+    are_whole = all(lines[number - 1].count(table.separator) == len(table.header) - 1 for number, _ in rows)
+    return are_whole and bool(numeric) and all(cells[k] == "" for _, cells in rows for k in numeric)
 
 
 def _inner_table(found: Found, source: str, wanted: Sequence[str], dialect: Dialect, from_solver: bool) -> Table | None:
@@ -128,6 +156,7 @@ def _inner_table(found: Found, source: str, wanted: Sequence[str], dialect: Dial
     header = [title or str(k) for k, title in enumerate(header or [""] * width, 1)]
     table = Table(source, header, found.rows, found.separator, dialect.decimal, units=found.titles.units, wanted=wanted)
     table.aliases, table.breaks = aliases, found.breaks
+    table.contexts = found.contexts
     table.notes += _doubt_notes(found, source)
     if from_solver:
         return table

@@ -20,6 +20,7 @@ from ..core.numbers import parse_number
 from ..core.numeric import Array
 from .cells import Row, Uncomputed, is_missing, looks_numeric, name_key, plain_number
 from .dates import Positions, has_day, is_clock, looks_like_date, read_dates
+from .headings import Context
 from .summaries import find_summaries
 from .units import is_title_of, same_unit, split_title, unit_in
 from .writing import guarded
@@ -100,6 +101,7 @@ class Table:
     aliases: list[list[str]] = field(default_factory=list)  # each column's other names, when titles take several lines
     # The numbers of the rows that follow other text, each with whether it surely starts another table.
     breaks: dict[int, bool] = field(default_factory=dict)
+    contexts: dict[int, Context] = field(default_factory=dict)  # what stands above the parts that start at these rows
     _curves: dict[str, tuple[list[int], Array]] = field(default_factory=dict)
 
     def find(self, name: str, others: Sequence[str] = ()) -> int | None:
@@ -115,6 +117,11 @@ class Table:
             if hits:
                 return hits[0]
         return int(name) - 1 if name.isdecimal() and 1 <= int(name) <= len(self.header) else None
+
+    def context_of(self, row: Row) -> Context:
+        """What stands above the part of the table that this row is in."""
+        above = [start for start in self.contexts if start <= row[0]]
+        return self.contexts[max(above)] if above else Context("", "")
 
     def _matches(self, name: str) -> Iterator[list[int]]:
         """The columns that a name could mean, from the strictest reading to the loosest."""

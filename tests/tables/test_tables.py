@@ -1,5 +1,6 @@
 import csv
 import io
+import warnings
 
 import numpy as np
 import openpyxl
@@ -309,3 +310,12 @@ def test_zeros_that_stand_for_formulas_never_computed_are_refused(tmp_path):
     assert uq.read_table(tmp_path / "t.xlsx", ["less"])["less"].tolist() == [0, 1]
     with pytest.raises(uq.InputError, match="no saved value"):
         uq.read_table(tmp_path / "t.xlsx", ["twice"])
+
+
+@pytest.mark.parametrize(
+    "text", ["name,x\na,\nb,2\nc,3\n", "x,name\n,a\n2,b\n3,c\n", "name;x\na;n/a\nb;\nc;2,5\nd;3\n"]
+)
+def test_a_column_that_begins_with_a_gap_is_found(tmp_path, text):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(uq.InputError, match="row 2, column 'x'"), warnings.catch_warnings(action="ignore"):
+        uq.read_table(tmp_path / "a.csv")

@@ -212,8 +212,10 @@ class _Calls:
         cheaper = (Runs(self.coarse_X[coarse], self.coarse_Y[coarse, columns]),) if coarse.sum() > 2 else ()
         aimed = self.aimed[good] if self.aimed[good].any() and np.sum(~self.aimed[good]) >= 3 else None
         runs = Runs(self.X[good], y[good], aimed=aimed, stochastic=bool(self.model.stochastic), cheaper=cheaper)
-        censored = self.simulator.censored(runs.X, name) if isinstance(self.simulator, Simulator) else None
-        runs = replace(runs, failed=Runs(self.X[~good], y[~good]), censored=censored)
+        runs = replace(runs, failed=Runs(self.X[~good], y[~good]))
+        if isinstance(self.simulator, Simulator):
+            runs = replace(runs, censored=self.simulator.censored(runs.X, name))
+            runs = replace(runs, noise=self.simulator.numerical_error(runs.X, name))
         model = (MultiFidelity if cheaper else AutoSurrogate)(self.inputs, bounds=self.bounds, random_state=self.seed)
         if y.ndim == 1:
             return model.fit_runs(runs, self.inputs.columns)

@@ -7,7 +7,7 @@ from ...core.numeric import Z95, Array, spread, varies
 from ...core.results import Estimate, quantile_label
 from ...surrogates.common.response import Response
 from ...surrogates.common.runs import Runs
-from ...surrogates.common.trained import Trained
+from ...surrogates.common.trained import NOTABLE_SHARE, Trained
 from ..draws import ROUGH
 from ..model import Model
 
@@ -20,6 +20,8 @@ _BY_CHANCE = 0.01  # that a true sample is taken for something else
 def sample_of(model: Model) -> Array | None:
     """The outputs of the design's runs; None if they are few, or their points are not spread as the inputs are."""
     if model.surrogate is None or not model.direct:
+        return None
+    if model.surrogate.numerical_share > NOTABLE_SHARE:  # they scatter more than the output does
         return None
     y = model.surrogate.runs.y[_design_rows(model.surrogate)]
     if len(y) < _LEAST_RUNS or not varies(y) or not design_follows_laws(model):

@@ -6,18 +6,22 @@ from pathlib import Path
 import numpy as np
 
 from ...core import catalogue
-from ...core.errors import InputError, require
+from ...core.errors import InputError, require, unknown
+from ...core.files import read_bytes
 from ...core.notes import Note, has_code
 from ...core.numeric import Array
 from ...tables.cells import Row, is_gap, is_value, looks_numeric
 from ...tables.dates import Positions
+from ...tables.headings import Context, listed, places_under
+from ...tables.nastran import Section, sections_of
 from ...tables.parts import is_clock_title, separate_runs
-from ...tables.reading import open_table
+from ...tables.reading import LARGEST_FILE, open_table
 from ...tables.table import Dialect, Table
 from ...tables.units import same_unit, unit_in
 from ..steps import Step, chosen_step
 
-_WORTH_TELLING = ("summary_rows", "odd_rows", "units_row_guessed", "cells_skipped")  # other text is no news here
+# In a solver's file, text around the table is no news.
+_WORTH_TELLING = ("summary_rows", "odd_rows", "units_row_guessed", "cells_skipped", "table_chosen")
 
 
 @dataclass(frozen=True)
@@ -28,13 +32,31 @@ class Column:
     notes: list[Note]
 
 
-def read_column(path: Path, name: str, along: str | None, step: Step | None, dialect: Dialect) -> Column:
-    names = [name] if along is None else [name, along]
-    table = open_table(path, names, dialect, from_solver=True)
+@dataclass(frozen=True)
+class Wanted:
+    """A column, and where to look for it."""
+
+    name: str
+    along: str | None = None
+    step: Step | None = None
+    under: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [self.name] if self.along is None else [self.name, self.along]
+
+
+def read_column(path: Path, wanted: Wanted, dialect: Dialect) -> Column:
+    printed = _nastran_column(path, wanted)
+    if printed is not None:
+        return printed
+    name = wanted.name
+    names = wanted.names
+    table = open_table(path, names, dialect, from_solver=True, under=wanted.under)
     column, *axis = table.columns(names)
     unit = _checked_unit(table, name, names)
     _leave_out_remarks(table, is_axis=axis == [0])
-    rows = _of_one_run(table, axis[0] if axis else None, step)
+    rows = _of_one_run(table, axis[0] if axis else None, wanted)
     rows = _without_padding(table, rows, column, path)
     require(rows, f"{table.source}: column '{table.header[column]}' is empty.")
     # A missing value that the last row has too is a divergence, and is refused.
@@ -92,17 +114,72 @@ def _leave_out_remarks(table: Table, is_axis: bool) -> None:
         table.notes.append(catalogue.ROW_READ_AS_DATA(source=table.source, number=number, label=cells[0]))
 
 
-def _of_one_run(table: Table, axis: int | None, step: Step | None) -> list[Row]:
-    if step == "all":
-        return table.rows
+def _of_one_run(table: Table, axis: int | None, wanted: Wanted) -> list[Row]:
     parts = separate_runs(table, axis)
-    if step is None and len(parts) > 1:
+    found = [table.context_of(rows[0]) for rows in parts]
+    # A log announces its runs in different words, and has tables with no titles. There a step is taken as it is meant.
+    is_log = is_clock_title(table.header[0]) or table.header[0].isdecimal()
+    places = _chosen(found, [rows[0][0] for rows in parts], wanted, is_log, table.source, table.notes)
+    return [row for place in places for row in parts[place]]
+
+
+def _chosen(
+    found: list[Context], starts: list[int], wanted: Wanted, is_log: bool, source: str, notes: list[Note]
+) -> list[int]:
+    """Which of a file's runs or tables to read, given what stands above each and the row where it ``starts``."""
+    step = wanted.step
+    are_mixed = len({context.kind for context in found} - {""}) > 1
+    if step == "all":
+        is_deliberate = wanted.under is not None
+    else:
+        is_deliberate = isinstance(step, int) or (is_log and step is not None)
+    require(
+        is_deliberate or not are_mixed,
+        f"{source} has the column '{wanted.name}' under different headings: {listed(found)}. Say which with "
+        'under = "..."',
+    )
+    if step == "all":
+        return list(range(len(found)))
+    if step is None and len(found) > 1:
         raise InputError(
-            f"{table.source} holds {len(parts)} runs or tables with this column; the second starts at row "
-            f'{parts[1][0][0]}. Choose one with step = "last", "first" or its number'
-            + (', or take them together with step = "all".' if axis is None else ".")
+            f"{source} holds {len(found)} runs or tables with this column; the second starts at row "
+            f'{starts[1]}. Choose one with step = "last", "first" or its number'
+            + (', or take them together with step = "all".' if wanted.along is None else ".")
         )
-    return parts[chosen_step(len(parts), step or "last", table.source)]
+    place = chosen_step(len(found), step or "last", source)
+    if are_mixed:
+        notes.append(catalogue.TABLE_CHOSEN(source=source, step=step, heading=found[place].heading))
+    return [place]
+
+
+def _nastran_column(path: Path, wanted: Wanted) -> Column | None:
+    """None if the file is not Nastran's, or if the column is in none of its usual tables."""
+    source = path.name
+    sections = sections_of(read_bytes(path, LARGEST_FILE).decode("latin-1").replace("\r", ""))
+    if wanted.under is not None:
+        sections = [sections[k] for k in places_under([section.context for section in sections], wanted.under)]
+    tables: list[list[Section]] = []
+    for section in sections:
+        if not all(section.cells(name, source) for name in wanted.names):
+            continue
+        if not tables or not section.continues(tables[-1][0]):
+            tables.append([])
+        tables[-1].append(section)
+    if not tables:
+        if wanted.under is not None and sections and not wanted.name.isdecimal():
+            titles = dict.fromkeys(" ".join(stack) for section in sections for stack, _ in section.columns)
+            titles |= dict.fromkeys(stack[-1] for stack, _ in sections[0].columns if stack)
+            absent = next((name for name in wanted.names if not sections[0].cells(name, source)), wanted.name)
+            raise InputError(f"{source}, under '{wanted.under}': {unknown('column', absent, titles)}")
+        return None
+    notes: list[Note] = []
+    found = [table[0].context for table in tables]
+    places = _chosen(found, [table[0].rows[0][0] for table in tables], wanted, False, source, notes)
+    values, *along = (
+        np.array([cell.value for place in places for section in tables[place] for cell in section.cells(name, source)])
+        for name in wanted.names
+    )
+    return Column(values, Positions(along[0]) if along else None, "", notes)
 
 
 def _without_padding(table: Table, rows: list[Row], column: int, path: Path) -> list[Row]:

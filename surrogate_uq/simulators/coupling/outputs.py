@@ -23,11 +23,13 @@ from .readers import Reader, as_read
 _CROSSINGS = {"crosses": 0, "rises_above": 1, "falls_below": -1}  # each key's direction
 OWN_DATES = "own"  # each run's positions count from its own first date
 _NEVER = 1e9  # times a curve's length: how late an event is put, to see what depends on its not having come
+_SMALL_STEP = 1e-3  # of a numerical error, for a formula's slope
 # The key that selects a kind of output -> the other keys that go with it.
 _KINDS = {
     "regex": {"file", "match", "encoding", "reduce", "along"},
     "json": {"file", "encoding", "along"},
-    "column": {"file", "reduce", "decimal", "encoding", "along", "step"},
+    "column": {"file", "reduce", "decimal", "encoding", "along", "step", "under"},
+    "variable": {"file", "reduce", "along", "component"},
     "field": {"file", "component", "location", "step", "order"},
     "python": {"along"},
     "formula": set(),
@@ -42,6 +44,7 @@ _OF_ANY_KIND = (
     "bounds",
     "no_data",
     "dates",
+    "numerical_error",
 )  # they change nothing in how a file is read
 KEYS = sorted({*_OF_ANY_KIND, *_KINDS, *(key for keys in _KINDS.values() for key in keys)})
 _NOT_TEXT = {
@@ -108,6 +111,8 @@ class Outputs:
                 require(
                     "own_end" not in entry or not (_is_number(spec) or kind == "field"), "own_end goes with a curve."
                 )
+                if "numerical_error" in entry:
+                    self._check_numerical_error(name)
                 if "gradients" in entry:
                     require(
                         kind not in ("formula", "curve") and not self.is_curve(name),
@@ -131,6 +136,37 @@ class Outputs:
             self.formulas = {name: formulas[name] for name in order if name in formulas}
         except CycleError as error:
             raise InputError(f"outputs: these formulas depend on each other: {' -> '.join(error.args[1])}.") from None
+
+    def _check_numerical_error(self, name: str) -> None:
+        stated = self.specs[name]["numerical_error"]
+        require(not self.is_curve(name), "numerical_error goes with an output that is one number.")
+        if isinstance(stated, str):
+            usable = [other for other in self.specs if other != name and not self.is_curve(other)]
+            require_choice("output", stated, usable)
+            require(stated not in self.optional, f"every run needs its numerical error, so {stated} cannot be optional.")
+        else:
+            require(
+                type(stated) in (int, float) and 0 <= stated < math.inf,
+                f"numerical_error must be a standard deviation, or the output that holds one; got {stated!r}.",
+            )
+
+    def numerical_error(self, name: str, columns: Mapping[str, Any]) -> Any:
+        """The standard deviation of an output's numerical error in each of many runs, or None if it has none.
+
+        ``columns`` holds the inputs and the outputs. A formula inherits the errors of its terms, to first order.
+        """
+        stated = self.specs[name].get("numerical_error")
+        if stated is not None:
+            errors = np.abs(columns[stated]) if isinstance(stated, str) else np.full(len(columns[name]), float(stated))
+            return errors if np.any(errors > 0) else None
+        if name not in self.formulas:
+            return None
+        effects = []
+        for term in sorted(self.formulas[name].used & set(self.specs)):
+            if (error := self.numerical_error(term, columns)) is not None:
+                moved = self.formulas[name]({**columns, term: columns[term] + _SMALL_STEP * error})
+                effects.append(np.nan_to_num((moved - columns[name]) / _SMALL_STEP))
+        return np.linalg.norm(effects, axis=0) if np.any(effects) else None
 
     def is_curve(self, name: str) -> bool:
         """By its entry; a function's or a JSON file's list shows only once it has been run."""
@@ -339,7 +375,7 @@ def _gradient_sources(entries: Any, inputs: Sequence[str], base: Path, from_file
         require_choice("input", name, inputs)
         with located(f"gradients.{name}"):
             kind = _kind(dict(entry)) if isinstance(entry, Mapping) else None
-            valid = kind in ("regex", "json", "column", "python") if from_files else isinstance(entry, str)
+            valid = kind in ("regex", "json", "column", "variable", "python") if from_files else isinstance(entry, str)
             require(valid, f"say where this derivative is found, as in {example}.")
             sources[name] = Reader.checked(kind, dict(entry), base) if kind else entry
     return sources

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ...core import catalogue
 from ...core.errors import InputError, require, require_choice
-from ...core.files import decode_text, read_bytes
+from ...core.files import decode_text, read_bytes, require_not_binary
 from ...core.no_data import are_no_data, codes_in_words, stated_codes
 from ...core.notes import Note
 from ...core.numeric import Array
@@ -20,17 +21,19 @@ from ...tables.dates import Positions
 from ...tables.table import Dialect
 from ..curves import Curve
 from ..meshes.components import COMPONENTS, check_order
+from ..meshes.field import read_field
 from ..meshes.mesh import require_mesh_extra
 from ..meshes.openfoam import is_openfoam_case
-from ..meshes.reading import read_apart
 from ..meshes.request import Request
 from ..outcome import Readings, RunFailure, digest
 from ..steps import check_step
 from . import patterns, worker
-from .columns import Column, read_column
+from .apart import call_apart
+from .columns import Column, Wanted, read_column
 from .command import STARTED, STDOUT
 from .function import locate
 from .sources import Sources
+from .variables import NEEDS_THE_EXTRA, ArrayRequest, read_variable
 
 _LARGEST_OUTPUT = 2_000_000_000
 _REDUCTIONS: dict[str, Callable[[Any], Any]] = {
@@ -54,6 +57,8 @@ class Reader:
             _check_field(spec)
         elif kind == "column":
             _check_column(spec)
+        elif kind == "variable":
+            _check_variable(spec)
         elif kind == "regex":
             _check_regex(spec)
         elif kind == "python":
@@ -125,6 +130,7 @@ class Reader:
 
     def _text(self, folder: Path) -> str:
         data = read_bytes(self._file(folder), _LARGEST_OUTPUT)
+        require_not_binary(data, self._label)
         try:
             return decode_text(data, self._label, self.spec.get("encoding"))[0]
         except InputError:  # solvers' logs often hold stray bytes
@@ -172,12 +178,24 @@ class Reader:
         spec = self.spec
         along = str(spec["along"]) if "along" in spec else None
         dialect = Dialect(spec.get("decimal"), spec.get("encoding"))
-        return read_column(self._file(folder), str(spec["column"]), along, spec.get("step"), dialect)
+        wanted = Wanted(str(spec["column"]), along, spec.get("step"), spec.get("under"))
+        return read_column(self._file(folder), wanted, dialect)
+
+    def _variable(self, folder: Path) -> Any:
+        spec = self.spec
+        request = ArrayRequest(
+            self._file(folder).absolute(),
+            spec["variable"],
+            spec.get("along"),
+            spec.get("component"),
+            spec.get("reduce"),
+        )
+        return call_apart(read_variable, request, "an array file")
 
     def _field(self, folder: Path) -> Any:
         spec, path = self.spec, self._file(folder).absolute()
         options = {key: spec[key] for key in spec.keys() & {"component", "location", "step", "order"}}
-        values, mesh, written = read_apart(Request(path, spec["field"], **options))
+        values, mesh, written = call_apart(read_field, Request(path, spec["field"], **options), "a mesh")
         for file in written:
             _require_fresh(file, folder, str(file.relative_to(folder.absolute())))
         return Curve.checked(values, None, mesh.topology, mesh.geometry)
@@ -221,8 +239,19 @@ def _check_column(spec: dict[str, Any]) -> None:
         f"a column needs reduce, one of: {', '.join(_REDUCTIONS)}; or along, to be a curve.",
     )
     _check_reduction(spec)
+    require(spec.get("under", "heading").strip(), "under must give some words of the table's heading.")
     check_step(spec.get("step", "last"), "all")
     require(spec.get("step") != "all" or "reduce" in spec, "several runs are not one curve. Choose one step.")
+
+
+def _check_variable(spec: dict[str, Any]) -> None:
+    require("file" in spec, "a variable needs the file that holds it.")
+    require(isinstance(spec.get("along", ""), str), "along must be the name of the variable that holds the positions.")
+    component = spec.get("component", 1)
+    require(isinstance(component, int) and component >= 1, "component must be the number of a column, from 1.")
+    _check_reduction(spec)
+    if not spec["file"].lower().endswith(".mat"):
+        require(all(map(find_spec, ("h5py", "netCDF4"))), NEEDS_THE_EXTRA)
 
 
 def _check_regex(spec: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """Reading one field from a mesh file, over all its pieces, zones and blocks."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,13 @@ _IN_VTK_ORDER = (".vt", ".pv", ".hdf", ".series", ".case", ".encas")
 
 
 def read_field(request: Request) -> tuple[Array, Mesh, list[Path]]:
-    """The values, their mesh, and the files that the solver must have written for them."""
+    """The values, their mesh, and the files that the solver must have written for them.
+
+    It is meant for a process of its own.
+    """
     import pyvista
 
+    warnings.simplefilter("error", pyvista.InvalidMeshWarning)  # it comes when cells are left out
     if is_openfoam_case(request.path):
         data, written = read_openfoam(request)
     else:

@@ -157,8 +157,8 @@ def _at_step(sections: list[_Data], request: Request) -> list[_Data]:
 def _node_tags(body: bytes, form: _Format) -> Array:
     """In the file's order, which meshio keeps."""
     if form.version < 4:
-        count, _, body = body.partition(b"\n")
-        return _Numbers(body, form.binary).tagged_rows(int(count), 3)[0]
+        total, _, body = body.partition(b"\n")
+        return _Numbers(body, form.binary).tagged_rows(int(total), 3)[0]
     numbers = _Numbers(body, form.binary)
     tags = []
     for _, count in _entity_blocks(numbers, form):

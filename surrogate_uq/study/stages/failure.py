@@ -21,9 +21,11 @@ from ...simulators.campaign import MANUAL
 from ...simulators.run_table import RunTable
 from ...surrogates.base import Surrogate
 from ...surrogates.common.runs import Runs
+from ...surrogates.common.trained import NOTABLE_SHARE
 from ..context import Context, Source
 from ..file.schema import Count, Section, parse
 from ..file.study import Study
+from ..steps import fitted_surrogate
 from .base import Stage, require_simulator
 from .data import DataUncertaintyStage
 from .resumable import resumable
@@ -208,6 +210,8 @@ class FailureStage(Stage):
                 view,
                 choices=[options.get("batch"), level and level.cost],
             )
+        if "system" not in event:
+            result = _without_numerical_error(result, context, output, event)
         result = with_censoring_named(result, context.runs(), thresholds)
         if context.optimum:  # the runs at other designs were never meant for these laws
             result = replace(result, warnings=[note for note in result.warnings if note.code != "impossible_runs"])
@@ -218,6 +222,22 @@ class FailureStage(Stage):
                 else result
             }
         return {"failures": result.warned(LAWS_NOT_WIDENED if self._components() else LAWS_AS_EXACT)}
+
+
+def _without_numerical_error(result: Any, context: Context, output: str, event: dict[str, Any]) -> Any:
+    """A count of failing runs takes their numerical error for scatter. If that matters, a surrogate answers instead.
+
+    It is fitted to all the runs, among them those that the analysis has just put near the threshold.
+    """
+    runs = context.runs()
+    if runs.numerical_error(output, context.study.outputs, context.inputs.columns) is None:
+        return result
+    surrogate = fitted_surrogate(context, output, runs)
+    if surrogate.trained_.numerical_share <= NOTABLE_SHARE:
+        return result
+    smoothed = failure_probability(surrogate, context.inputs, rng=context.study.rng("failure"), **event)
+    notes = [note for note in smoothed.warnings if note.code != "unchecked_probability" or not result.n_runs]
+    return replace(smoothed, runs_by_stage=result.runs_by_stage, stopped=result.stopped, warnings=notes)
 
 
 def with_censoring_named(result: Any, runs: RunTable, thresholds: list[tuple[str, float]]) -> Any:

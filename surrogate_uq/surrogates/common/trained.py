@@ -8,11 +8,12 @@ from itertools import compress
 from typing import Protocol
 
 import numpy as np
+from scipy import stats
 
 from ...core import catalogue
 from ...core.compiling import compiled
 from ...core.notes import Note
-from ...core.numeric import Array, varies
+from ...core.numeric import Array, spread, varies
 from ...core.threads import core_count, one_blas_thread
 from .fits import Constant, Fit, error_correlation
 from .learning import TARGET_Q2, LearningCurve, measure_learning
@@ -67,9 +68,28 @@ class Trained:
 
     @property
     def unexplained(self) -> float:
-        """The share of the variance that is neither predicted nor a stochastic simulator's noise."""
+        """The share of the variance that is not predicted, and is no stochastic noise and no numerical error."""
         noise = self.noise.share if self.noise and self.noisy else 0.0
-        return float(np.clip(np.nan_to_num(1 - self.validation.q2 - noise), 0, 1))
+        left = np.nan_to_num(1 - self.validation.q2 - noise - self.numerical_share * self.numerical_allowance**2)
+        return float(np.clip(left / (1 - self.numerical_share), 0, 1))
+
+    @cached_property
+    def numerical_error(self) -> float:
+        """The RMS of the errors that are stated for the runs' values, which are no part of the output's scatter."""
+        if self.runs.noise is None:
+            return 0.0
+        return float(np.sqrt(np.average(self.runs.noise**2, weights=self.runs.weights)))
+
+    @property
+    def numerical_allowance(self) -> float:
+        """The factor by which residuals can exceed the numerical error by chance: the 95 % point of √(χ² / n)."""
+        return float(np.sqrt(stats.chi2.ppf(0.95, len(self.runs)) / len(self.runs)))
+
+    @cached_property
+    def numerical_share(self) -> float:
+        """The share of the runs' variance that is their numerical error."""
+        ratio = self.numerical_error / float(spread(self.runs.y[self.runs.scored]))
+        return min(ratio**2, 1 - NOTABLE_SHARE)
 
     @property
     def noisy(self) -> bool:
@@ -136,6 +156,8 @@ class Trained:
             notes += suspect_notes(values, np.isin(self.suspects, self.unsettled))
         if self.noise and self.noise.certain and self.noise.share > NOTABLE_SHARE:
             notes.append(noise_note(self.noise.share))
+        if self.numerical_share > NOTABLE_SHARE:
+            notes.append(catalogue.NUMERICAL_ERROR(percent=100 * self.numerical_share))
         if (
             (checked.dominant_runs or checked.rare_errors)
             and checked.q2_interval[0] < 1 - NOTABLE_SHARE
@@ -162,6 +184,7 @@ class Trained:
         if not varies(self.runs.y):
             return [catalogue.CONSTANT_OUTPUT(count=len(self.runs))]
         reachable = 1 - self.noise.share if self.noise and self.noise.certain else 1.0
+        reachable -= self.numerical_share
         if not (q2 := self.validation.q2) >= POOR_Q2 * max(reachable, 0.1):
             advice = self._usual_curve.advice if n >= 10 and np.isfinite(q2) else f"Make about {10 * d} runs."
             advice = advice if reachable > 0.99 else f"Add runs, though the noise caps Q² near {reachable:.2f}."

@@ -19,7 +19,7 @@ from ..common.fits import Blend, Fit, Member, Plausible, error_correlation, plau
 from ..common.response import Responding, Response
 from ..common.runs import Runs
 from ..common.tails import TailPoints
-from ..common.trained import Trained
+from ..common.trained import NOTABLE_SHARE, Trained
 from ..common.validation import Validation
 from ..glm import kind_of_output
 from ..kriging.censored import censored_members
@@ -246,7 +246,11 @@ class AutoSurrogate(Surrogate):
         comparison = summarise(
             refusals | {name: (checked, seconds) for name, (_, _, checked, seconds) in blends.items()}, runs.y
         )
-        winner, weights, checked = _blended(race, _contenders(race), tails)
+        contenders = _contenders(race)
+        if runs.noise is not None and np.mean(runs.noise**2) > NOTABLE_SHARE * np.var(runs.y):
+            # The families that cannot be told of the noise would take it for an error of their own.
+            contenders = [one for one in contenders if "noise" in self._member(one.family).extras] or contenders
+        winner, weights, checked = _blended(race, contenders, tails)
         if runs.noise is not None:
             checked = replace(checked, std=np.hypot(checked.std, runs.noise[checked.rows]))
         checked = replace(checked, tempering=self._member(next(iter(weights))).tempering)

@@ -7,7 +7,7 @@ import pytest
 from support import shell_study, uniforms, warns
 
 import surrogate_uq as uq
-from surrogate_uq.simulators.coupling.columns import read_column
+from surrogate_uq.simulators.coupling.columns import Wanted, read_column
 from surrogate_uq.tables.table import PLAIN
 
 
@@ -149,7 +149,7 @@ def test_a_number_from_a_report(tmp_path, text, entry, value):
         ("t p\n(s) (kPa)\n0 1\n1 2\n\nt p\n(s) (MPa)\n2 3\n", {"column": "p"}, "but in MPa"),
         ("Parts\n\nn  name  v\n1  bolt  1\n2  web   2\n3  big top cover plate  9\n", {"column": "v"}, "row"),
         (SUMMARY * 2, {"column": "Average"}, "2 runs"),
-        ("nodes\n1 2.0 3.0\n2 4.0 5.0\n\nbar stresses\n3 7 8 9\n4 7 8 9\n", {"column": 2}, "2 runs"),
+        ("nodes\n1 2.0 3.0\n2 4.0 5.0\n\nbar stresses\n3 7 8 9\n4 7 8 9\n", {"column": 2}, "different headings"),
         (SUMMARY, {"column": "Depth"}, "all match"),
         ("t v(in)\n0 1\n1 5\n", {"column": "v(out)"}, "unknown column"),
         ("t v(out)\n0 1\n1 5\n", {"column": "v(in)"}, "unknown column"),
@@ -193,7 +193,7 @@ def test_a_date_apart_from_its_time_and_dates_that_could_be_read_two_ways(tmp_pa
 )
 def test_text_that_could_be_a_message_or_titles_is_reported(tmp_path, first, values, code):
     (tmp_path / "out").write_text(f"{first} u\n1 5\n2 6\nmesh refined\n3 7\n")
-    column = read_column(tmp_path / "out", "u", None, None, PLAIN)
+    column = read_column(tmp_path / "out", Wanted("u"), PLAIN)
     assert column.values.tolist() == values
     assert [note.code for note in column.notes] == [code]
 

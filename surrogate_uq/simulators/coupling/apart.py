@@ -1,4 +1,4 @@
-"""Reading mesh files in a process apart, since VTK's readers can crash on a damaged file and are not safe in threads.
+"""Reading binary files in a process apart. VTK and HDF5 can crash on a damaged file, and are not safe in threads.
 
 Requests and replies are pickled, over the pipes of a child that this process started.
 """
@@ -9,39 +9,43 @@ import pickle
 import subprocess
 import sys
 import threading
-import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import Protocol, TypeVar
 
 from ...core.errors import InputError, StudyError
-from ...core.numeric import Array
-from .field import read_field
-from .mesh import Mesh
-from .request import Request
 
-_READY = "ready"
+
+class FileRequest(Protocol):
+    @property
+    def path(self) -> Path: ...
+
+
+Request = TypeVar("Request", bound=FileRequest)
+Reply = TypeVar("Reply")
 _lock = threading.Lock()
 _readers: dict[int, subprocess.Popen[bytes]] = {}  # by their parent, which a fork changes
 
 
-def read_apart(request: Request) -> tuple[Array, Mesh, list[Path]]:
-    """As ``read_field``. Whatever is wrong with the file is an ``InputError``."""
+def call_apart(read: Callable[[Request], Reply], request: Request, kind: str) -> Reply:
+    """Call ``read`` in the other process. Any fault of the file, which is of this ``kind``, is an InputError."""
     with _lock:
         reader = _readers.get(os.getpid())
         if reader is None or reader.poll() is not None:
             reader = _readers[os.getpid()] = _started()
         assert reader.stdin is not None and reader.stdout is not None
         try:
-            pickle.dump(request, reader.stdin)
+            pickle.dump((read, request, kind), reader.stdin)
             reader.stdin.flush()
             reply = pickle.load(reader.stdout)
         except BaseException as error:  # its next reply would be this one's
             _stop(reader)
             if not isinstance(error, EOFError | OSError | pickle.UnpicklingError):
                 raise
-            reply = f"{request.path.name} cannot be read as a mesh: the reader crashed on it"
-    if isinstance(reply, str):
-        raise InputError(reply)
+            reply = InputError(f"{request.path.name} cannot be read as {kind}: the reader crashed on it")
+    if isinstance(reply, Exception):
+        raise reply
     return reply
 
 
@@ -58,12 +62,15 @@ def _started() -> subprocess.Popen[bytes]:
     atexit.register(_stop, reader)
     assert reader.stdout is not None
     try:
-        greeting = pickle.load(reader.stdout)
+        pickle.load(reader.stdout)  # its greeting
     except EOFError:
-        greeting = f"it ended with status {reader.wait()}"
-    if greeting != _READY:
-        raise StudyError(f"PyVista cannot be loaded ({greeting}). Mend its installation and run again; no run is lost.")
+        raise _not_installed(f"it ended with status {reader.wait()}") from None
     return reader
+
+
+def _not_installed(why: object) -> StudyError:
+    """No fault of the run's, so it must not fail the run."""
+    return StudyError(f"a file's reader cannot be loaded ({why}). Mend its installation and run again; no run is lost.")
 
 
 def _stop(reader: subprocess.Popen[bytes]) -> None:
@@ -80,20 +87,18 @@ def _serve() -> None:
         pickle.dump(reply, replies)
         replies.flush()
 
-    try:
-        import pyvista
-    except ImportError as error:
-        return send(str(error))
-    send(_READY)
-    warnings.simplefilter("error", pyvista.InvalidMeshWarning)  # it comes when cells are left out
+    send("ready")
     while True:
-        request = pickle.load(sys.stdin.buffer)
+        read, request, kind = pickle.load(sys.stdin.buffer)
         try:
-            send(read_field(request))
+            send(read(request))
         except InputError as error:
-            send(str(error))
+            send(error)
+        except ImportError as error:
+            send(_not_installed(error))
         except (Exception, SystemExit) as error:  # each format's reader fails in its own way
-            send(f"{request.path.name} cannot be read as a mesh: {str(error)[:200] or type(error).__name__}")
+            why = str(error)[:200] or type(error).__name__
+            send(InputError(f"{request.path.name} cannot be read as {kind}: {why}"))
 
 
 if __name__ == "__main__":
