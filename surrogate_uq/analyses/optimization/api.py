@@ -13,7 +13,7 @@ from ...simulators.simulator import Simulator
 from ..failure.problem import Event, checked_runs
 from ..model import Model, ModelLike
 from .constraints import Requirement
-from .objective import Goal, OfDecisions
+from .objective import Goal, OfDecisions, checked_statistic
 from .optimizer import LEAST_DRAWS, Optimizer
 from .result import Optimum
 
@@ -60,7 +60,7 @@ def optimize(
     inputs : Inputs
         The decisions are those made by ``choose``.
     minimize, maximize : a function of the dict of decisions, or an output's name or index
-    statistic : "mean", or a quantile's probability
+    statistic : "mean", "std", "median", or a quantile's probability
         Of that output.
     below, above : float, or a list with a threshold, or None, for each output
         The simulator fails when an output is beyond its threshold. One number stands for all the columns as one
@@ -70,7 +70,8 @@ def optimize(
     system : "any" or "all", optional
         Makes the failures one constraint, with one ``probability``.
     subject_to : list of functions of the dict of decisions
-        A design is allowed where none is negative.
+        A design is allowed where none is negative, and no run is made elsewhere. For an equality, give a function and
+        its opposite.
     budget : int
         All the runs, the check's included.
     runs : (X, y), optional
@@ -145,9 +146,7 @@ def optimize(
 def _goal(minimize: Any, maximize: Any, statistic: Any, names: list[str]) -> Goal:
     require((minimize is None) != (maximize is None), "give exactly one of minimize and maximize.")
     target, sign = (minimize, 1) if maximize is None else (maximize, -1)
-    if statistic != "mean":
-        require(not isinstance(statistic, str), f"statistic is 'mean' or a quantile's probability; got {statistic!r}.")
-        require_fraction("statistic", statistic)
+    statistic = checked_statistic(statistic)
     if callable(target):
         require(statistic == "mean", "statistic goes with an output, not with a function of the decisions.")
         return Goal(of_decisions=target, sign=sign)
@@ -159,7 +158,7 @@ def _goal(minimize: Any, maximize: Any, statistic: Any, names: list[str]) -> Goa
         isinstance(target, Integral) and int(target) >= 0, f"the objective {target!r} is no function and no output."
     )
     label = names[target] if target < len(names) else f"output {target}"
-    return Goal(column=int(target), level=None if statistic == "mean" else statistic, sign=sign, label=label)
+    return Goal(column=int(target), statistic=statistic, sign=sign, label=label)
 
 
 def _requirements(

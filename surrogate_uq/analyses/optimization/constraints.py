@@ -59,7 +59,7 @@ class Constraint:
     def __init__(self, requirement: Requirement, space: Space, stochastic: bool) -> None:
         self.requirement, self.space, self.stochastic = requirement, space, stochastic
         self.aim = requirement.probability  # lowered so that the check can confirm it
-        self.problems = [Problem(None, space.inputs.varying, e.threshold, e.side, 0) for e in requirement.events]
+        self.problems = [Problem(None, space.learnt.varying, e.threshold, e.side, 0) for e in requirement.events]
         self.parts: list[LimitState] = []
         self._crashes: Region | None = None
         self._noises: list[tuple[GaussianProcess, NoiseLaw]] = []  # those worked out since the last runs came
@@ -73,7 +73,7 @@ class Constraint:
         for problem, event in zip(self.problems, self.requirement.events):
             new = slice(len(problem.y), None)
             if len(X[new]):
-                problem.remember(self._scores(X[new]), X[new][:, self.space.inputs.random], Y[new, event.column])
+                problem.remember(self._scores(X[new]), self._random(X[new]), Y[new, event.column])
             if self.stochastic:
                 problem.declare_noisy()
         crashed = np.any([np.isnan(problem.y) for problem in self.problems], axis=0)
@@ -100,8 +100,11 @@ class Constraint:
         return self._crashes.holds(self.space.inputs.columns.one_hot(X))
 
     def _scores(self, X: Array) -> Array:
-        inputs = self.space.inputs
-        return np.clip(inputs.varying.to_normal(X[:, inputs.random]), -9, 9)
+        return np.clip(self.space.learnt.varying.to_normal(self._random(X)), -9, 9)
+
+    def _random(self, X: Array) -> Array:
+        """The points as the limit states take them, without the constants."""
+        return self.space.with_sizes(X)[:, self.space.inputs.random]
 
     def _noise(self, part: LimitState) -> NoiseLaw:
         process = part.process
@@ -115,7 +118,7 @@ class Constraint:
         """Each part's margins, with the noise at these normal scores."""
         rows = []
         for part in self.parts:
-            margins = part.mean_at(X[:, self.space.inputs.random])
+            margins = part.mean_at(self._random(X))
             if self.stochastic:
                 noise = self._noise(part)
                 margins = margins + noise.std_at(margins) * noise.at_score(scores)

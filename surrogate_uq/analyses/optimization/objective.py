@@ -1,7 +1,8 @@
-"""What is minimised: a function of the decisions, or an output's mean or quantile."""
+"""What is minimised: a function of the decisions, or a statistic of an output."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,18 +18,48 @@ from .space import Space
 
 OfDecisions = Callable[[dict[str, Any]], float]
 _POINTS, _DOUBTED_POINTS = 256, 16  # of the randomness, for a statistic and for its error
+_STATISTICS: dict[str | float, str] = {"mean": "mean", "std": "standard deviation", 0.5: "median"}
 
 
 @dataclass(frozen=True)
 class Goal:
-    """One of the first three is given. ``level`` is a quantile's probability, or None for the mean."""
+    """One of the first three is given. ``statistic`` is "mean", "std", or a quantile's probability."""
 
     of_decisions: OfDecisions | None = None
     of_inputs: Callable[[Array], Array] | None = None  # a formula, which costs no run
     column: int | None = None
-    level: float | None = None
+    statistic: str | float = "mean"
     sign: int = 1  # −1 to maximise
     label: str = "the objective"
+
+    @property
+    def level(self) -> float:
+        """The quantile's probability, or else a half."""
+        return 0.5 if isinstance(self.statistic, str) else self.statistic
+
+    @property
+    def statistic_in_words(self) -> str:
+        return _STATISTICS.get(self.statistic, f"{self.level:g} quantile")
+
+    def of_samples(self, Y: Array) -> Array:
+        """The statistic of each row."""
+        if self.statistic == "mean":
+            return Y.mean(axis=1)
+        if self.statistic == "std":
+            return Y.std(axis=1)
+        return np.quantile(Y, self.level, axis=1)
+
+
+def checked_statistic(statistic: Any) -> str | float:
+    if statistic == "median":
+        return 0.5
+    is_level = isinstance(statistic, Real) and 0 < float(statistic) < 1
+    require(
+        is_level or statistic in ("mean", "std"),
+        'statistic must be "mean", "std", "median", or the probability of a quantile, between 0 and 1; '
+        f"got {statistic!r}.",
+    )
+    return statistic
 
 
 def of_each(function: OfDecisions, space: Space, designs: Array, what: str) -> Array:
@@ -42,7 +73,7 @@ def of_each(function: OfDecisions, space: Space, designs: Array, what: str) -> A
 class Objective:
     def __init__(self, goal: Goal, space: Space, rng: np.random.Generator) -> None:
         self.goal, self.space = goal, space
-        rarity = 0.5 if goal.level is None else min(goal.level, 1 - goal.level)
+        rarity = min(goal.level, 1 - goal.level)
         count = int(np.clip(2 ** np.ceil(np.log2(20 / rarity)), _POINTS, 16 * _POINTS))
         self.scattered = space.scattered(normal_stream(space.dimension, rng)(count))
         self.noise = rng.standard_normal(count)
@@ -55,7 +86,8 @@ class Objective:
         good = np.isfinite(y)
         if good.sum() < 3:
             raise StudyError(f"only {good.sum()} of {len(y)} runs gave {self.goal.label}, too few to learn from.")
-        self.model = Kriging(inputs=self.space.inputs).fit_runs(Runs(X[good], y[good], stochastic=stochastic))
+        self.model = Kriging(inputs=self.space.learnt)
+        self.model.fit_runs(Runs(self.space.with_sizes(X[good]), y[good], stochastic=stochastic))
 
     def __call__(self, designs: Array) -> Array:
         """Signed, so that less is better."""
@@ -68,15 +100,17 @@ class Objective:
             require(np.isfinite(y).all(), f"{goal.label} has no finite value for some designs. Narrow the choices.")
         else:
             assert self.model is not None
-            trained, features = self.model.trained_, self.space.inputs.columns.one_hot(X)
+            trained, features = self.model.trained_, self._features(X)
             y = trained.mean(features) + trained.noise_std(features) * np.tile(self.noise, len(designs))
-        Y = y.reshape(len(designs), -1)
-        return goal.sign * (Y.mean(axis=1) if goal.level is None else np.quantile(Y, goal.level, axis=1))
+        return goal.sign * goal.of_samples(y.reshape(len(designs), -1))
+
+    def _features(self, X: Array) -> Array:
+        return self.space.learnt.columns.one_hot(self.space.with_sizes(X))
 
     def doubts(self, designs: Array) -> tuple[Array, Array]:
         """The surrogate's typical error at each design, and the point where it is greatest."""
         X = self.space.points(designs[:, None], self.scattered[:_DOUBTED_POINTS])
-        stds = self.model.trained_.mean_std(self.space.inputs.columns.one_hot(X))[1] if self.model else np.zeros(len(X))
+        stds = self.model.trained_.mean_std(self._features(X))[1] if self.model else np.zeros(len(X))
         stds, X = stds.reshape(len(designs), -1), X.reshape(len(designs), _DOUBTED_POINTS, -1)
         return np.sqrt(np.mean(stds**2, axis=1)), X[np.arange(len(designs)), stds.argmax(axis=1)]
 
@@ -85,5 +119,6 @@ class Objective:
         if model is None:
             value = goal.sign * float(self(design[None])[0])
             return Estimate(value, (value, value))
-        found: Any = propagate(model, self.space.at(design), quantiles=[goal.level or 0.5], rng=rng)
-        return found.mean if goal.level is None else found.quantiles[goal.level]
+        inputs = self.space.at(design, with_sizes=self.model is not None)
+        found: Any = propagate(model, inputs, quantiles=[goal.level], rng=rng)
+        return getattr(found, goal.statistic) if isinstance(goal.statistic, str) else found.quantiles[goal.level]

@@ -18,10 +18,11 @@ from ..failure.defensive.population import systematic_resample
 from ..failure.result import FailureResult
 from . import checks
 from .constraints import Constraint, Requirement, Sample
-from .objective import Goal, Objective, OfDecisions, of_each
-from .result import Optimum, described
+from .objective import Goal, Objective, OfDecisions
+from .result import Optimum, described, without_any_design
+from .rules import Rules
 from .runnable import runnable_limits
-from .search import MET, Candidate, Limit, Scan, Search
+from .search import Candidate, Scan, Search
 from .space import Space
 
 _LEARNING_SHARE = 0.55  # of the budget, when there are probabilities to check with the rest
@@ -59,29 +60,23 @@ class Optimizer:
         self.earlier = len(self.X)
         self.objective = Objective(goal, self.space, rng)
         self.constraints = [Constraint(requirement, self.space, bool(stochastic)) for requirement in requirements]
-        self.search = Search(self.space, self.objective, self.constraints, rng)
-        self.limits = [self._limit(limit, k) for k, limit in enumerate(limits, 1)]
+        self.rules = Rules(self.space, limits)
+        self.search = Search(self.space, self.objective, self.constraints, self.rules, rng)
         self.history: list[Candidate] = []
         self.size, self.least, self.hurried = 1, 0, False
         self.far_points: Array | None = None  # to be run once, before learning stops
         self.learnt = -1  # the runs that the surrogates have seen
-        if goal.column is None:
-            self.objective(self.space.designs(rng.random((64, len(self.space.names)))))  # a fault then costs no run
-
-    def _limit(self, function: OfDecisions, number: int) -> Limit:
-        def values(designs: Array) -> Array:
-            return of_each(function, self.space, designs, f"constraint {number} on the decisions")
-
-        # Its size near its boundary, which may be far less than over all the designs.
-        sizes = np.abs(values(self.space.designs(self.rng.random((64, len(self.space.names))))))
-        unit = np.quantile(sizes[sizes > 0], 0.1) if sizes.any() else 1.0
-        return lambda designs: values(designs) / unit - MET  # within the search's tolerance it still holds
+        if goal.column is None and len(self.rules.pool):
+            tried = self.space.designs(rng.random((64, len(self.space.names))))
+            self.objective(self.rules.instead_of(tried))  # a fault then costs no run
 
     @property
     def spent(self) -> int:
         return len(self.X) - self.earlier
 
     def solve(self, budget: int, batch: int | None) -> Optimum:
+        if not len(self.rules.pool):
+            return without_any_design(self.search)
         with one_blas_thread():
             needs_runs = self.constraints or self.objective.goal.column is not None
             if self.simulate is None or not budget or not needs_runs:
@@ -124,7 +119,8 @@ class Optimizer:
         if (count := min(wanted - len(self.X), 2 * most // 3)) > 0:
             cube = maximin_lhs(Inputs({str(j): uniform(0, 1) for j in range(k + r)}), count, rng=self.rng)
             Z = special.ndtri(cube[:, k:]) * np.sqrt(1 + self._radius**2 / (r + 2))
-            self.run(self.space.points(self.space.designs(cube[:, :k]), self.space.scattered(Z)))
+            designs = self.rules.instead_of(self.space.designs(cube[:, :k]))
+            self.run(self.space.points(designs, self.space.scattered(Z)))
 
     @property
     def _radius(self) -> float:
@@ -152,14 +148,14 @@ class Optimizer:
     def _learn(self) -> None:
         if self.learnt == len(self.X):
             return
-        self.search.limits, self.learnt = list(self.limits), len(self.X)
+        self.learnt = len(self.X)
         if not len(self.X):
             return
         for constraint in self.constraints:
             constraint.learn(self.X, self.Y, partial(self._doubt, self.history[-1].design) if self.history else None)
         self.objective.learn(self.X, self.Y, bool(self.stochastic))
         if (crashed := np.isfinite(self.Y).sum(axis=1) == 0).any():
-            self.search.limits += runnable_limits(self.space, self.X, crashed, self._radius * bool(self.constraints))
+            self.search.limits = runnable_limits(self.space, self.X, crashed, self._radius * bool(self.constraints))
 
     def refit(self, left: int) -> None:
         self._learn()

@@ -9,7 +9,7 @@ import numpy as np
 from ...core import catalogue, plotting as plotting
 from ...core.codec import stored_as
 from ...core.numeric import Array
-from ...core.results import Estimate, Result, in_words
+from ...core.results import UNDEFINED, Estimate, Result, in_words
 from ...inputs.columns import in_words as point_in_words
 from ...inputs.joint import Inputs
 from ..failure.result import FailureResult
@@ -151,10 +151,9 @@ def described(
         notes.append(catalogue.DESIGN_UNCONFIRMED())
     if crashed:
         notes.append(catalogue.FAILED_RUNS_IN_SEARCH(crashed=crashed))
-    statistic = (
-        "" if goal.of_decisions else "the mean of " if goal.level is None else f"the {goal.level:g} quantile of "
-    )
+    statistic = "" if goal.of_decisions else f"the {goal.statistic_in_words} of "
     objective = search.objective.figure(best.design, rng)
+    is_exact = np.ptp(objective.interval) <= 1e-9 * abs(objective.estimate)
     spare = [
         checks.spare_margin(c, best.design, checks.sample_at(c, best.design, rng), _BINDING) for c in search.constraints
     ]
@@ -169,9 +168,31 @@ def described(
         n_runs=n_runs,
         probability_curves=_probability_curves(search, best.design),
         trade_off=_trade_off(search, best),
-        _goal=statistic * bool(np.ptp(objective.interval) > 1e-9 * abs(objective.estimate)) + goal.label,
+        _goal=goal.label if is_exact and goal.statistic != "std" else statistic + goal.label,
         _joint=space.at(best.design).stored(),
         warnings=dict.fromkeys(notes),  # type: ignore[arg-type]
+    )
+
+
+def without_any_design(search: Search) -> Optimum:
+    """The result when no design obeys the rules, so that no run is made."""
+    design = search.rules.least_broken()
+    goal = search.objective.goal
+    requirements = [constraint.requirement for constraint in search.constraints]
+    return Optimum(
+        design=search.space.named(design),
+        objective=search.objective.figure(design, search.rng) if goal.column is None else UNDEFINED,
+        status=INFEASIBLE,
+        constraints=[one.label for one in requirements],
+        targets=[one.probability for one in requirements],
+        failures=[],
+        binding=[],
+        n_runs=0,
+        probability_curves={},
+        trade_off={"factor": np.ones(1), "objective": np.full(1, np.nan)},
+        _goal=goal.label,
+        _joint=search.space.at(design).stored(),
+        warnings=[catalogue.NO_SAFE_DESIGN()],
     )
 
 

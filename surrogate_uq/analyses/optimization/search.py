@@ -1,21 +1,24 @@
 """The best design by the surrogates: a scan of the whole space, then sequential quadratic programming from its best."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from ...core.numeric import Array, spread
-from ...core.streams import uniform_stream
 from .constraints import Constraint, Sample
+from .discrete import AdditiveModel
 from .objective import Objective
+from .rules import Rules
 from .space import Space
 
 _SCANNED, _SCAN_POINTS = 256, 512  # designs, and points of the randomness at each
 _SPHERE_STARTS = 12
 _APART = 0.25  # of the decisions' ranges: nearer starts would lead to the same optimum
 _STEP = 2e-3  # of a range, for slopes
+_PATIENCE = 3  # discrete proposals in a row that may fail, for each start of a search
 MET = 1e-4  # a violation that is only the solver's tolerance
 Limit = Callable[[Array], Array]  # of designs; not negative where they are allowed
 
@@ -25,14 +28,15 @@ class Candidate:
     design: Array
     cost: float
     violation: float
+    breaks_a_rule: bool = False
 
     @property
     def feasible(self) -> bool:
         return self.violation <= MET
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        return not self.feasible, self.cost if self.feasible else self.violation
+    def rank(self) -> tuple[bool, bool, float]:
+        return self.breaks_a_rule, not self.feasible, self.cost if self.feasible else self.violation
 
 
 @dataclass(frozen=True)
@@ -45,17 +49,24 @@ class Scan:
 
 class Search:
     def __init__(
-        self, space: Space, objective: Objective, constraints: Sequence[Constraint], rng: np.random.Generator
+        self,
+        space: Space,
+        objective: Objective,
+        constraints: Sequence[Constraint],
+        rules: Rules,
+        rng: np.random.Generator,
     ) -> None:
         self.space, self.objective, self.constraints, self.rng = space, objective, constraints, rng
+        self.rules = rules
         self.limits: list[Limit] = []
         self.unit = 1.0  # of the cost
 
     def scan(self) -> Scan:
-        designs = self.space.designs(uniform_stream(len(self.space.names), self.rng)(_SCANNED))
+        designs = self.rules.some(_SCANNED, self.rng)
         slacks, critical = [], []
         for constraint in self.constraints:
-            sample = constraint.sample(designs[: 2 * _SPHERE_STARTS], _SCAN_POINTS, self.rng)
+            starts = np.resize(designs, (2 * _SPHERE_STARTS, designs.shape[1]))
+            sample = constraint.sample(starts, _SCAN_POINTS, self.rng)
             margins = constraint.margins_at(designs, sample)
             slacks.append(sample.quantiles(margins, constraint.aim))
             rows = np.abs(margins - slacks[-1][:, None]).argmin(axis=1)
@@ -75,16 +86,31 @@ class Search:
             apart = np.any(np.where(space.labelled, gaps > 0, gaps > _APART * (space.high - space.low)), axis=1)
             if apart.all() and len(chosen) < wanted:
                 chosen.append(design)
-        found = min((self.local(design, _SCAN_POINTS) for design in chosen), key=lambda one: one.rank)
+        found = min((self.local(design, _SCAN_POINTS, 1) for design in chosen), key=lambda one: one.rank)
+        if space.discrete.any():
+            found = self.local(found.design, _SCAN_POINTS, starts * _PATIENCE)
         return self.local(found.design, points)  # with samples that are made for it
 
     def samples(self, design: Array, points: int) -> list[Sample]:
         starts = np.tile(design, (max(_SPHERE_STARTS, points // 128), 1))  # failure may lie all around
         return [constraint.sample(starts, points, self.rng) for constraint in self.constraints]
 
-    def local(self, design: Array, points: int) -> Candidate:
+    def local(self, design: Array, points: int, patience: int = _PATIENCE) -> Candidate:
+        """The best design near an allowed one. The search of discrete decisions ends after ``patience`` failures."""
+        samples = self.samples(design, points)
+        found = self._polished(design, ~self.space.discrete, samples)
+        if self.space.whole.any():
+            found = min(found, self._relaxed_and_rounded(design, samples), key=lambda one: one.rank)
+        if self.space.discrete.any():
+            found = self._with_better_choices(found, samples, patience)
+        exact = self.rules.projected(found.design)  # the solver meets an equality only to its tolerance
+        if self.rules.allows(exact[None])[0]:
+            return replace(found, design=exact)
+        return self._polished(design, np.zeros(len(design), bool), samples)
+
+    def _relaxed_and_rounded(self, design: Array, samples: Sequence[Sample]) -> Candidate:
         """Integers are first taken as real, then rounded one at a time to their better side."""
-        samples, free = self.samples(design, points), ~self.space.labelled
+        free = ~self.space.labelled
         found = self._polished(design, free, samples)
         for k in np.flatnonzero(self.space.whole):
             free[k] = False
@@ -93,13 +119,41 @@ class Search:
             found = min((self._polished(one, free, samples) for one in rounded), key=lambda one: one.rank)
         return found
 
-    def _values(self, designs: Array, samples: Sequence[Sample]) -> Array:
-        """Rows of the cost, then of each slack."""
+    def _with_better_choices(self, best: Candidate, samples: Sequence[Sample], patience: int) -> Candidate:
+        def values_at(designs: Array) -> Array:
+            values, gaps = self._values(designs, samples)
+            return np.vstack([values, gaps, -gaps])
+
+        tried = [best.design]
+        model = AdditiveModel.around(best.design, self.space, values_at)
+        failures = 0
+        while failures < patience:
+            # Effects add up best when there are few, so every other proposal changes only two decisions.
+            most_changes = 2 if failures % 2 else len(best.design)
+            proposal = model.proposal(tried, most_changes, must_gain=best.feasible)
+            if proposal is None:
+                break
+            tried.append(proposal)
+            found = self._polished(proposal, ~self.space.discrete, samples)
+            failures += 1
+            if found.rank < best.rank:
+                best = found
+                model = AdditiveModel.around(best.design, self.space, values_at)
+                failures = 0
+        return best
+
+    def _values(self, designs: Array, samples: Sequence[Sample]) -> tuple[Array, Array]:
+        """Rows of the cost and then of each slack, the rules' last; and a row for each equality's gap."""
         slacks = [constraint.slack(designs, sample) for constraint, sample in zip(self.constraints, samples)]
-        return np.array([self.objective(designs) / self.unit, *slacks, *(limit(designs) for limit in self.limits)])
+        slacks += [limit(designs) for limit in self.limits]
+        of_rules, gaps = self.rules.slacks_and_gaps(designs)
+        return np.vstack([self.objective(designs) / self.unit, *slacks, of_rules]), gaps
 
     def _polished(self, start: Array, free: Array, samples: Sequence[Sample]) -> Candidate:
+        """By sequential quadratic programming on the ``free`` decisions, each scaled to run from 0 to 1."""
         low, width = self.space.low[free], (self.space.high - self.space.low)[free]
+        first_rule = 1 + len(self.constraints) + len(self.limits)
+        first_gap = first_rule + len(self.rules.inequalities)
         known: dict[bytes, Array] = {}
         slopes: dict[bytes, Array] = {}
 
@@ -110,36 +164,56 @@ class Search:
 
         def values(t: Array) -> Array:
             if bytes(t) not in known:
-                known[bytes(t)] = self._values(designs(t[None]), samples)[:, 0]
+                known[bytes(t)] = np.vstack(self._values(designs(t[None]), samples))[:, 0]
             return known[bytes(t)]
 
         def jacobian(t: Array) -> Array:
             if bytes(t) not in slopes:
                 steps = np.where(t > 0.5, -_STEP, _STEP)
-                slopes[bytes(t)] = (self._values(designs(t + np.diag(steps)), samples) - values(t)[:, None]) / steps
+                moved = np.vstack(self._values(designs(t + np.diag(steps)), samples))
+                slopes[bytes(t)] = (moved - values(t)[:, None]) / steps
             return slopes[bytes(t)]
 
-        def best_seen() -> Candidate:
-            seen = (
-                Candidate(designs(np.frombuffer(key)[None])[0], v[0] * self.unit, float(-v[1:].min(initial=0)))
-                for key, v in known.items()
-            )
-            return min(seen, key=lambda one: one.rank)
+        def shortfalls(v: Array) -> Array:
+            return np.concatenate([[0], np.minimum(v[1:first_gap], 0), v[first_gap:]])
 
-        values(first := (start[free] - low) / width)
+        def candidate(key: bytes) -> Candidate:
+            short = np.abs(shortfalls(known[key]))
+            # Without a free decision, nothing can take up what is left of a rule.
+            tolerance = MET if free.any() else 1e-9
+            breaks_a_rule = bool(np.any(short[first_rule:] > tolerance))
+            design = designs(np.frombuffer(key)[None])[0]
+            return Candidate(design, known[key][0] * self.unit, float(short.max()), breaks_a_rule)
+
+        def best_seen() -> Candidate:
+            return min(map(candidate, known), key=lambda one: one.rank)
+
+        first = (start[free] - low) / width
+        values(first)
         if not free.any():
             return best_seen()
+        # A rule that the free decisions do not move would make the solver's matrices singular.
+        rows = np.arange(len(values(first)))
+        is_movable_rule = (rows >= first_rule) & jacobian(first).any(axis=1)
+
+        def held(kind: str, chosen: Array, margin: float) -> list[dict[str, Any]]:
+            if not chosen.any():
+                return []
+            return [{"type": kind, "fun": lambda t: values(t)[chosen] - margin, "jac": lambda t: jacobian(t)[chosen]}]
+
+        rules = held("ineq", is_movable_rule & (rows < first_gap), MET / 10)
+        rules += held("eq", is_movable_rule & (rows >= first_gap), 0)
+        constraints = held("ineq", (rows > 0) & (rows < first_rule), MET / 10) + rules
         options = {"method": "SLSQP", "bounds": [(0, 1)] * len(first), "options": {"maxiter": 25, "ftol": 1e-6}}
-        slack = {"type": "ineq", "fun": lambda t: values(t)[1:] - MET / 10, "jac": lambda t: jacobian(t)[1:]}
-        constrained = [slack] * (len(values(first)) > 1)
         optimize.minimize(
-            lambda t: values(t)[0], first, jac=lambda t: jacobian(t)[0], constraints=constrained, **options
+            lambda t: values(t)[0], first, jac=lambda t: jacobian(t)[0], constraints=constraints, **options
         )
-        if not best_seen().feasible:  # then the nearest to being so
+        if not best_seen().feasible:  # then the nearest to being so, within the rules
 
             def excess(t: Array) -> tuple[float, Array]:
-                short = np.minimum(values(t)[1:] - MET, 0)
-                return float(short @ short), 2 * short @ jacobian(t)[1:]
+                short = np.minimum(values(t)[1:first_rule] - MET, 0)
+                return float(short @ short), 2 * short @ jacobian(t)[1:first_rule]
 
-            optimize.minimize(excess, (best_seen().design[free] - low) / width, jac=True, **options)
+            nearest = (best_seen().design[free] - low) / width
+            optimize.minimize(excess, nearest, jac=True, constraints=rules, **options)
         return best_seen()

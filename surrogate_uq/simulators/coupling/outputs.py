@@ -143,7 +143,9 @@ class Outputs:
         if isinstance(stated, str):
             usable = [other for other in self.specs if other != name and not self.is_curve(other)]
             require_choice("output", stated, usable)
-            require(stated not in self.optional, f"every run needs its numerical error, so {stated} cannot be optional.")
+            require(
+                stated not in self.optional, f"every run needs its numerical error, so {stated} cannot be optional."
+            )
         else:
             require(
                 type(stated) in (int, float) and 0 <= stated < math.inf,

@@ -67,7 +67,9 @@ def _named(file: ArrayFile, name: str, path: Path) -> Variable:
     return variable
 
 
-def _by_position(variable: Variable, positions: Variable | None, component: int | None, source: str) -> np.ma.MaskedArray:
+def _by_position(
+    variable: Variable, positions: Variable | None, component: int | None, source: str
+) -> np.ma.MaskedArray:
     """The values as a masked array with a row for each position. Those are along the first long axis, by default."""
     values: Any = np.ma.atleast_1d(np.ma.array(variable.values, float))
     axis = variable.axis

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -10,12 +10,14 @@ from pydantic import Field
 from ...analyses.failure.problem import Event
 from ...analyses.optimization.api import check_budget, check_target
 from ...analyses.optimization.constraints import Requirement
-from ...analyses.optimization.objective import Goal, Objective, OfDecisions, of_each
+from ...analyses.optimization.objective import Goal, Objective, OfDecisions, checked_statistic
 from ...analyses.optimization.optimizer import Optimizer
 from ...analyses.optimization.result import Optimum
+from ...analyses.optimization.rules import Rules
 from ...analyses.optimization.space import Space
 from ...core.errors import located, require, require_choice
 from ...core.numeric import Array
+from ...inputs.columns import in_words
 from ...simulators.campaign import MANUAL
 from ...simulators.coupling.formula import Formula
 from ...simulators.run_table import RunTable
@@ -51,6 +53,7 @@ class _Limit(Section):
     formula: str
     at_least: float | None = None
     at_most: float | None = None
+    equals: float | None = None
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class _Problem:
 class OptimizeSection(Section):
     minimize: str | None = None
     maximize: str | None = None
-    statistic: Literal["mean"] | Fraction = "mean"
+    statistic: Any = "mean"
     subject_to: list[dict[str, Any]] = []
     budget: Annotated[int, Field(ge=0, le=10**5)] = 200
     batch: Count | None = None
@@ -96,22 +99,22 @@ class OptimizeSection(Section):
     def _goal(self, study: Study, columns: list[tuple[str, str]]) -> Goal:
         require((self.minimize is None) != (self.maximize is None), "give exactly one of minimize and maximize.")
         name, sign = self.minimize or self.maximize or "", 1 if self.maximize is None else -1
+        statistic = checked_statistic(self.statistic)
         if name not in study.outputs.names:
             require(self.statistic == "mean", "statistic goes with an output, not with a formula of the decisions.")
             if name.isidentifier():
                 require_choice("output or decision", name, [*study.outputs.names, *study.inputs.decisions])
             return Goal(of_decisions=_of_decisions(name, study), sign=sign, label=name)
         require(not study.outputs.is_curve(name), f'{name} is a curve. Derive a number, as with reduce = "max".')
-        level = None if self.statistic == "mean" else float(self.statistic)
         if not study.is_free(name):
             columns.append((name, ""))
-            return Goal(column=0, level=level, sign=sign, label=name)
+            return Goal(column=0, statistic=statistic, sign=sign, label=name)
 
         def formula(X: Array) -> Array:
             unknown = dict.fromkeys(study.outputs.names, np.full(len(X), np.nan))
             return study.outputs.computed(study.inputs.columns.labelled(X) | unknown)[name]
 
-        return Goal(of_inputs=formula, level=level, sign=sign, label=name)
+        return Goal(of_inputs=formula, statistic=statistic, sign=sign, label=name)
 
     def run(self, context: Context) -> Optimum:
         study, problem = context.study, self.problem(context.study)
@@ -145,14 +148,15 @@ class OptimizeSection(Section):
 
 
 def _try_formulas(space: Space, goal: Goal, limits: Sequence[OfDecisions]) -> None:
-    """On some designs, so that a formula with no finite value there is refused before any run."""
-    rng = np.random.default_rng(0)
-    designs = space.designs(rng.random((_TRIED_DESIGNS, len(space.names))))
-    for number, limit in enumerate(limits, 1):
-        of_each(limit, space, designs, f"constraint {number} on the decisions")
-    allowed = [design for design in designs if all(limit(space.named(design)) >= 0 for limit in limits)]
-    if goal.column is None and allowed:
-        Objective(goal, space, rng)(np.array(allowed))
+    """On some designs, so that rules which none obeys, or a formula with no finite value, are refused before a run."""
+    rules = Rules(space, limits)
+    require(
+        len(rules.pool),
+        f"no design was found that obeys all the rules under subject_to. The nearest is "
+        f"{in_words(space.named(rules.least_broken()))}. Loosen a rule, or widen the choices.",
+    )
+    if goal.column is None:
+        Objective(goal, space, np.random.default_rng(0))(rules.pool[:_TRIED_DESIGNS])
 
 
 def _extreme(y: Array, side: str) -> Array:
@@ -172,8 +176,11 @@ def _of_decisions(text: str, study: Study) -> OfDecisions:
 
 def _limits(section: _Limit, study: Study) -> list[OfDecisions]:
     least, most, value = section.at_least, section.at_most, _of_decisions(section.formula, study)
-    require(least is not None or most is not None, "a formula needs at_least or at_most.")
-    require(least is None or most is None or least < most, "at_least must be below at_most.")
+    if section.equals is not None:
+        require(least is None and most is None, "equals goes without at_least and at_most.")
+        least = most = section.equals
+    require(least is not None or most is not None, "a formula needs at_least, at_most or equals.")
+    require(least is None or most is None or least <= most, "at_least must not be above at_most.")
     found: list[OfDecisions] = [] if least is None else [lambda design: value(design) - least]
     return found if most is None else [*found, lambda design: most - value(design)]
 

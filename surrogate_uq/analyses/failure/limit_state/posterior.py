@@ -51,6 +51,8 @@ class LimitState:
         self.problem, self.fixed, self.coarse = problem, fixed, coarse
         laws = problem.inputs.laws.values()
         self.positive = np.array([law.support()[0] >= 0 and not law.discrete for law in laws])
+        # A search may choose the very bound of a decision, and 0 has no logarithm.
+        self.positive &= np.array([law.spec["law"] != "choice" or law.support()[0] > 0 for law in laws])
         gaussian = problem.inputs.independent and all(law.scipy_name == "norm" for law in laws)
         self.spaces = ["normal"] if gaussian else ["physical", *["normal"] * (not any(law.discrete for law in laws))]
         # For use under other laws, through mean_at; or with runs too far out to have normal scores.
