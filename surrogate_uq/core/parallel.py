@@ -1,127 +1,181 @@
 """Sharing independent computations among the cores. The results are the same with any number of them.
 
-Most of a fit is Python, which threads cannot share, and a fresh process would take seconds to import the libraries. So
-helpers are forked. That is done only inside a study and on Linux, never behind a library call.
+Most of a fit is Python, which threads cannot share, so helper processes do part of the work. loky starts each as a new
+interpreter, which inherits no lock and no thread pool. They exist only inside a study, never behind a library call.
 """
 
-import ctypes
 import os
 import pickle
 import signal
-import sys
 import tempfile
-import warnings
+import threading
+import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from concurrent.futures import Executor, wait
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import IO, NoReturn, TypeVar
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, TypeVar
 
-from .progress import reporting_to
-from .threads import core_count
+import cloudpickle
+
+from .threads import CORES, core_count
 
 T = TypeVar("T")
 R = TypeVar("R")
-_helpers: ContextVar[int | None] = ContextVar("helpers", default=None)
 _MOST_HELPERS = 7  # each may hold a fit's matrices
-_TICKET, _MOST_TICKETS = 4, 1024  # bytes; as many as any pipe holds
-_PARENT_DEATH_SIGNAL = 1  # prctl's PR_SET_PDEATHSIG
+_IDLE_SECONDS = 120  # after which a helper gives its memory back, as while a slow solver runs
+_POLL_SECONDS = 0.05
+_ONE_THREAD = dict.fromkeys([CORES, "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+@dataclass(frozen=True)
+class _Pool:
+    executor: Executor
+    size: int
+    idle: threading.Semaphore
+    prepare: Callable[[], None]
+
+
+_in_a_study: ContextVar[bool] = ContextVar("in a study", default=False)
+_pool: ContextVar[_Pool | None] = ContextVar("helpers", default=None)
 
 
 @contextmanager
-def using_all_cores() -> Iterator[None]:
-    token = _helpers.set(min(core_count() - 1, _MOST_HELPERS) if sys.platform == "linux" else 0)
+def using_all_cores(prepare: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Let ``mapped`` use helpers. Each calls ``prepare`` at once, and so makes its imports in good time."""
+    pool = _started(min(core_count() - 1, _MOST_HELPERS), prepare)
+    study_token = _in_a_study.set(True)
+    pool_token = _pool.set(pool)
     try:
         yield
     finally:
-        _helpers.reset(token)
+        _in_a_study.reset(study_token)
+        _pool.reset(pool_token)
+        if pool is not None:
+            pool.executor.shutdown(wait=True, kill_workers=True)  # type: ignore[call-arg]
+
+
+def _started(size: int, prepare: Callable[[], None]) -> _Pool | None:
+    """None if there is only one core, or if this process may not start others."""
+    import multiprocessing
+
+    from loky import ProcessPoolExecutor
+
+    if size < 1 or multiprocessing.current_process().daemon:
+        return None
+    try:
+        executor = ProcessPoolExecutor(
+            size, timeout=_IDLE_SECONDS, initializer=_become_a_helper, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
+        for _ in range(size):
+            executor.submit(prepare)
+    except (OSError, NotImplementedError):  # short of memory, or without shared memory for its semaphores
+        return None
+    return _Pool(executor, size, threading.Semaphore(size), prepare)
 
 
 def mapped(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """The items are started in order, so put the longest first. ``function`` must change nothing outside itself.
 
-    Whatever a helper fails at, for any reason, is done again here, where its error is raised as usual.
+    This process works too. Whatever a helper fails at, for any reason, is done again here, where its error is raised.
     """
-    allowed = _helpers.get()
-    if allowed is None:
+    if not _in_a_study.get():
         return list(map(function, items))
-    count, done = min(allowed, len(items) - 1), dict[int, R]()
-    if count > 0:
-        with ExitStack() as stack:
-            tickets, feed = os.pipe()
-            stack.callback(os.close, tickets)
-            os.write(feed, b"".join(k.to_bytes(_TICKET) for k in range(min(len(items), _MOST_TICKETS))))
-            os.close(feed)
-            helpers = {}
-            with suppress(OSError):  # short of memory or of disk, there are fewer
-                for _ in range(count):
-                    file = stack.enter_context(tempfile.TemporaryFile())
-                    helpers[_helper(function, items, tickets, file, count)] = file
-            try:
-                with _sharing(count):
-                    done |= {k: _as_if_sent(function(items[k])) for k in _taken(tickets)}
-            except BaseException:
-                for helper in helpers:
-                    os.kill(helper, signal.SIGKILL)
-                raise
-            finally:
-                for helper in helpers:
-                    with suppress(ChildProcessError):
-                        os.waitpid(helper, 0)
-            for file in helpers.values():
-                done |= _written(file)
-    return [done[k] if k in done else _as_if_sent(function(item)) for k, item in enumerate(items)]
+    try:
+        job = cloudpickle.dumps((function, list(items)))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return list(map(function, items))
+    function, items = pickle.loads(job)  # as a helper gets them: a new layout of an array can move a last digit
+    work = _Work(deque(range(len(items))))
+    with _helped(work, job):
+        for k in work.taken():
+            work.done[k] = _as_if_sent(function(items[k]))
+    return [work.done[k] if k in work.done else _as_if_sent(function(item)) for k, item in enumerate(items)]
+
+
+@dataclass
+class _Work:
+    waiting: deque[int]
+    done: dict[int, Any] = field(default_factory=dict)
+
+    def taken(self) -> Iterator[int]:
+        """The waiting items, each of which goes to one thread only."""
+        with suppress(IndexError):
+            while True:
+                yield self.waiting.popleft()
 
 
 def _as_if_sent(result: R) -> R:
-    """Sending lays arrays out anew, which can move a last digit. Who computed a result must not show."""
     try:
-        return pickle.loads(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
+        return pickle.loads(cloudpickle.dumps(result))
     except (pickle.PicklingError, AttributeError, TypeError):
         return result
 
 
 @contextmanager
-def _sharing(count: int) -> Iterator[None]:
-    """Work inside an item may use the cores that are left, and always one more, since the other items may end first."""
-    token = _helpers.set(max((_helpers.get() or 0) // (count + 1), 1))
-    try:
+def _helped(work: _Work, job: bytes) -> Iterator[None]:
+    """Meanwhile, a thread for each helper passes it items. A call inside an item shares the same helpers."""
+    pool = _pool.get()
+    if pool is None or len(work.waiting) < 2:
         yield
-    finally:
-        _helpers.reset(token)
+        return
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        path = Path(folder) / "job"
+        with suppress(OSError):  # on a full disk the helpers fail, which costs only time
+            path.write_bytes(job)
+        count = min(pool.size, len(work.waiting) - 1)
+        feeders = [threading.Thread(target=_feed, args=(pool, work, path), daemon=True) for _ in range(count)]
+        for feeder in feeders:
+            feeder.start()
+        try:
+            yield
+            for feeder in feeders:
+                feeder.join()
+        finally:
+            work.waiting.clear()
 
 
-def _taken(tickets: int) -> Iterator[int]:
-    while ticket := os.read(tickets, _TICKET):
-        yield int.from_bytes(ticket)
-
-
-def _helper(function: Callable[[T], R], items: Sequence[T], tickets: int, file: IO[bytes], count: int) -> int:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # about other threads, whose locks a helper never takes
-        process = os.fork()
-    if process == 0:
-        _work(function, items, tickets, file, count)
-    return process
-
-
-def _work(function: Callable[[T], R], items: Sequence[T], tickets: int, file: IO[bytes], count: int) -> NoReturn:
+def _feed(pool: _Pool, work: _Work, path: Path) -> None:
+    """No item is given to a helper that is still starting or busy, so this process never waits for one."""
+    while not pool.idle.acquire(timeout=_POLL_SECONDS):
+        if not work.waiting:
+            return
     try:
-        from threadpoolctl import threadpool_limits
-
-        ctypes.CDLL(None).prctl(_PARENT_DEATH_SIGNAL, signal.SIGKILL)  # or it would work on after a kill of the study
-        # OpenMP's threads do not survive a fork, and it would wait for them.
-        with threadpool_limits(1, "openmp"), reporting_to(lambda *_: None), _sharing(count):
-            for k in _taken(tickets):
-                file.write(pickle.dumps({k: function(items[k])}, pickle.HIGHEST_PROTOCOL))
-                file.flush()
+        ready = pool.executor.submit(pool.prepare)
+        while not ready.done():
+            if not work.waiting:
+                return
+            wait([ready], _POLL_SECONDS)
+        ready.result()
+        for k in work.taken():
+            work.done[k] = pool.executor.submit(_carried_out, path, k).result()
+    except Exception:  # the item is done again by the caller, and loky reports a helper that has died
+        return
     finally:
+        pool.idle.release()
+
+
+def _carried_out(path: Path, k: int) -> Any:
+    function, items = _job(path)
+    return function(items[k])
+
+
+@lru_cache(maxsize=1)
+def _job(path: Path) -> tuple[Callable[[Any], Any], list[Any]]:
+    return pickle.loads(path.read_bytes())
+
+
+def _become_a_helper(study: int) -> None:
+    """Leave Ctrl-C to the study, and end with it even if it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == study:
+            time.sleep(10 * _POLL_SECONDS)
         os._exit(0)
 
-
-def _written(file: IO[bytes]) -> dict:
-    found: dict = {}
-    file.seek(0)
-    with suppress(EOFError, pickle.UnpicklingError):
-        while True:
-            found |= pickle.load(file)
-    return found
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

@@ -7,11 +7,27 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+from .errors import require
+
+CORES = "SURROGATE_UQ_CORES"
 _callers_threads: ContextVar[int | None] = ContextVar("blas threads", default=None)
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, within any container's limit, unless the user states a number."""
+    stated = os.environ.get(CORES, "").strip()
+    require(
+        not stated or (stated.isdecimal() and int(stated) > 0),
+        f"the environment variable {CORES} must be a number of cores, from 1; got {stated!r}.",
+    )
+    return int(stated) if stated else _available_cores()
+
+
+@cache
+def _available_cores() -> int:
+    from loky import cpu_count
+
+    return int(cpu_count())
 
 
 @cache

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -99,6 +99,11 @@ class Context:
         learnt = self.study.learnt.calibrated(optimum.inputs, [])
         learnt.copula_redraws = self.study.learnt.copula_redraws
         return replace(self, study=replace(self.study, learnt=learnt), optimum=optimum)
+
+    def without_runs(self) -> "Context":
+        """What the analyses on the surrogates need, which unlike the run store can be sent to another process."""
+        study = replace(self.study, table=self.study.table[:0], levels=[])
+        return replace(self, study=study, campaign=cast(Campaign, None), design=self.design[:0], levels=())
 
     def notify(self, text: str) -> None:
         """For what is about to cost runs. It is not part of the results."""

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import takewhile
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from ..simulators import doubts
 from ..simulators.campaign import Campaign
 from ..simulators.meshes.reference import FieldGrid
 from ..surrogates.selection.auto import AutoSurrogate
+from ..surrogates.selection.families import FAMILIES
 from . import adaptive, budget, levels, manual
 from .context import Context
 from .file.run_tables import runs_csv
@@ -107,7 +110,8 @@ def conduct(
     """With ``summary_is_enough``, it raises ``Unchanged`` if the folder already holds this study's results."""
     plan = load_for_folder(path, out)
     options: dict[str, Any] = {"executor": executor, "notify": notify, "progress": progress, "harmless": harmless}
-    with opened(plan.study, out, workers=workers, **options) as context, using_all_cores():
+    helpers = using_all_cores(partial(_prepare_a_helper, dict(FAMILIES)))
+    with opened(plan.study, out, workers=workers, **options) as context, helpers:
         study, campaign = context.study, context.campaign
         study.marks.require_among([*study.table.numbers, *(run.number for run in campaign.runs)])
         (campaign.store.folder / UNFINISHED).touch()
@@ -161,7 +165,7 @@ def conduct(
         context = replace(context, surrogates=fitted_surrogates(prior, unusable, progress))
         context = replace(context, focused=focused_surrogates(context))
         progress("analyses", 0, len(work))
-        done |= _on_surrogates(context, work)
+        done |= _on_surrogates(context.without_runs(), work)
         for k, (stage, name) in enumerate(work):
             progress("analyses", k, len(work))
             if k not in done:
@@ -189,6 +193,11 @@ def conduct(
     if problems:
         raise StudyError("\n".join([*problems, f"The other results are in {result.folder / 'report.html'}."]))
     return result
+
+
+def _prepare_a_helper(families: dict[str, Any]) -> None:
+    """Importing this module loads what a helper needs. The caller may have added families of its own."""
+    FAMILIES.update(families)
 
 
 def _with_laws(context: Context, plan: Plan) -> tuple[Context, Context]:
@@ -280,11 +289,11 @@ def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> St
     )
     numbers = {name: model for name, model in context.surrogates.items() if isinstance(model, AutoSurrogate)}
 
-    def of_each_candidate(name: str) -> dict[str, dict[str, float]]:
+    def of_each_candidate(name: str) -> Callable[[], dict[str, dict[str, float]]]:
         distribution = context.results[name].get("propagation")
-        return side_by_side(numbers[name], study.inputs, list(distribution.quantiles) if distribution else [])
+        return partial(side_by_side, numbers[name], study.inputs, list(distribution.quantiles) if distribution else [])
 
-    answers = dict(zip(numbers, mapped(of_each_candidate, list(numbers))))
+    answers = dict(zip(numbers, mapped(call, list(map(of_each_candidate, numbers)))))
     return StudyResult(
         title=study.title,
         folder=campaign.store.folder,

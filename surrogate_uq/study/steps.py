@@ -1,8 +1,8 @@
 """Two steps of a study that are made again as it grows: running the design, and fitting the surrogates."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import partial
+from operator import call
 
 import numpy as np
 
@@ -78,15 +78,21 @@ def fitted_surrogates(context: Context, unusable: Collection[str], progress: Pro
     outputs = context.study.outputs
     names = [name for name in outputs.names if name not in unusable]
     longest_first = sorted(names, key=lambda name: not outputs.is_curve(name))
-    fitted = partial(fitted_surrogate, context, finished=context.runs())
+    finished = context.runs()
+    fits = [_fitting(context, name, finished) for name in longest_first]
     progress("surrogates", 0, len(names))
-    surrogates = dict(zip(longest_first, mapped(fitted, longest_first)))
+    surrogates = dict(zip(longest_first, mapped(call, fits)))
     progress("surrogates", len(names), len(names))
     return {name: surrogates[name] for name in names}
 
 
 def fitted_surrogate(context: Context, name: str, finished: RunTable) -> Fitted:
     """Of one output, on the design and on those of the other ``finished`` runs that lie within its laws."""
+    return _fitting(context, name, finished)()
+
+
+def _fitting(context: Context, name: str, finished: RunTable) -> Callable[[], Fitted]:
+    """That fit, as a call that holds all it needs, so that another process can make it."""
     study = context.study
     runs, aimed = context.training_runs(name, finished)
     known = Runs(
@@ -101,7 +107,14 @@ def fitted_surrogate(context: Context, name: str, finished: RunTable) -> Fitted:
         censored=runs.censored(name),
         failed=context.lacking(name, finished),
     )
-    try:
-        return fitted_to(context.unfitted(name), known, runs, name, study.inputs.columns, study.outputs.grids.get(name))
-    except InputError as error:
-        raise StudyError(f"output {name}: {error} The runs are kept.") from None
+    model = context.unfitted(name)
+    columns = study.inputs.columns
+    grid = study.outputs.grids.get(name)
+
+    def fitted() -> Fitted:
+        try:
+            return fitted_to(model, known, runs, name, columns, grid)
+        except InputError as error:
+            raise StudyError(f"output {name}: {error} The runs are kept.") from None
+
+    return fitted
