@@ -584,6 +584,12 @@ ROWS_THAT_START_WITH_A_WORD = Wording(
 ROW_READ_AS_DATA = Wording(
     "odd_rows", "{source}: row {number} ('{label}') starts with a word, unlike most, and is read as data."
 )
+NOT_READ_AGAIN = Wording(
+    "not_read_again",
+    "An earlier release could take the wrong time, component or node from this format of mesh file. The folders of "
+    "{count} runs are gone ({listed}), so they keep its values. Make one of them again in a new results folder, and "
+    "compare.",
+)
 TABLE_CHOSEN = Wording(
     "table_chosen",
     "{source} has this column under different headings, and step {step} is under '{heading}'. To be sure of the same "

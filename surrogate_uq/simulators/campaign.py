@@ -136,6 +136,9 @@ class Campaign:
                 "so it cannot be read. Put it back as it was, or use another results folder to make the runs again."
             )
         outdated = self.store.note(f"readers {self.version}") != _READERS
+        if outdated:
+            self._note_what_cannot_be_read_again(good)
+        self.not_read_again: list[int] = self.store.note(f"not read again {self.version}") or []
         before = [run.readings for run in executed]
         for run in executed:
             run.readings = self.outputs.read(self.place(run).folder, self._still_valid(run, outdated))
@@ -148,6 +151,12 @@ class Campaign:
             )
         self.store.save(changed)
         self.store.set_note(f"readers {self.version}", _READERS)
+
+    def _note_what_cannot_be_read_again(self, runs: list[Run]) -> None:
+        """Remember the runs whose fields an earlier release may have misread, and whose folders are gone."""
+        gone = [run.number for run in runs if not self.place(run).folder.is_dir()]
+        if gone and any(reader.was_misread for reader in self.outputs.readers.values()):
+            self.store.set_note(f"not read again {self.version}", gone)
 
     def _still_valid(self, run: Run, outdated: bool) -> dict[str, Any]:
         """The readings that need not be made again."""

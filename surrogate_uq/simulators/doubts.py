@@ -131,7 +131,10 @@ def reading_notes(campaign: Campaign) -> list[Note]:
                 found.append(catalogue.UNIT_DIFFERS_IN_FILE(unit=unit, expected=expected))
             for note in found:
                 notes.setdefault((name, note.code), note.about(f"Output {name}, as in run {run.number}"))
-    return [*notes.values(), *no_data_notes(campaign)]
+    found = [*notes.values(), *no_data_notes(campaign)]
+    if numbers := campaign.not_read_again:
+        found.append(catalogue.NOT_READ_AGAIN(count=len(numbers), listed=_listed(numbers)))
+    return found
 
 
 def no_data_notes(campaign: Campaign) -> list[Note]:

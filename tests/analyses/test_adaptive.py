@@ -41,7 +41,7 @@ def test_it_stops_at_the_budget_says_what_more_would_cost_and_goes_on():
 
     options = {"precision": 0.02, "indices": False, "rng": 0}
     first = uq.adaptive_design(wavy, inputs, budget=16, **options)
-    assert (first.stopped, first.n_runs) == ("budget", 16) and warns(first, "precision_not_reached", "Raise the budget")
+    assert (first.stopped, first.n_runs) == ("budget", 16) and warns(first, "precision_not_reached", "ask for less")
     assert first.further["runs"] > 16
     second = uq.adaptive_design(wavy, inputs, budget=100, runs=first, **options)
     assert (
@@ -106,7 +106,9 @@ def test_a_useful_coarse_level_is_bought_and_a_useless_one_is_dropped():
         ("useless", lambda X: np.sin(99 * X[:, 0])),
     ):
         counted = Counting(coarse)
-        found = uq.adaptive_design(fine, inputs, budget=26, cheaper=(counted, 0.05), indices=False, rng=0)
+        found = uq.adaptive_design(
+            fine, inputs, budget=26, precision=0.02, cheaper=(counted, 0.05), indices=False, rng=0
+        )
         spent[name] = sum(counted.batches[1:]), found.reached
         assert len(found.X) + 0.05 * sum(counted.batches) <= 26
     assert spent["useful"][0] > 10 > spent["useless"][0] and spent["useful"][1] < spent["useless"][1] / 3

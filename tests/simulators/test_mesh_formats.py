@@ -1,16 +1,20 @@
 """Times, components and tags, in files that are written here from each format's specification."""
 
+import shutil
 import struct
 import warnings
+from functools import partial
 
 import h5py
 import meshio
 import numpy as np
 import pytest
-from support import STRESS, read_field as read, write
+from support import STRESS, read_field as read, uniforms, write
 
 import surrogate_uq as uq
 from surrogate_uq.simulators.curves import reduced
+from surrogate_uq.simulators.meshes.request import Request
+from surrogate_uq.simulators.store.database import Store
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")  # about the NumPy that it was built with
@@ -280,3 +284,18 @@ def test_scalars_make_up_a_plane_tensor_only_on_a_flat_mesh(tmp_path):
     assert read(tmp_path, "flat.vtu", "S", component="mises").values == pytest.approx(mises)
     assert "lacks" in read(tmp_path, "solid.vtu", "S", component="mises")
     assert "no vector" in read(tmp_path, "flat.vtu", "S")
+
+
+def test_stored_fields_are_read_again_or_else_warned_of(tmp_path, monkeypatch):
+    gmsh(tmp_path / "a.msh", "2.2", binary=False)
+    outputs = {"s": {"file": "a.msh", "field": "s"}, "y": {"curve": "s", "reduce": "max"}}
+    command = uq.Command(["cp", str(tmp_path / "a.msh"), "."], outputs=outputs)
+    simulator = uq.Simulator(command, uniforms(1), output="y", folder=tmp_path / "store")
+    with monkeypatch.context() as patch:  # an earlier release, which takes the first time
+        patch.setattr("surrogate_uq.simulators.campaign._READERS", 2)
+        patch.setattr("surrogate_uq.simulators.coupling.readers.Request", partial(Request, step="first"))
+        assert simulator([[0.2], [0.4]]).tolist() == [9, 9]
+    shutil.rmtree(tmp_path / "store/runs/000002")
+    assert simulator([[0.2], [0.4]]).tolist() == [5, 9]
+    with Store(tmp_path / "store") as store:
+        assert store.note("not read again 1") == [2]

@@ -36,6 +36,7 @@ from .sources import Sources
 from .variables import NEEDS_THE_EXTRA, ArrayRequest, read_variable
 
 _LARGEST_OUTPUT = 2_000_000_000
+_ONCE_MISREAD = (".cgns", ".hdf", ".vtkhdf", ".xdmf", ".xmf", ".med", ".msh", ".e", ".exo", ".ex2", ".exii", ".exodus")
 _REDUCTIONS: dict[str, Callable[[Any], Any]] = {
     "max": np.max, "min": np.min, "mean": np.mean, "last": lambda v: v[-1], "first": lambda v: v[0],
     "max_abs": lambda v: np.abs(v).max(),
@@ -104,6 +105,11 @@ class Reader:
         """The unit that the file states, and the warnings from reading it."""
         unit, notes = json.loads(readings.get(self._remarks_key, '["", []]'))
         return unit, [Note(*note) for note in notes]
+
+    @property
+    def was_misread(self) -> bool:
+        """Whether releases before 1.3 could take the wrong time, component or node from such a file."""
+        return self.kind == "field" and Path(self.spec["file"]).suffix.lower() in _ONCE_MISREAD
 
     def can_read(self, folder: Path) -> bool:
         """Whether its file is still there."""

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import dask
+import dask_jobqueue  # noqa: F401  (imported inside dask.config.set, it would lose its defaults at the end)
 import psutil
 import pytest
 from distributed import Client, LocalCluster

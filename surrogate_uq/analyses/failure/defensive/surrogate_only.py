@@ -55,7 +55,8 @@ def surrogate_only(problem: Problem, surrogate: Model | None, rng: np.random.Gen
         notes.append(catalogue.SURROGATE_SEES_NO_FAILURE())
     elif estimate == 1:
         low = min(low, 1 - unseen)
-    if not problem.noisy and state.q2 < _POOR_Q2:
+    numerical = surrogate.surrogate.numerical_share if surrogate and surrogate.surrogate else 0.0
+    if not problem.noisy and state.q2 < _POOR_Q2 * (1 - numerical):
         notes.append(catalogue.POOR_UNCHECKED_SURROGATE(q2=state.q2))
     if surrogate is not None and surrogate.unsettled is not None:
         fewer, more = _changes_by_suspects(problem, surrogate, population)
