@@ -57,7 +57,7 @@ def header_place(rows: list[Row], wanted: Sequence[str]) -> int | None:
     for k, (_, cells) in enumerate(rows[1:200], 1):
         # A row that lacks only its numbers is data, if there is a row of titles for it.
         is_blank = all(is_missing(cells[j]) for j in numeric if j < len(cells)) and len(cells) == len(rows[k - 1][1])
-        if is_blank and (counts[k - 1] or all(rows[k - 1][1])):
+        if numeric and is_blank and (counts[k - 1] or all(rows[k - 1][1])):
             counts[k] = 1
     usual = Counter(row_width(cells) for (_, cells), count in zip(rows, counts) if count).most_common(1)
     for k in range(len(counts) - 1):
