@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .cells import FAILED, Row, Uncomputed, is_missing, looks_numeric, row_width
+from .dates import has_day
 from .lines import WORD, is_comment
 from .units import count_named, is_known_unit
 
@@ -24,6 +25,7 @@ def is_units_row(cells: list[Any], below: list[Row]) -> bool:
         len(words) + plain == len(numeric)
         and len(words) > sum(str(cell) == "1" for cell in numeric) - all(map(is_known_unit, words))
         and bool(words)
+        and not any(map(has_day, cells))
         and not any(is_missing(w) or isinstance(w, Uncomputed) or w.lower() in FAILED or w[0] in "<>≤≥" for w in words)
     )
 

@@ -1,5 +1,6 @@
 """Reading the measurements that a study is calibrated on."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from ...core.notes import Note, has_code
 from ...core.numeric import Array
 from ...inputs.columns import Levels
 from ...simulators.coupling.outputs import OWN_DATES
-from ...tables.dates import SECONDS_A_DAY, Calendar, ambiguous_dates, compact_dates
+from ...tables.dates import SECONDS_A_DAY, Calendar, Positions, ambiguous_dates, compact_dates
 from ...tables.reading import open_table
 from ...tables.table import Dialect, Table
 from .run_tables import free_name
@@ -22,6 +23,7 @@ from .study import Study
 
 Noise = float | str | None  # a deviation, a percentage, the column that holds one, or unknown
 _SPREADSHEET_DAY_OF_1970 = 25569
+_DATE_TITLE = re.compile("date|datum|fecha", re.IGNORECASE)
 _DAYS_IN_TEN_YEARS = 3653
 
 
@@ -168,8 +170,16 @@ def _positions(table: Table, column: int, along: int, name: str, study: Study, s
     with located(f"{table.source}, column '{table.header[along]}'"):
         if calendar and not found.dated:
             found = compact_dates(found.values) or found
-        if calendar and not found.dated and "dates" not in study.outputs.specs[name]:
-            _refuse_day_numbers(found.values, calendar)
+        if calendar and not found.dated and _are_day_numbers(found.values, calendar):
+            if _DATE_TITLE.match(table.header[along]):
+                seconds = np.round((found.values - _SPREADSHEET_DAY_OF_1970) * SECONDS_A_DAY)
+                found = Positions(seconds - seconds[0], dated=True, origin=seconds[0])
+            else:
+                require(
+                    "dates" in study.outputs.specs[name],
+                    f"{found.values[0]:g} looks like a spreadsheet's number for a day. Format the column as dates, and "
+                    "save it again.",
+                )
         positions = found.values
         if found.dated and calendar:
             if found.origin is None:
@@ -183,13 +193,10 @@ def _positions(table: Table, column: int, along: int, name: str, study: Study, s
     return dict(zip((row[0] for row in rows), positions.tolist()))
 
 
-def _refuse_day_numbers(positions: Array, calendar: Calendar) -> None:
-    """A spreadsheet that loses a date's format writes its count of days, which would pass for seconds."""
+def _are_day_numbers(positions: Array, calendar: Calendar) -> bool:
+    """A spreadsheet that loses a date's format writes its count of days, which could pass for seconds."""
     first_day = calendar.origin / SECONDS_A_DAY + _SPREADSHEET_DAY_OF_1970
-    require(
-        not np.all(np.abs(positions - first_day) < _DAYS_IN_TEN_YEARS),
-        f"{positions[0]:g} looks like a spreadsheet's number for a day. Format the column as dates, and save it again.",
-    )
+    return first_day > _DAYS_IN_TEN_YEARS and bool(np.all(np.abs(positions - first_day) < _DAYS_IN_TEN_YEARS))
 
 
 def _observations(table: Table, name: str, names: list[str], on_axis: dict[int, float], noise: Noise) -> list[_Reading]:

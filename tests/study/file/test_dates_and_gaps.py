@@ -35,6 +35,7 @@ def evidence_of(study):
         *(form.format for form in ("{:%Y-%m-%d}", "{:%d.%m.%Y}", "{:%m/%d/%Y}", "{:%d/%m/%y}", "{:%d-%b-%y}")),
         *(form.format for form in ("{:%Y%m%d}", "{:%B %d, %Y}", "{:%A, %d %B %Y}", "{:%Y-%m-%d 00:00:00 UTC}")),
         *(form.format for form in ("{:%Y-%m-%dT01:00:00+01:00}", "{:%Y/%m/%d} 12:00 AM")),
+        lambda day: (day - datetime.datetime(1899, 12, 30)).days,  # as a spreadsheet counts them
         lambda day: f"{day.day} {FRENCH[day.month]} {day.year}",
     ],
 )
@@ -99,8 +100,7 @@ def test_a_late_gauge_and_runs_that_start_on_different_days(tmp_path):
     assert warns(result, "no_data", "-999.9, n/a") and result["outputs"]["Q"]["along"]["dates"][-1] == "2013-01-30"
     assert "on 2013-01-0" in result.sentences()[2] and "2013-01-30" in (result.folder / "report.html").read_text()
     write(tmp_path, "date,Q\n" + "".join(f"{41275 + day},{q}\n" for day, q in readings.items()), "gauge.csv")
-    with pytest.raises(uq.InputError, match="spreadsheet's number for a day"):
-        uq.run_study(tmp_path)
+    assert uq.run_study(tmp_path).calibration.parameters["k"].estimate == pytest.approx(25, abs=0.2)
 
 
 @pytest.mark.parametrize(
