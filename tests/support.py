@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import surrogate_uq as uq
-from surrogate_uq.simulators.coupling.readers import Reader
+from surrogate_uq.simulators.outputs.readers import Reader
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "surrogate_uq"]

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, write
 
 import surrogate_uq as uq
-from surrogate_uq.simulators.curves import Curve
+from surrogate_uq.simulators.curves.curve import Curve
 from surrogate_uq.simulators.store.database import Store
 
 FROZEN = ROOT / "tests/frozen/v1"

@@ -16,13 +16,13 @@ from ..core.errors import InputError, StudyError, WaitingForRuns
 from ..core.numeric import Array
 from ..inputs.joint import Inputs
 from .coupling.command import ExternalCode
-from .coupling.outputs import Outputs
-from .curves import Curve
+from .curves.curve import Curve
+from .curves.gridding import Gridding, is_designed
 from .execution.dispatch import Dispatcher, Policy, perform
 from .execution.outage import FailureStreak
 from .execution.shipping import Shipped
-from .gridding import Gridding, is_designed
 from .outcome import SEED, Code, Outcome, Place, Point, digest
+from .outputs.definitions import Outputs
 from .run_table import RunTable
 from .store.database import Run, Store
 from .store.receipts import is_paid_for

@@ -16,14 +16,14 @@ from ..core.errors import SurrogateWarning, require, require_choice
 from ..core.numeric import Array, as_floats, require_count
 from ..inputs.joint import Inputs, require_inputs
 from .campaign import Campaign
+from .campaign_warnings import coarse_grid_notes, interpolation_notes, mixed_start_notes, reading_notes
 from .coupling.command import Command, ExternalCode
 from .coupling.live import LiveFunction
-from .coupling.outputs import Outputs
-from .doubts import coarse_grid_notes, interpolation_notes, mixed_start_notes, reading_notes
+from .curves.gridding import CALL
 from .execution.dispatch import Policy
-from .gridding import CALL
 from .meshes.reference import FieldGrid
 from .outcome import SEED, Code
+from .outputs.definitions import Outputs
 from .run_table import RunTable
 from .store.database import Store
 from .store.versions import current_version

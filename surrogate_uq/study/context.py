@@ -7,8 +7,8 @@ from typing import Any, cast
 import numpy as np
 
 from ..analyses.calibration.result import Calibration
-from ..analyses.model import ModelLike
 from ..analyses.optimization.result import Optimum
+from ..analyses.posterior.number import ModelLike
 from ..core.codec import decode, encode
 from ..core.notes import Note
 from ..core.numeric import Array

@@ -10,7 +10,7 @@ from ..core.numeric import Array, first_occurrences, varies
 from ..design.plans import extend_design, fitting_rows
 from ..inputs.joint import Inputs
 from ..simulators.campaign import Campaign
-from ..simulators.curves import at_positions
+from ..simulators.curves.curve import at_positions
 from ..simulators.outcome import digest
 from ..simulators.run_table import RunTable
 from .context import Context, Level

@@ -15,7 +15,7 @@ from ..core.numeric import Array
 from ..core.results import percent
 from ..inputs.columns import Columns
 from ..simulators.campaign import Campaign
-from ..simulators.curves import Curve, values_at
+from ..simulators.curves.curve import Curve, values_at
 from ..simulators.outcome import Readings, file_digest
 from ..simulators.store.database import Run, Store
 from ..simulators.store.versions import current_version

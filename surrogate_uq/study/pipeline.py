@@ -22,7 +22,7 @@ from ..core.notes import Note, has_code
 from ..core.numeric import Progress
 from ..core.parallel import mapped, using_all_cores
 from ..core.results import Result
-from ..simulators import doubts
+from ..simulators import campaign_warnings
 from ..simulators.campaign import Campaign
 from ..simulators.meshes.reference import FieldGrid
 from ..surrogates.selection.auto import AutoSurrogate
@@ -121,8 +121,8 @@ def conduct(
         notes = [
             *study.notes,
             *set_aside_notes(context),
-            *doubts.overlong_notes(campaign),
-            *doubts.killed_notes(campaign),
+            *campaign_warnings.overlong_notes(campaign),
+            *campaign_warnings.killed_notes(campaign),
         ]
         for note in notes:
             notify(note)
@@ -311,12 +311,12 @@ def _assembled(context: Context, design: DesignSummary, notes: list[Note]) -> St
         input_names=study.inputs.names,
         notes=[
             *notes,
-            *doubts.doubtful_patterns(campaign),
-            *doubts.reading_notes(campaign),
-            *doubts.grid_notes(
+            *campaign_warnings.doubtful_patterns(campaign),
+            *campaign_warnings.reading_notes(campaign),
+            *campaign_warnings.grid_notes(
                 campaign, [name for name, model in context.surrogates.items() if follows_own_steps(model)]
             ),
-            *doubts.gradient_notes(campaign),
+            *campaign_warnings.gradient_notes(campaign),
             *_outage_notes(campaign),
             *_coarse_failures(context),
         ],

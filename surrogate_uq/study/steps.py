@@ -11,8 +11,8 @@ from ..core.errors import InputError, StudyError
 from ..core.notes import Note
 from ..core.numeric import Progress
 from ..core.parallel import mapped
-from ..simulators import doubts
-from ..simulators.curves import Curve
+from ..simulators import campaign_warnings
+from ..simulators.curves.curve import Curve
 from ..simulators.run_table import RunTable
 from ..surrogates.common.runs import Runs
 from .context import Context
@@ -55,8 +55,8 @@ def _absences(context: Context, output: str) -> dict[int, str]:
 
 def output_notes(context: Context, output: str) -> list[Note]:
     absences = absence_notes(context.design, context.has(context.design, output), _absences(context, output))
-    mixed = doubts.mixed_start_notes(context.study.outputs, context.runs(), output)
-    return [*absences, *doubts.censoring_notes(context.campaign, output), *mixed]
+    mixed = campaign_warnings.mixed_start_notes(context.study.outputs, context.runs(), output)
+    return [*absences, *campaign_warnings.censoring_notes(context.campaign, output), *mixed]
 
 
 def unusable_outputs(context: Context) -> dict[str, Note]:

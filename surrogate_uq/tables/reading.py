@@ -14,13 +14,13 @@ from ..core.errors import InputError, require
 from ..core.files import decode_text, guess_note, read_bytes
 from ..core.notes import Note, has_code
 from .cells import Row, is_value, looks_numeric, name_key, row_width
-from .finding import Found, find_table
-from .layout import header_place, is_units_row, text_rows
-from .lines import COMMENT_MARKS, is_comment, is_rule, vectors_in
-from .parts import separate_runs
+from .in_text.lines import COMMENT_MARKS, is_comment, is_rule, vectors_in
+from .in_text.restarts import separate_runs
+from .in_text.search import Found, find_table
 from .table import PLAIN, Dialect, Table
 from .units import count_named, is_known_unit
-from .workbook import workbook_rows
+from .whole_file.delimited import header_place, is_units_row, text_rows
+from .whole_file.workbook import workbook_rows
 
 LARGEST_FILE = 200_000_000
 

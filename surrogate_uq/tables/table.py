@@ -20,8 +20,8 @@ from ..core.numbers import parse_number
 from ..core.numeric import Array
 from .cells import Row, Uncomputed, is_missing, looks_numeric, name_key, plain_number
 from .dates import Positions, has_day, is_clock, looks_like_date, read_dates
-from .headings import Context
-from .summaries import find_summaries
+from .in_text.headings import Context
+from .total_rows import find_summaries
 from .units import is_title_of, same_unit, split_title, unit_in
 from .writing import guarded
 

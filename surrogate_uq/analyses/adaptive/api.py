@@ -18,7 +18,7 @@ from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.multifidelity import MultiFidelity
 from ...surrogates.selection.auto import AutoSurrogate, checked_bounds
 from ..failure.problem import checked_runs
-from ..model import Model, ModelLike
+from ..posterior.number import Model, ModelLike
 from ..propagation.monte_carlo import check_options, propagate
 from ..sensitivity.shapley import shapley
 from ..sensitivity.sobol import sobol

@@ -10,9 +10,9 @@ from ...inputs.joint import Inputs
 from ...surrogates.common.neighbours import follow_ups
 from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.selection.auto import AutoSurrogate
-from ..field_model import FieldModel, naming, posterior_of
-from ..gaps import in_gaps
-from ..model import Model
+from ..posterior.curve import FieldModel, naming, posterior_of
+from ..posterior.gaps import in_gaps
+from ..posterior.number import Model
 from .exploration import unmet_regions
 
 _POINTS = 4096

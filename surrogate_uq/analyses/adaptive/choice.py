@@ -17,7 +17,7 @@ from ...inputs.joint import Inputs
 from ...surrogates.field.estimator import FieldSurrogate
 from ...surrogates.kriging.classifier import Classifier
 from ...surrogates.multifidelity import MultiFidelity
-from ..model import Model, ModelLike
+from ..posterior.number import Model, ModelLike
 from .precision import Answer
 
 _POINTS = 1024  # both the sample and the candidates

@@ -11,10 +11,10 @@ from ...core.numeric import Array, Frame, Seed, as_floats, as_real, require_coun
 from ...core.threads import callers_blas_threads, one_blas_thread
 from ...inputs.columns import Columns
 from ...inputs.joint import Inputs, require_inputs
-from ...simulators.curves import Curve, at_positions, continued
+from ...simulators.curves.curve import Curve, at_positions, continued
 from ...simulators.simulator import Simulator
 from ...surrogates.field.estimator import FieldSurrogate
-from ..model import ModelLike, Predictor, input_names
+from ..posterior.number import ModelLike, Predictor, input_names
 from .evidence import Evidence
 from .inference import Inference
 from .measurements import Measurements, by_output

@@ -19,7 +19,7 @@ from ...surrogates.common.runs import Runs
 from ...surrogates.common.trained import trusted_box
 from ...surrogates.kriging.suspects import as_numbers, suspect_rows, unsettled_rows
 from ..buying import buy_runs
-from ..readings import spanning
+from ..posterior.suspects import spanning
 from .checks import law_notes, mismatch_notes, parameter_notes, scatter_notes
 from .emulator import Emulator
 from .evidence import LOGNORMAL

@@ -10,7 +10,7 @@ from ...core.numeric import Z95, Array
 from ...inputs.joint import Inputs
 from ...surrogates.base import Surrogate
 from ...surrogates.field.estimator import FieldSurrogate
-from ..model import Model, ModelLike, Predictor
+from ..posterior.number import Model, ModelLike, Predictor
 
 
 def own_error(model: ModelLike | None, inputs: Inputs) -> tuple[Callable[[Any], Array] | None, list[Note]]:

@@ -17,8 +17,8 @@ from ...inputs.joint import Inputs, require_decided, require_inputs
 from ...simulators.simulator import Simulator
 from ...surrogates.base import Surrogate
 from ...surrogates.field.estimator import FieldSurrogate
-from ..law_error import law_error, level_range
-from ..model import Model, ModelLike
+from ..posterior.law_error import law_error, level_range
+from ..posterior.number import Model, ModelLike
 from .classical import form, sampling
 from .classical.subset import subset
 from .defensive.allocation import Settings

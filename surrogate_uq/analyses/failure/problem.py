@@ -11,7 +11,7 @@ from ...core.notes import Note
 from ...core.numeric import Array, as_real, spread, varies
 from ...inputs.joint import Inputs
 from ...surrogates.kriging.suspects import error_codes
-from ..model import Model
+from ..posterior.number import Model
 from .result import FailureResult
 
 _NUDGE = 1e-9  # in standard deviations: no output moves with it, but a run store takes it for a new point

@@ -11,7 +11,7 @@ from ...core.numeric import Array, Seed, require_count, require_fraction
 from ...inputs.joint import Inputs, require_inputs
 from ...simulators.simulator import Simulator
 from ..failure.problem import Event, checked_runs
-from ..model import Model, ModelLike
+from ..posterior.number import Model, ModelLike
 from .constraints import Requirement
 from .objective import Goal, OfDecisions, checked_statistic
 from .optimizer import LEAST_DRAWS, Optimizer

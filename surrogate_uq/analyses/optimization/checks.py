@@ -14,7 +14,7 @@ from ..failure.defensive.second_stage import second_stage
 from ..failure.limit_state.given import GivenLimitState
 from ..failure.problem import Problem
 from ..failure.result import FailureResult
-from ..model import Model
+from ..posterior.number import Model
 from .constraints import Constraint, Sample
 
 _STRICTER = 0.25  # of the aim: the probability at the threshold that stands in for one that is far off

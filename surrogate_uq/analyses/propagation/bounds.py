@@ -10,11 +10,11 @@ import numpy as np
 
 from ...core.numeric import Z95, Array
 from ...core.results import UNDEFINED, Estimate, quantile_label
-from ..field_model import FieldModel
-from ..gaps import Unknown
-from ..law_error import level_range, output_error, score_reach
-from ..model import Model
-from ..readings import farthest_reaches, spanning
+from ..posterior.curve import FieldModel
+from ..posterior.gaps import Unknown
+from ..posterior.law_error import level_range, output_error, score_reach
+from ..posterior.number import Model
+from ..posterior.suspects import farthest_reaches, spanning
 
 
 def with_other_reading(result: Any, other: Any, posterior: Model | FieldModel) -> Any:

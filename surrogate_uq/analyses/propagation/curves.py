@@ -10,9 +10,9 @@ from ...core.numeric import Z95, Array
 from ...core.results import UNLISTED, Band, Estimate, Result, in_words, quantile_label
 from ...core.streams import normal_stream
 from ...surrogates.field.design_summary import DesignSummary
-from ..extent import beyond_words
-from ..field_model import FieldModel, naming
-from ..posterior import half_widths
+from ..posterior.curve import FieldModel, naming
+from ..posterior.extent import beyond_words
+from ..posterior.protocol import half_widths
 from .figures import drawn_figures, figures_of, sampled_figures
 from .plain import design_follows_laws
 

@@ -9,8 +9,8 @@ from scipy import stats
 
 from ...core.numeric import Array
 from ...core.streams import normal_stream
-from ..field_model import FieldModel, naming
-from ..model import Model
+from ..posterior.curve import FieldModel, naming
+from ..posterior.number import Model
 
 _REPLICATES = 8
 

@@ -16,14 +16,14 @@ from ...core.results import UNDEFINED, Estimate, Result, around, in_words, justi
 from ...core.streams import normal_stream
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs
-from ..coefficients import chaos_variance
-from ..draws import ROUGH
-from ..extent import beyond_words
-from ..field_model import posterior_of
-from ..model import Model, ModelLike
-from ..posterior import half_widths, reaches
-from ..readings import other_reading
-from ..streams import REPLICATES, jackknife, sample_size
+from ..posterior.chaos_variance import chaos_variance
+from ..posterior.curve import posterior_of
+from ..posterior.draws import ROUGH
+from ..posterior.extent import beyond_words
+from ..posterior.number import Model, ModelLike
+from ..posterior.protocol import half_widths, reaches
+from ..posterior.replicates import REPLICATES, jackknife, sample_size
+from ..posterior.suspects import other_reading
 from .bounds import with_gaps, with_law_error, with_other_reading
 from .curves import CurvePropagation, curve_propagation
 from .figures import drawn_figures

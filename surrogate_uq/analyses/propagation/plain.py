@@ -8,8 +8,8 @@ from ...core.results import Estimate, quantile_label
 from ...surrogates.common.response import Response
 from ...surrogates.common.runs import Runs
 from ...surrogates.common.trained import NOTABLE_SHARE, Trained
-from ..draws import ROUGH
-from ..model import Model
+from ..posterior.draws import ROUGH
+from ..posterior.number import Model
 
 _LEAST_RUNS = 20
 _SHUFFLES = 200

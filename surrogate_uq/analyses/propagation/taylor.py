@@ -13,7 +13,7 @@ from ...core.numeric import Array, require_count, require_fraction
 from ...core.results import Result, percent
 from ...core.streams import normal_stream
 from ...inputs.joint import Inputs
-from ..model import Model, ModelLike
+from ..posterior.number import Model, ModelLike
 from .differences import Stencil
 from .input_moments import InputMoments
 

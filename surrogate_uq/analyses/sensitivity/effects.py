@@ -12,8 +12,8 @@ from ...core.numeric import Array, Seed
 from ...core.results import Result
 from ...core.streams import normal_stream
 from ...inputs.joint import Inputs
-from ..model import Model, ModelLike
-from ..streams import sample_size
+from ..posterior.number import Model, ModelLike
+from ..posterior.replicates import sample_size
 
 _LEVELS = np.linspace(0.01, 0.99, 21)
 

@@ -17,8 +17,8 @@ from ...core.threads import one_blas_thread
 from ...inputs.columns import Columns
 from ...inputs.joint import Inputs
 from ...surrogates.common.scales import InputScale
-from ..model import Model
-from ..streams import sample_size
+from ..posterior.number import Model
+from ..posterior.replicates import sample_size
 
 _SUBSAMPLES, _STABLE = 100, 0.6
 

@@ -12,11 +12,11 @@ from ...core.notes import has_code
 from ...core.numeric import Array, Seed
 from ...core.results import UNLISTED, Band, Estimate, Result, jsonable
 from ...inputs.joint import Inputs
-from ..coefficients import chaos_variance
-from ..field_model import FieldModel, naming, posterior_of
-from ..model import ModelLike
-from ..readings import shares_under_both_readings
-from ..streams import sample_size
+from ..posterior.chaos_variance import chaos_variance
+from ..posterior.curve import FieldModel, naming, posterior_of
+from ..posterior.number import ModelLike
+from ..posterior.replicates import sample_size
+from ..posterior.suspects import shares_under_both_readings
 from .variance_shares import CONSTANT, Scheme, estimate_shares, leading_sums, ranking_words, unexplained_words
 
 _MOST_FOR_SUBSETS = 5

@@ -14,11 +14,11 @@ from ...core.notes import has_code
 from ...core.numeric import Array, Seed
 from ...core.results import UNLISTED, Band, Estimate, Result, jsonable
 from ...inputs.joint import Inputs
-from ..coefficients import ChaosVariance, chaos_variance
-from ..field_model import FieldModel, naming, posterior_of
-from ..model import Model, ModelLike
-from ..readings import shares_under_both_readings
-from ..streams import sample_size
+from ..posterior.chaos_variance import ChaosVariance, chaos_variance
+from ..posterior.curve import FieldModel, naming, posterior_of
+from ..posterior.number import Model, ModelLike
+from ..posterior.replicates import sample_size
+from ..posterior.suspects import shares_under_both_readings
 from .variance_shares import CONSTANT, Shares, estimate_shares, leading_sums, ranking_words, unexplained_words
 
 _MOST_SAMPLED, _SCREENING = 12, 256

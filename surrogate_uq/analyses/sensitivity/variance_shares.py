@@ -17,11 +17,11 @@ from ...core.results import UNDEFINED, Band, Estimate
 from ...core.streams import normal_stream
 from ...core.threads import one_blas_thread
 from ...surrogates.common.trained import NOTABLE_SHARE
-from ..field_model import FieldModel, naming
-from ..gaps import Unknown
-from ..model import NIL, Model
-from ..posterior import Posterior, half_widths
-from ..streams import REPLICATES, jackknife
+from ..posterior.curve import FieldModel, naming
+from ..posterior.gaps import Unknown
+from ..posterior.number import NIL, Model
+from ..posterior.protocol import Posterior, half_widths
+from ..posterior.replicates import REPLICATES, jackknife
 
 _MOST_POINTS = 200_000  # held at once
 _ERROR_POINTS = 20_000

@@ -13,8 +13,8 @@ from ...core.errors import InputError, located, require
 from ...core.notes import Note
 from ...inputs.columns import NO_LEVELS, Levels
 from ..outcome import Point, RunFailure
-from .fields import LONGEST_NUMBER, is_format, misread_when_cut, written
 from .formula import Formula
+from .number_formats import LONGEST_NUMBER, is_format, misread_when_cut, written
 
 _FIELD = re.compile(r"""\{\{\s*(?:"\{\{"|'\{\{')\s*\}\}|\{\{([^{}\n]*)\}\}|\{\{(?!\{)""")
 _COARSE = 0.02  # rounding, over the field's own spread, from which it blurs a surrogate

@@ -12,8 +12,8 @@ from pathlib import Path
 from ...core.errors import StudyError
 from ...core.numeric import Progress
 from ..coupling.command import log_tail
-from ..coupling.outputs import Outputs
 from ..outcome import Code, Interrupted, Outcome, Place, Point, RunFailure
+from ..outputs.definitions import Outputs
 from ..store.database import Run
 from ..store.receipts import stop_all
 

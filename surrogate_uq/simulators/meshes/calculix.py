@@ -14,7 +14,7 @@ import numpy as np
 
 from ...core.errors import InputError, require, unknown
 from ...core.numeric import Array
-from ..steps import Step, chosen_step
+from ..outputs.steps import Step, chosen_step
 from .request import Request, where_written
 
 # A block's title, its name and its components. In a binary file no line break comes before the title.

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...core.errors import InputError, unknown
 from ...core.numeric import Array
-from ..steps import chosen_step
+from ..outputs.steps import chosen_step
 from .components import compound_fields
 from .request import Request, blocks_of, refusing_errors
 

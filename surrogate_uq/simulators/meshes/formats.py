@@ -5,7 +5,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ...core.errors import InputError, require
-from ..steps import chosen_step
+from ..outputs.steps import chosen_step
 from .calculix import read_frd
 from .exodus import read_exodus
 from .gmsh import is_gmsh, read_gmsh

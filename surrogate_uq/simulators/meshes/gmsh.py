@@ -15,7 +15,7 @@ import numpy as np
 
 from ...core.errors import InputError, require, unknown
 from ...core.numeric import Array
-from ..steps import chosen_step
+from ..outputs.steps import chosen_step
 from .request import Request, with_field
 
 _OPENING = re.compile(rb"\$(\w+)[ \t\r]*\n")

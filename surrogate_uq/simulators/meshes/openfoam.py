@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import require
-from ..steps import chosen_step
+from ..outputs.steps import chosen_step
 from .request import Request, blocks_of, refusing_errors
 
 _UNIFORM_TENSOR = re.compile(rb"internalField\s+uniform\s*\(\s*((?:[^\s()]+\s+){5}[^\s()]+)\s*\)")

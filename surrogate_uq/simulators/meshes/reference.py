@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...core.numeric import Array
-from ..curves import Curve, Grid
+from ..curves.curve import Curve, Grid
 from .mesh import Mesh
 from .transfer import interpolated, matching_sites
 

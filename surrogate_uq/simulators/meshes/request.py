@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...core.numeric import Array
-from ..steps import Step
+from ..outputs.steps import Step
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from weakref import WeakSet
 
 from ...core.errors import InputError, StudyError, require
 from ...core.files import require_format
-from ..curves import Curve, blob_key
+from ..curves.curve import Curve, blob_key
 from ..outcome import Point, Readings
 
 FORMAT = 3

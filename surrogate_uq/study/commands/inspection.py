@@ -18,7 +18,7 @@ from ...core.notes import Note
 from ...core.numbers import parse_number
 from ...core.numeric import Array, require_fraction
 from ...inputs.columns import Columns, in_words
-from ...simulators import doubts
+from ...simulators import campaign_warnings
 from ...simulators.campaign import MANUAL
 from ...simulators.store.database import FILE, Store
 from ...simulators.store.versions import current_version
@@ -68,7 +68,9 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
         context = with_design_runs(context, pilot_size(study)) if study.levels else context
         campaign, X = context.campaign, context.design_points()
         X = X[:1] if len(X) else study.inputs.at_normal(np.zeros((1, len(study.inputs))))
-        yield from (f"Warning: {note}" for note in [*set_aside_notes(context), *doubts.overlong_notes(campaign)])
+        yield from (
+            f"Warning: {note}" for note in [*set_aside_notes(context), *campaign_warnings.overlong_notes(campaign)]
+        )
         if any(run.status != "pending" for run in campaign.runs):
             yield outlook
         (run,) = campaign.plan(X, "design")
@@ -83,7 +85,11 @@ def check(path: Path, out: Path | None) -> Iterator[str]:
         yield (f"Trial run at {point}: {in_words(run.outputs)}, in {run.seconds:.3g} s.")
         if run.reason:
             yield f"Warning: the trial run has {run.reason}."
-        for look in (doubts.doubtful_patterns, doubts.reading_notes, doubts.gradient_notes):
+        for look in (
+            campaign_warnings.doubtful_patterns,
+            campaign_warnings.reading_notes,
+            campaign_warnings.gradient_notes,
+        ):
             yield from (f"Warning: {note}" for note in look(campaign))
         if plan.calibration:
             plan.calibration.check_first_run(context)

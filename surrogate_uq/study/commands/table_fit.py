@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from sklearn.base import clone
 
-from ...analyses.model import unvaried_notes
+from ...analyses.posterior.number import unvaried_notes
 from ...core import catalogue
 from ...core.errors import InputError, require
 from ...core.files import write_atomically

@@ -19,9 +19,9 @@ from ...inputs.joint import Inputs
 from ...simulators.campaign import MANUAL
 from ...simulators.coupling.command import Command, ExternalCode
 from ...simulators.coupling.function import FileFunction
-from ...simulators.coupling.outputs import Outputs
 from ...simulators.execution import cluster
 from ...simulators.outcome import SEED
+from ...simulators.outputs.definitions import Outputs
 from ...simulators.run_table import RunTable
 from ...surrogates.selection.auto import checked_bounds
 from ...surrogates.selection.families import FAMILIES

@@ -14,7 +14,7 @@ from ...core.errors import InputError, located, require, require_choice, unknown
 from ...core.notes import Note, has_code
 from ...core.numeric import Array
 from ...inputs.columns import Levels
-from ...simulators.coupling.outputs import OWN_DATES
+from ...simulators.outputs.definitions import OWN_DATES
 from ...tables.dates import SECONDS_A_DAY, Calendar, Positions, ambiguous_dates, compact_dates
 from ...tables.reading import open_table
 from ...tables.table import Dialect, Table

@@ -14,9 +14,9 @@ from ...core.notes import Note
 from ...core.numeric import Array
 from ...inputs.columns import Columns
 from ...inputs.joint import Inputs
-from ...simulators.coupling.outputs import Outputs
-from ...simulators.curves import Curve, Grid, reduced
+from ...simulators.curves.curve import Curve, Grid, reduced
 from ...simulators.outcome import SEED
+from ...simulators.outputs.definitions import Outputs
 from ...simulators.run_table import RunTable
 from ...simulators.store.database import Run
 from ...tables.cells import FAILED, looks_numeric

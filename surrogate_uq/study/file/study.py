@@ -14,8 +14,8 @@ from ...design.plans import MOST_ANNEALED
 from ...inputs.joint import Inputs
 from ...simulators.coupling.command import ExternalCode
 from ...simulators.coupling.function import FileFunction
-from ...simulators.coupling.outputs import Outputs
 from ...simulators.execution.queues import Queue
+from ...simulators.outputs.definitions import Outputs
 from ...simulators.run_table import RunTable
 from .learnt import LearntInputs
 from .marks import Marks

@@ -17,7 +17,7 @@ from ...core.notes import Note
 from ...core.numeric import Array, spread
 from ...core.results import jsonable
 from ...simulators.campaign import MANUAL
-from ...simulators.curves import Curve, require_within
+from ...simulators.curves.curve import Curve, require_within
 from ...simulators.outcome import digest
 from ...simulators.run_table import RunTable
 from ...tables.dates import Calendar

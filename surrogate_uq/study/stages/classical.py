@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 from scipy import stats
 
-from ...analyses.model import Model
+from ...analyses.posterior.number import Model
 from ...analyses.propagation.input_moments import standard_uncertainty
 from ...analyses.propagation.taylor import check_inputs, run_count, taylor
 from ...analyses.samples import extremes, quantiles

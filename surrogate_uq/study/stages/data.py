@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from ...analyses.model import Model
+from ...analyses.posterior.number import Model
 from ...analyses.samples.small_data import check_costs, data_or_runs
 from ...analyses.samples.widening import widen
 from ...core.errors import require

@@ -9,7 +9,7 @@ from ....core.errors import StudyError
 from ....core.numeric import Array
 from ....design.plans import maximin_lhs
 from ...buying import buy_runs
-from ...model import Model
+from ...posterior.number import Model
 from ..limit_state.given import GivenLimitState
 from ..limit_state.posterior import Form, LimitState
 from ..limit_state.system import SystemState

@@ -15,10 +15,10 @@ from ..limit_state.system import SystemState
 from ..problem import Problem
 from ..result import FailureResult, crash_warning
 from .allocation import LOW_FLOOR, Settings, defended, draws_for, epsilon_curve, relative_variance
+from .by_products import derivatives, threshold_curve
 from .classification import AdaptiveSampler, Classification
 from .crashes import counting_crashes, may_crash
 from .instrumental import Instrumental, effective_size
-from .what_if import derivatives, threshold_curve
 
 State = LimitState | GivenLimitState | SystemState
 _WIDE = 0.3  # of the outputs' deviation: a draw that contradicts the surrogate by so much has met a jump

@@ -8,9 +8,9 @@ from ....core.errors import require
 from ....core.numeric import Array
 from ....surrogates.common.runs import Runs
 from ....surrogates.selection.auto import AutoSurrogate
-from ...gaps import in_gaps
-from ...model import Model, unvaried_notes
-from ...readings import GROWTH
+from ...posterior.gaps import in_gaps
+from ...posterior.number import Model, unvaried_notes
+from ...posterior.suspects import GROWTH
 from ..classical.sampling import binomial_interval
 from ..limit_state.given import GivenLimitState
 from ..limit_state.system import SystemState

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from ....core.numeric import Array, spread
 from ....surrogates.common.trained import Trained
-from ...model import Model
+from ...posterior.number import Model
 from ..problem import Problem
 
 _MOST_RUNS = 700  # points at once; more are a population, not runs

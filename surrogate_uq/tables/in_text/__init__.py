@@ -1,0 +1,1 @@
+"""Tables that stand among other text, as in a solver's log or report."""

@@ -1,0 +1,1 @@
+"""Files that are one table throughout: delimited text and workbooks."""
