@@ -18,6 +18,11 @@ from .laws.foreign import FromChaospy, as_law
 from .laws.law import Law
 from .laws.registry import law_from_dict
 
+_SMALLEST_UNIFORM = 1e-300
+_LARGEST_UNIFORM = 1 - 2**-53  # the last float below 1
+_LARGEST_COPULA_SCORE = 9  # beyond it Φ rounds to 1, and a copula's density is undefined
+_CHAOSPY_SCORE = 7.5  # chaospy needs finite bounds, so it is given the values at this normal score
+
 
 class Inputs:
     """Named input laws, independent unless a copula joins them.
@@ -45,32 +50,36 @@ class Inputs:
             require(isinstance(name, str) and name, f"input names must be text; got {name!r}.")
             with located(f"input '{name}'"):
                 self.laws[name] = as_law(law)
-        self.copula, self.units = copula, dict(units or {})
+        self.copula = copula
+        self.units = dict(units or {})
         with located("copula"):
             self.dependence = Dependence(copula, self.laws)
 
     @classmethod
     def from_dict(cls, spec: Mapping[str, Any], copula: Any = None) -> "Inputs":
         """Build from the study file's form; ``copula`` may be in that form too."""
-        built, units = {}, {}
+        laws = {}
+        units = {}
         for name, entry in spec.items():
             with located(f"inputs.{name}"):
                 if isinstance(entry, Mapping) and "unit" in entry:
                     entry = dict(entry)
                     units[name] = entry.pop("unit")
                     require(isinstance(units[name], str), "unit must be text in quotes.")
-                built[name] = entry if isinstance(entry, Law) else law_from_dict(entry)
-        blocks = [] if copula is None else list(copula) if isinstance(copula, list | tuple) else [copula]
+                if isinstance(entry, Law):
+                    laws[name] = entry
+                else:
+                    laws[name] = law_from_dict(entry)
         with located("copula"):
-            blocks = [copula_from_dict(block) if isinstance(block, Mapping) else block for block in blocks]
-        return cls(built, blocks or None, units=units)
+            copulas = _built_copulas(copula)
+        return cls(laws, copulas or None, units=units)
 
     def to_dict(self) -> dict[str, Any]:
         """The marginal laws, in the form that ``from_dict`` takes."""
-        return {
-            name: law.to_dict() | ({"unit": self.units[name]} if name in self.units else {})
-            for name, law in self.laws.items()
-        }
+        entries = {name: law.to_dict() for name, law in self.laws.items()}
+        for name in entries.keys() & self.units.keys():
+            entries[name]["unit"] = self.units[name]
+        return entries
 
     def stored(self) -> dict[str, Any]:
         """The arguments of ``from_dict`` that rebuild these inputs."""
@@ -82,6 +91,7 @@ class Inputs:
 
     @property
     def decisions(self) -> list[str]:
+        """The names of the inputs whose value an optimisation chooses."""
         return [name for name, law in self.laws.items() if "choose" in law.spec]
 
     @property
@@ -98,13 +108,16 @@ class Inputs:
         """These inputs without the constants."""
         require(len(self.random), "every input is a constant. Give at least one a law.")
         laws = {name: law for name, law in self.laws.items() if not law.constant}
-        return self if len(laws) == len(self) else Inputs(laws, self.dependence.copulas, units=self.units)
+        if len(laws) == len(self):
+            return self
+        return Inputs(laws, self.dependence.copulas, units=self.units)
 
     def with_constants(self, X: Array) -> Array:
-        """Points of ``varying``, with the constants' columns put back."""
+        """Whole points, shape (n, d), from points that have the columns of ``varying`` only."""
         if len(self.random) == len(self):
             return X
-        full = np.tile([law.median() if law.constant else 0.0 for law in self.laws.values()], (len(X), 1))
+        row = [self.columns.constants.get(name, 0.0) for name in self.laws]
+        full = np.tile(row, (len(X), 1))
         full[:, self.random] = X
         return full
 
@@ -116,17 +129,24 @@ class Inputs:
 
     def __repr__(self) -> str:
         listed = ", ".join(f"{name}={law!r}" for name, law in self.laws.items())
-        return f"Inputs({listed}{'' if self.independent else f', copula={self.copula!r}'})"
+        if not self.independent:
+            listed += f", copula={self.copula!r}"
+        return f"Inputs({listed})"
 
     def __deepcopy__(self, memo: Any) -> "Inputs":
         return self  # never modified, and scikit-learn copies parameters at every clone
 
     def point(self, row: Sequence[float]) -> dict[str, Label]:
         """One row as a simulator gets it: by name, with labels, and whole values of integer inputs as ``int``."""
-        return {
-            name: law.levels[int(x)] if law.levels else int(x) if law.integer and x == round(x) else x
-            for (name, law), x in zip(self.laws.items(), row)
-        }
+        point: dict[str, Label] = {}
+        for (name, law), x in zip(self.laws.items(), row):
+            if law.levels:
+                point[name] = law.levels[int(x)]
+            elif law.integer and x == round(x):
+                point[name] = int(x)
+            else:
+                point[name] = x
+        return point
 
     def sample(self, n: int, rng: Seed = None) -> Array:
         """``n`` independent draws, shape (n, d)."""
@@ -145,7 +165,7 @@ class Inputs:
         """Inverse Rosenblatt transform of independent uniforms on (0, 1)."""
         U = self._coordinates(U)
         require(np.all((U >= 0) & (U <= 1)), "from_uniform takes values between 0 and 1.")
-        return self.at_normal(special.ndtri(np.clip(U, 1e-300, 1 - 2**-53)))
+        return self.at_normal(special.ndtri(np.clip(U, _SMALLEST_UNIFORM, _LARGEST_UNIFORM)))
 
     def to_uniform(self, X: Any) -> Array:
         """Rosenblatt transform to independent uniforms."""
@@ -156,25 +176,8 @@ class Inputs:
         import chaospy
 
         require(self.independent, "to_chaospy() needs independent inputs.")
-
         require(len(self.random) == len(self), "chaospy has no constants. Call inputs.varying.to_chaospy().")
-
-        def converted(law: Law) -> Any:
-            if isinstance(law.dist, FromChaospy):
-                return law.dist.chaospy
-            if law.scipy_name == "norm":
-                return chaospy.Normal(law.mean(), law.std())
-            if law.scipy_name == "uniform":
-                return chaospy.Uniform(*law.support())
-            if law.discrete:
-                raise InputError(f"to_chaospy() takes continuous laws only; {law!r} is discrete.")
-            low, high = law.at_normal([-7.5, 7.5])
-            return chaospy.UserDistribution(
-                cdf=lambda x: law.cdf(x), pdf=lambda x: law.pdf(x), ppf=lambda q: law.ppf(q),
-                lower=lambda: low, upper=lambda: high,
-            )  # fmt: skip
-
-        return chaospy.J(*map(converted, self.laws.values()))
+        return chaospy.J(*map(_as_chaospy, self.laws.values()))
 
     def points(self, X: Any, what: str = "the points") -> Array:
         """An array (n, d) from an array or a frame, which holds labels and may leave the constants out."""
@@ -182,41 +185,86 @@ class Inputs:
 
     @cached_property
     def columns(self) -> Columns:
+        """How these inputs are laid out in an array, and how their categories are encoded."""
         levels = {name: law.levels for name, law in self.laws.items() if law.levels}
-        return Columns(self.names, levels, {name: law.median() for name, law in self.laws.items() if law.constant})
+        constants = {name: law.median() for name, law in self.laws.items() if law.constant}
+        return Columns(self.names, levels, constants)
 
     def to_frame(self, X: Any) -> Any:
         """Points as a pandas DataFrame, with the categories' labels."""
         import pandas as pd
 
-        return pd.DataFrame(self.columns.labelled(self.points(X))).astype(
-            dict.fromkeys(self.columns.levels, "category")
-        )
+        frame = pd.DataFrame(self.columns.labelled(self.points(X)))
+        return frame.astype(dict.fromkeys(self.columns.levels, "category"))
 
     def _coordinates(self, U: Any) -> Array:
+        """Normal or uniform coordinates as a checked array. Unlike in points, a category's are plain numbers."""
         return replace(self.columns, levels={}).array(U, "the points")
 
     def _scores(self, X: Array) -> Array:
+        """Each column's normal score Φ⁻¹(F(x)) under its own marginal law."""
         return np.column_stack([law.normal_score(x) for law, x in zip(self.laws.values(), X.T)])
 
     def log_density(self, X: Array) -> Array:
+        """The logarithm of the joint density: by Sklar's theorem, the marginal densities times the copulas'."""
         total = np.sum([law.logpdf(x) for law, x in zip(self.laws.values(), X.T)], axis=0)
         for columns, transform in self.dependence.blocks:
-            total += log_copula_density(transform, np.clip(self._scores(X)[:, columns], -9, 9))
+            scores = np.clip(self._scores(X)[:, columns], -_LARGEST_COPULA_SCORE, _LARGEST_COPULA_SCORE)
+            total += log_copula_density(transform, scores)
         return total
 
     def at_normal(self, Z: Array, order: Sequence[int] | None = None) -> Array:
-        """Column j of the result depends only on the columns of Z up to j in ``order``."""
+        """The inverse Rosenblatt transform of the standard normals ``Z``, shape (n, d), without any check.
+
+        Column j of the result depends only on the columns of Z up to j in ``order``.
+        """
         scores = self.dependence.from_normal(Z, order)
         return np.column_stack([law.at_normal(z) for law, z in zip(self.laws.values(), scores.T)])
 
 
+def _built_copulas(given: Any) -> list[Any]:
+    """A list of copulas from none, one or a list, each of which may still be in the study file's form."""
+    if given is None:
+        return []
+    if not isinstance(given, list | tuple):
+        given = [given]
+    copulas = []
+    for entry in given:
+        if isinstance(entry, Mapping):
+            entry = copula_from_dict(entry)
+        copulas.append(entry)
+    return copulas
+
+
+def _as_chaospy(law: Law) -> Any:
+    """The same continuous law, as a chaospy distribution."""
+    import chaospy
+
+    if isinstance(law.dist, FromChaospy):
+        return law.dist.chaospy
+    if law.scipy_name == "norm":
+        return chaospy.Normal(law.mean(), law.std())
+    if law.scipy_name == "uniform":
+        return chaospy.Uniform(*law.support())
+    if law.discrete:
+        raise InputError(f"to_chaospy() takes continuous laws only; {law!r} is discrete.")
+    low, high = law.at_normal([-_CHAOSPY_SCORE, _CHAOSPY_SCORE])
+    return chaospy.UserDistribution(
+        cdf=lambda x: law.cdf(x),
+        pdf=lambda x: law.pdf(x),
+        ppf=lambda q: law.ppf(q),
+        lower=lambda: low,
+        upper=lambda: high,
+    )
+
+
 def require_inputs(inputs: Any) -> None:
+    """Refuse anything but an ``Inputs``."""
     require(isinstance(inputs, Inputs), f"inputs must be a surrogate_uq.Inputs; got {type(inputs).__name__}.")
 
 
 def require_decided(inputs: Inputs) -> None:
-    """A decision's range is no law, and a probability over it would mean nothing."""
+    """Refuse inputs that still hold a decision. Its range is no law, so a probability over it would mean nothing."""
     require(
         not inputs.decisions,
         f"{', '.join(inputs.decisions)}: a choice is only for an optimisation. Give it a value or a law, or use the "

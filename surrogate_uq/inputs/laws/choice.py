@@ -42,31 +42,37 @@ def choose(
     >>> uq.Inputs({"depth": uq.choose(100, 300, std=2), "metal": uq.choose(["steel", "alu"])}).decisions
     ['depth', 'metal']
     """
-    given = {"choose": low if high is None else [low, high], "std": std, "cv": cv, "integer": integer or None}
-    return decision_from_dict({key: value for key, value in given.items() if value is not None})
+    spec = {"choose": low, "std": std, "cv": cv, "integer": integer or None}
+    if high is not None:
+        spec["choose"] = [low, high]
+    return decision_from_dict({key: value for key, value in spec.items() if value is not None})
 
 
 def decision_from_dict(spec: Mapping[str, Any]) -> Law:
+    """The law that stands for a decision in a design: uniform over every value that the simulator may be given."""
     for key in spec.keys() - {"law"}:
         require_choice("key of a decision", key, ["choose", "std", "cv", "integer"])
-    options, tolerances = spec["choose"], [spec[key] for key in ("std", "cv") if key in spec]
+    options = spec["choose"]
     require(isinstance(options, list | tuple), f"choose takes [low, high] or a list of labels; got {options!r}.")
     stored = {"law": "choice", **spec, "choose": list(options)}
-    sizes = len(options) > 2 and all(map(_is_number, options))  # two numbers are the bounds of a range
-    if sizes or (options and all(isinstance(label, str) and label for label in options)):
-        require(len(set(options)) == len(options) > 1, "a choice needs two or more labels, each listed once.")
-        require(spec.keys() <= {"law", "choose"}, "a choice among labels takes no std, cv or integer.")
-        return Law(Levels(np.full(len(options), 1 / len(options))), stored, integer=True)
-    require(
-        len(options) == 2 and all(map(_is_number, options)),
-        f"choose takes [low, high] or a list of labels; got {list(options)!r}.",
-    )
-    low, high = map(float, options)
-    require(low < high, f"the lower bound of a choice ({low:g}) must be below the upper one ({high:g}).")
-    require(
-        max(abs(low), abs(high)) <= _LARGEST,
-        f"the bounds of a choice must lie within ±{_LARGEST:g}. Give the range in which a design is of any use.",
-    )
+    are_sizes = len(options) > 2 and all(map(_is_number, options))  # two numbers are the bounds of a range
+    are_texts = options and all(isinstance(label, str) and label for label in options)
+    if are_sizes or are_texts:
+        return _among_labels(stored)
+    return _within_a_range(stored)
+
+
+def _among_labels(spec: dict[str, Any]) -> Law:
+    labels = spec["choose"]
+    require(len(set(labels)) == len(labels) > 1, "a choice needs two or more labels, each listed once.")
+    require(spec.keys() <= {"law", "choose"}, "a choice among labels takes no std, cv or integer.")
+    return Law(Levels(np.full(len(labels), 1 / len(labels))), spec, integer=True)
+
+
+def _within_a_range(spec: dict[str, Any]) -> Law:
+    """A real or an integer decision. With a tolerance, the range is widened to the parts that may be made."""
+    low, high = _checked_bounds(spec["choose"])
+    tolerances = [spec[key] for key in ("std", "cv") if key in spec]
     require(len(tolerances) < 2, "give std or cv, not both.")
     require(all(_is_number(value) and value > 0 for value in tolerances), "std or cv must be a positive number.")
     require("cv" not in spec or low * high > 0, "cv is std / |value|, so the choice must not reach zero. Use std.")
@@ -77,11 +83,25 @@ def decision_from_dict(spec: Mapping[str, Any]) -> Law:
             max(abs(low), abs(high)) <= _LARGEST_WHOLE,
             f"an integer's bounds must lie within ±{_LARGEST_WHOLE:g}. Narrow them, or remove integer.",
         )
-    if spec.get("integer") and not tolerances:
-        return Law(stats.randint(int(low), int(high) + 1), stored, integer=True)
-    below, above = _COVERED * tolerance(stored, np.array([low, high]))
+        if not tolerances:
+            return Law(stats.randint(int(low), int(high) + 1), spec, integer=True)
+    below, above = _COVERED * tolerance(spec, np.array([low, high]))
     require(below + above <= _LARGEST, "std or cv is too large to compute with. Check its unit.")
-    return Law(stats.uniform(low - below, high - low + below + above), stored)
+    return Law(stats.uniform(low - below, high - low + below + above), spec)
+
+
+def _checked_bounds(options: list[Any]) -> tuple[float, float]:
+    require(
+        len(options) == 2 and all(map(_is_number, options)),
+        f"choose takes [low, high] or a list of labels; got {options!r}.",
+    )
+    low, high = map(float, options)
+    require(low < high, f"the lower bound of a choice ({low:g}) must be below the upper one ({high:g}).")
+    require(
+        max(abs(low), abs(high)) <= _LARGEST,
+        f"the bounds of a choice must lie within ±{_LARGEST:g}. Give the range in which a design is of any use.",
+    )
+    return low, high
 
 
 def _is_number(value: Any) -> bool:
@@ -94,6 +114,8 @@ def tolerance(spec: Mapping[str, Any], chosen: Any) -> Any:
 
 
 def settled(value: float, levels: list[Any], integer: bool) -> Law:
-    """A constant that is still an integer or a category, so that arrays keep their meaning."""
-    spec = {"law": "constant", "value": value} | ({"levels": levels} if levels else {})
+    """The law of a decision once it is made: a constant that is still an integer or a category's index."""
+    spec: dict[str, Any] = {"law": "constant", "value": value}
+    if levels:
+        spec["levels"] = levels
     return Law(Empirical(np.array([float(value)])), spec, discrete=True, integer=integer)

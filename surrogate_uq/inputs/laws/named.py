@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 from ...core.errors import require
 from . import nonparametric
 from .foreign import as_law
-from .law import Law
+from .law import Law, open_ended
 from .registry import family
 
 __all__ = [
@@ -21,10 +21,11 @@ Number = float | None
 
 
 def _only(given: dict[str, Any], *names: str) -> bool:
+    """Whether exactly these parameters are given."""
     return {key for key, value in given.items() if value is not None} == set(names)
 
 
-def _positive_mean(mean: Any) -> None:
+def _require_positive_mean(mean: Any) -> None:
     require(mean > 0, f"this law is positive, so mean must be too; got {mean:g}.")
 
 
@@ -57,7 +58,7 @@ def lognormal(*, mu_log: Any = None, sigma_log: Any = None, mean: Any = None, st
     """``mu_log, sigma_log`` (of the natural logarithm), or ``mean, std`` (of the variable itself)."""
     given = dict(locals())
     if _only(given, "mean", "std"):
-        _positive_mean(mean)
+        _require_positive_mean(mean)
         variance = np.log1p((std / mean) ** 2)
         return stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
     if _only(given, "mu_log", "sigma_log"):
@@ -84,11 +85,15 @@ def weibull(*, shape: Any = None, scale: Any = None, mean: Any = None, std: Any 
     """``shape, scale``, or ``mean, std``."""
     given = dict(locals())
     if _only(given, "mean", "std"):
-        _positive_mean(mean)
+        _require_positive_mean(mean)
         require(1e-5 < std / mean < 100, "a Weibull law needs std / mean between 1e-5 and 100.")
         # 1 + cv² = Γ(1 + 2/k) / Γ(1 + 1/k)²
         goal = np.log1p((std / mean) ** 2)
-        shape = optimize.brentq(lambda k: special.gammaln(1 + 2 / k) - 2 * special.gammaln(1 + 1 / k) - goal, 0.05, 1e6)
+
+        def mismatch(k: float) -> float:
+            return special.gammaln(1 + 2 / k) - 2 * special.gammaln(1 + 1 / k) - goal
+
+        shape = optimize.brentq(mismatch, 0.05, 1e6)  # these shapes span the ratios that are allowed
         return stats.weibull_min(shape, scale=mean / special.gamma(1 + 1 / shape))
     if _only(given, "shape", "scale"):
         return stats.weibull_min(shape, scale=scale)
@@ -99,7 +104,7 @@ def gamma(*, shape: Any = None, scale: Any = None, mean: Any = None, std: Any = 
     """``shape, scale``, or ``mean, std``."""
     given = dict(locals())
     if _only(given, "mean", "std"):
-        _positive_mean(mean)
+        _require_positive_mean(mean)
         return stats.gamma((mean / std) ** 2, scale=std**2 / mean)
     if _only(given, "shape", "scale"):
         return stats.gamma(shape, scale=scale)
@@ -112,13 +117,16 @@ def beta(*, a: Any = None, b: Any = None, mean: Any = None, std: Any = None, low
     require(low < high, f"low ({low:g}) must be below high ({high:g}).")
     if _only(given, "mean", "std"):
         _require_possible_moments(low, high, mean, std)
-        size = (mean - low) * (high - mean) / std**2 - 1
-        return stats.beta(size * (mean - low) / (high - low), size * (high - mean) / (high - low), low, high - low)
+        size = (mean - low) * (high - mean) / std**2 - 1  # a + b, by the method of moments
+        a = size * (mean - low) / (high - low)
+        b = size * (high - mean) / (high - low)
+        return stats.beta(a, b, low, high - low)
     if _only(given, "a", "b"):
         return stats.beta(a, b, low, high - low)
 
 
 def _require_possible_moments(low: float, high: float, mean: float, std: Number) -> None:
+    """Refuse moments that no law within these bounds has (the Bhatia-Davis inequality)."""
     require(low < mean < high, f"mean ({mean:g}) must lie between low ({low:g}) and high ({high:g}).")
     largest = np.sqrt((mean - low) * (high - mean))
     require(std is None or std < largest, f"with these bounds and this mean, std must be below {largest:.6g}.")
@@ -128,8 +136,11 @@ def _require_possible_moments(low: float, high: float, mean: float, std: Number)
 def exponential(*, mean: Any = None, rate: Any = None, scale: Any = None) -> Any:
     """``mean``, or ``rate``, or ``scale`` (the same as the mean)."""
     if sum(value is not None for value in (mean, rate, scale)) == 1:
-        mean = 1 / rate if rate else scale or mean
-        _positive_mean(mean)
+        if rate:
+            mean = 1 / rate
+        elif scale:
+            mean = scale
+        _require_positive_mean(mean)
         return stats.expon(scale=mean)
 
 
@@ -160,7 +171,7 @@ def student(df: float, *, loc: Any = None, scale: Any = None, mean: Any = None, 
 def poisson(mean: Any = None, *, rate: Any = None) -> Any:
     """``mean``, or ``rate`` (the same thing)."""
     if (mean is None) != (rate is None):
-        _positive_mean(rate or mean)
+        _require_positive_mean(rate or mean)
         return stats.poisson(rate or mean)
 
 
@@ -224,15 +235,17 @@ def max_entropy(*, low: Number = None, high: Number = None, mean: Number = None,
     The least committal law that agrees with what is known.
     """
     if mean is None:
-        return stats.uniform(low, high - low) if low is not None and high is not None and std is None else None
+        if low is None or high is None or std is not None:
+            return None
+        return stats.uniform(low, high - low)
     if low is None and high is None:
         if std is not None:
             return stats.norm(mean, std)
-        _positive_mean(mean)
+        _require_positive_mean(mean)
         low = 0.0
-    low, high = -np.inf if low is None else low, np.inf if high is None else high
+    low, high = open_ended(low, high)
     _require_possible_moments(low, high, mean, std)
-    room = min(mean - low, high - mean)
+    room = min(mean - low, high - mean)  # which is the exponential law's deviation, the largest with one bound
     if np.isinf(high - low):
         require(
             std is None or std <= room, f"with one bound, no maximum-entropy law has std above {room:g}. Give both."
