@@ -47,7 +47,7 @@ _HOMES = {
     "analyses.optimization.api": ["optimize"],
     "inputs.laws.choice": ["choose"],
     "study.pipeline": ["run_study"],
-    "study.results.result": ["load_results"],
+    "study.results.folder": ["load_results"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
@@ -88,7 +88,7 @@ if TYPE_CHECKING:
     from .simulators.coupling.command import Command as Command
     from .simulators.simulator import Simulator as Simulator
     from .study.pipeline import run_study as run_study
-    from .study.results.result import load_results as load_results
+    from .study.results.folder import load_results as load_results
     from .surrogates.base import Surrogate as Surrogate, learning_curve as learning_curve
     from .surrogates.chaos.estimator import PolynomialChaos as PolynomialChaos
     from .surrogates.field.estimator import FieldSurrogate as FieldSurrogate

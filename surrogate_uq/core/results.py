@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 import numpy as np
 
 from .codec import stored_as
-from .errors import require_choice
+from .errors import require, require_choice
 from .grids import html_table, text_table
 from .notes import Note, as_note
 from .numeric import Array
@@ -167,6 +167,8 @@ class Result:
 
     def plots(self) -> dict[str, Any]:
         """Name -> function that draws on an axis. The first is the default."""
+        if type(self).draw is Result.draw:  # the subclass has no plot
+            return {}
         return {"main": self.draw}
 
     def to_dict(self) -> dict[str, Any]:
@@ -194,6 +196,7 @@ class Result:
     def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
         """Draw on ``ax``, or on a new matplotlib figure, and return the axis. Some results have several kinds."""
         plots = self.plots()
+        require(plots, "this result has no plot.")
         kind = kind or next(iter(plots))
         require_choice("kind of plot", kind, plots)
         if ax is None:

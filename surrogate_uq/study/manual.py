@@ -25,7 +25,7 @@ from ..tables.table import Dialect, Table
 from ..tables.writing import csv_text
 from .file.run_tables import curve_titles, failed_rows, free_name
 from .file.study import Study
-from .results.result import UNFINISHED
+from .results.folder import UNFINISHED
 
 WANTED = "wanted.csv"
 _NOT_TOLD = "no value was told"

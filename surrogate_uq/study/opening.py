@@ -25,7 +25,7 @@ from .context import Context
 from .file.identity import known_laws
 from .file.study import Study
 from .plan import Plan, load_plan
-from .results.result import load_results
+from .results.folder import load_results
 from .signals import outliving_the_terminal, terminating_gently
 
 

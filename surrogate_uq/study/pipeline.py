@@ -39,7 +39,8 @@ from .report import page
 from .results.curves import Axis
 from .results.diagnostics import DesignSummary, side_by_side
 from .results.fidelity import summarise_levels
-from .results.result import UNFINISHED, StudyResult, write_results
+from .results.folder import UNFINISHED, write_results
+from .results.result import StudyResult
 from .results.unchanged import earlier_summary, evidence_of, remember
 from .stages.base import Stage
 from .steps import fitted_surrogates, output_notes, unusable_outputs, with_design

@@ -32,7 +32,7 @@ from ..adaptive import STATUS
 from ..file.run_tables import columns_for, completed, curve_titles, free_name
 from ..levels import pilot_size, plan_in_words, with_design_runs
 from ..opening import load_for_folder, opened, set_aside_notes
-from ..results.result import load_results, stale_notes
+from ..results.folder import load_results, stale_notes
 
 
 def check(path: Path, out: Path | None) -> Iterator[str]:

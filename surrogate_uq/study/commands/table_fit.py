@@ -27,7 +27,8 @@ from ..opening import require_ours
 from ..report import page
 from ..results.curves import Axis
 from ..results.diagnostics import absence_notes, apparent_weights, summarise_design
-from ..results.result import StudyResult, write_results
+from ..results.folder import write_results
+from ..results.result import StudyResult
 
 _BOOKKEEPING = {"status", "stage", "reason", "interface", "level"}
 _DETERMINED_Q2 = 0.97  # a design's inputs do not predict each other nearly so well

@@ -1,7 +1,10 @@
-"""Results about the study itself: where its runs failed, and how far the surrogates agree."""
+"""Results about the study itself: where its runs failed, and how far the candidate surrogates agree.
+
+The *design* is the set of runs that is spread over the inputs' laws, and on which the surrogates are fitted.
+"""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -23,16 +26,28 @@ from ...simulators.run_table import RunTable
 from ...surrogates.common.trained import Trained
 from ...surrogates.selection.auto import AutoSurrogate, Selection
 
+_SIGNIFICANCE = 0.05  # the chance of blaming some input for failures that fall at random
+_MOST_REASONS = 10
+_MOST_RANKED_RUNS = 2000
+
+# The samples on which the candidates are compared. They are small, since every candidate is analysed.
+_PROPAGATION_POINTS = 2**12
+_SOBOL_POINTS = 2**11  # twice as many are taken beyond _FEW_INPUTS
+_FEW_INPUTS = 12
+_SHAPLEY_POINTS = 2**10
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class DesignSummary(Result):
+    """How many of the design's runs succeeded and failed. ``reasons`` counts the commonest reasons for failing."""
+
     ok: int
     failed: int
     reasons: dict[str, int]
     _points: dict[str, Array]  # the two inputs that best separate the failed runs, or else that matter most
-    _failed: Array
-    _where: str
-    _levels: Levels
+    _failed: Array  # (n,), true for each run that failed
+    _where: str  # a clause that says where the failed runs lie, if they lie together
+    _levels: Levels  # the labels of each input that is a category
 
     def sentence(self, name: str = "", unit: str = "") -> str:
         if not self.failed:
@@ -40,53 +55,54 @@ class DesignSummary(Result):
         return f"{self.failed} of the design's {self.ok + self.failed} runs failed{self._where}."
 
     def rows(self) -> dict[str, dict[str, Any]]:
-        return {"succeeded": {"runs": self.ok}} | {reason: {"runs": count} for reason, count in self.reasons.items()}
+        rows = {"succeeded": {"runs": self.ok}}
+        for reason, count in self.reasons.items():
+            rows[reason] = {"runs": count}
+        return rows
 
     def draw(self, ax: Any) -> None:
-        (across, x), (up, y) = self._points.items()
-        ax.plot(
-            x[~self._failed],
-            y[~self._failed],
-            "o",
-            color=plotting.BLUE,
-            markersize=4,
-            label="ok",
-            rasterized=len(x) > 500,
-        )
+        """Plot the runs on two inputs, with a cross for each that failed."""
+        (x_name, x), (y_name, y) = self._points.items()
+        ok = ~self._failed
+        ax.plot(x[ok], y[ok], "o", color=plotting.BLUE, markersize=4, label="ok", rasterized=len(x) > 500)
         if self.failed:
             ax.plot(x[self._failed], y[self._failed], "x", color=plotting.RED, markersize=7, label="failed")
             ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
-        ax.set(xlabel=plotting.literal(across), ylabel=plotting.literal(up))
-        for axis, name in ((ax.xaxis, across), (ax.yaxis, up)):
-            if levels := self._levels.get(name):
-                axis.set_ticks(
-                    range(len(levels)), plotting.level_labels(levels, 60 if axis is ax.xaxis else 20 * len(levels))
-                )
+        ax.set(xlabel=plotting.literal(x_name), ylabel=plotting.literal(y_name))
+        if levels := self._levels.get(x_name):
+            ax.xaxis.set_ticks(range(len(levels)), plotting.level_labels(levels, room=60))
+        if levels := self._levels.get(y_name):
+            ax.yaxis.set_ticks(range(len(levels)), plotting.level_labels(levels, room=20 * len(levels)))
 
 
 def summarise_design(
     columns: Columns, X: Array, failed: Any, reasons: list[str], weights: Sequence[float]
 ) -> DesignSummary:
-    """``weights`` say how much each input matters."""
+    """Return the summary of a design, with a warning if only some of its runs failed.
+
+    ``X`` is (n, d), and ``failed`` is (n,) and boolean. ``reasons`` has an entry for each failure whose reason is
+    known. ``weights`` say how much each input matters; they choose the inputs to plot if failures do not.
+    """
     names = list(columns.names)
-    order, where, notes = np.argsort(np.negative(weights), kind="stable").tolist(), "", []
+    order = np.argsort(np.negative(weights), kind="stable").tolist()
+    where = ""
+    notes = []
     if failed.any() and not failed.all():
+        # The two-sample Kolmogorov-Smirnov test finds the input on which the failed runs differ most from the others.
         tests = [stats.ks_2samp(x[failed], x[~failed], method="asymp") for x in X.T]
         order.sort(key=lambda k: -tests[k].statistic)
-        if tests[order[0]].pvalue < 0.05 / len(names):
-            x = X[:, order[0]]
-            where = f", with {names[order[0]]} from {x[failed].min():.4g} to {x[failed].max():.4g}"
-            if levels := columns.levels.get(names[order[0]]):
-                where = f", with {names[order[0]]} = {' or '.join(str(levels[int(k)]) for k in np.unique(x[failed]))}"
+        first = order[0]
+        if tests[first].pvalue < _SIGNIFICANCE / len(names):  # Bonferroni's correction
+            where = _where_clause(columns, names[first], X[:, first][failed])
         notes.append(catalogue.FAILED_DESIGN_RUNS(count=failed.sum(), total=len(X), where=where))
+
     points = {names[k]: X[:, k] for k in order[:2]}
     if len(points) == 1:
-        points["run "] = np.arange(1, len(X) + 1)
-    common = dict(Counter(reasons).most_common(10))
+        points["run "] = np.arange(1, len(X) + 1)  # the space keeps it apart from an input named "run"
     return DesignSummary(
         ok=int((~failed).sum()),
         failed=int(failed.sum()),
-        reasons=common,
+        reasons=dict(Counter(reasons).most_common(_MOST_REASONS)),
         _points=points,
         _failed=failed,
         _where=where,
@@ -95,58 +111,94 @@ def summarise_design(
     )
 
 
+def _where_clause(columns: Columns, name: str, values: Array) -> str:
+    """Return a clause such as ", with x from 1 to 2", given the values of one input in the failed runs."""
+    if levels := columns.levels.get(name):
+        labels = " or ".join(str(levels[int(k)]) for k in np.unique(values))
+        return f", with {name} = {labels}"
+    return f", with {name} from {values.min():.4g} to {values.max():.4g}"
+
+
 def absence_notes(design: RunTable, having: Array, reasons: Mapping[int, str]) -> list[Note]:
-    """A warning if good runs lack an output. ``reasons`` are by the runs' numbers."""
+    """Return a warning if some runs succeeded but lack an output.
+
+    ``having`` is (n,), and true for the runs that have the output. ``reasons`` say why not, by the runs' numbers.
+    """
     lacking = np.flatnonzero(design.ok & ~having)
     if not len(lacking):
         return []
-    reason = reasons.get(int(design.numbers[lacking[0]]))
-    return [
-        catalogue.OUTPUT_SOMETIMES_ABSENT(
-            count=len(lacking),
-            total=design.ok.sum(),
-            run=design.label(lacking[0]),
-            why=f", where {reason}" if reason else "",
-        )
-    ]
+    first = lacking[0]
+    why = ""
+    if reason := reasons.get(int(design.numbers[first])):
+        why = f", where {reason}"
+    note = catalogue.OUTPUT_SOMETIMES_ABSENT(
+        count=len(lacking), total=design.ok.sum(), run=design.label(first), why=why
+    )
+    return [note]
 
 
 def apparent_weights(runs: RunTable) -> Array:
-    """For each input, its largest rank correlation with an output, taken straight or folded about its middle."""
-    good = runs[runs.ok][:2000]
-    Y = np.column_stack([y if y.ndim == 1 else np.nan_to_num(y).mean(axis=1) for y in good.outputs.values()])
-    X, Y = (stats.rankdata(A, axis=0) - (len(A) + 1) / 2 for A in (good.X, np.nan_to_num(Y)))
-    bent = np.abs(X) - np.abs(X).mean(axis=0)
-    return np.max([np.abs(A.T @ Y).max(axis=1) / (np.linalg.norm(A, axis=0) + 1e-9) for A in (X, bent)], axis=0)
+    """Return a rough measure, of shape (d,), of how much each input matters. It needs no surrogate.
+
+    It is proportional to the input's largest rank correlation (Spearman's) with any output. The ranks are also tried
+    folded about their middle, which shows an effect that is U-shaped. A curve counts as its mean.
+    """
+    good = runs[runs.ok][:_MOST_RANKED_RUNS]
+    outputs = []
+    for y in good.outputs.values():
+        if y.ndim > 1:
+            y = np.nan_to_num(y).mean(axis=1)
+        outputs.append(y)
+    output_ranks = _centred_ranks(np.nan_to_num(np.column_stack(outputs)))
+
+    straight = _centred_ranks(good.X)
+    folded = np.abs(straight) - np.abs(straight).mean(axis=0)
+    weights = []
+    for ranks in (straight, folded):
+        largest_product = np.abs(ranks.T @ output_ranks).max(axis=1)
+        weights.append(largest_product / (np.linalg.norm(ranks, axis=0) + 1e-9))  # a constant's norm is 0
+    return np.max(weights, axis=0)
+
+
+def _centred_ranks(values: Array) -> Array:
+    """Return the ranks within each column, less their mean."""
+    return stats.rankdata(values, axis=0) - (len(values) + 1) / 2
 
 
 def side_by_side(model: AutoSurrogate, inputs: Inputs, quantiles: list[float]) -> dict[str, dict[str, float]]:
-    """Each candidate's answers, on the same points, without intervals."""
+    """Return the figures that each candidate surrogate would give, all on the same points, and without intervals."""
 
     def predicted(trained: Trained, X: Array) -> Array:
         return trained.mean(inputs.columns.one_hot(X))
 
-    answers = {}
     selection = model.trained_.fit
     assert isinstance(selection, Selection)
-    for name in (
-        name for name, row in selection.comparison.scores.items() if not {"error", "given_up_after"} & row.keys()
-    ):
-        predict = partial(predicted, replace(model.trained_, fit=selection.members[name]))
+    answers = {}
+    for name, scores in selection.comparison.scores.items():
+        if "error" in scores or "given_up_after" in scores:  # it was never fitted to all the runs
+            continue
+        candidate = replace(model.trained_, fit=selection.members[name])
         try:
-            spread = propagate(predict, inputs, quantiles=quantiles, n=2**12, rng=0)
-            if inputs.independent:
-                n = 2**11 if len(inputs) <= 12 else 2**12
-                label, shares = "total index", sobol(predict, inputs, second_order=False, n=n, rng=0).total_order
-            else:
-                label, shares = "Shapley effect", shapley(predict, inputs, n=2**10, rng=0).effects
+            answers[name] = _rough_figures(partial(predicted, candidate), inputs, quantiles)
         except InputError:  # it gives no finite value somewhere; its row of scores already says how poor it is
             continue
-        figures = {
-            "mean": spread.mean,
-            "std": spread.std,
-            **{quantile_label(p): spread.quantiles[p] for p in quantiles},
-        }
-        figures |= {f"{label} {key}": share for key, share in shares.items()}
-        answers[name] = {key: float(figure.estimate) for key, figure in figures.items()}
     return answers
+
+
+def _rough_figures(predict: Callable[[Array], Array], inputs: Inputs, quantiles: list[float]) -> dict[str, float]:
+    """Return a function's mean, standard deviation and quantiles, and each input's share of its variance."""
+    distribution = propagate(predict, inputs, quantiles=quantiles, n=_PROPAGATION_POINTS, rng=0)
+    figures = {"mean": distribution.mean, "std": distribution.std}
+    for p in quantiles:
+        figures[quantile_label(p)] = distribution.quantiles[p]
+
+    if inputs.independent:
+        n = _SOBOL_POINTS
+        if len(inputs) > _FEW_INPUTS:
+            n *= 2
+        for name, index in sobol(predict, inputs, second_order=False, n=n, rng=0).total_order.items():
+            figures[f"total index {name}"] = index
+    else:
+        for name, effect in shapley(predict, inputs, n=_SHAPLEY_POINTS, rng=0).effects.items():
+            figures[f"Shapley effect {name}"] = effect
+    return {label: float(figure.estimate) for label, figure in figures.items()}

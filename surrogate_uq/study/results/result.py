@@ -1,10 +1,8 @@
-"""A study's results, and the files that hold them."""
+"""A study's results: its summary, its warnings, and the content of results.json."""
 
-import json
-import os
 import platform
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from html import escape
 from importlib.metadata import version
@@ -16,149 +14,127 @@ from ...analyses.adaptive.result import Refinement
 from ...analyses.calibration.result import Calibration
 from ...analyses.failure.result import FailureResult
 from ...analyses.optimization.result import Optimum
-from ...core import catalogue
-from ...core.errors import InputError
-from ...core.files import read_bytes, require_format, write_atomically
 from ...core.notes import Note, has_code
 from ...core.results import Result, jsonable
 from ...inputs.joint import Inputs
 from ...surrogates.field.estimator import FieldSurrogate
-from ...surrogates.saving import save
 from ...surrogates.selection.comparison import q2_text
 from ...surrogates.selection.families import in_brief
-from ...tables.writing import csv_text
 from ..fitting import Fitted
-from .curves import Axis, maps
+from ..stages.registry import presentation_of
+from .curves import Axis
 from .diagnostics import DesignSummary
 
-FORMAT = 1
+FORMAT = 1  # the version of the layout of results.json
 _FILLED_IN = " Some runs lack this output. These figures extrapolate it to them, and are not those of the others alone."
-UNFINISHED = ".unfinished"  # marks a folder whose last study has not yet written its results
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of this package, of Python, and of the libraries that can change a figure."""
     libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "numba")}
     return {"surrogate-uq": __version__, "python": platform.python_version(), **libraries}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class StudyResult:
-    """``outputs[name]`` maps the keys of results.json to result objects; ``to_dict()`` is that file's content."""
+    """All that a study has found. ``to_dict()`` is the content of results.json.
+
+    ``outputs[name]`` maps the keys of results.json to result objects. Where a section of the study file may be
+    repeated, as for "failures", its key holds a list of them.
+    """
 
     title: str
     folder: Path
-    runs: dict[str, Any]
+    runs: dict[str, Any]  # how many are "ok" and "failed", and how many were made "by_stage"
     surrogates: dict[str, Fitted]
     outputs: dict[str, dict[str, Any]]
     design: DesignSummary
     input_names: list[str]
-    notes: list[Note]
+    notes: list[Note]  # the warnings about the study as a whole
     source: str = ""  # the study file's text
     seed: int = 0
-    inputs: Inputs | None = None
+    inputs: Inputs | None = None  # None for surrogates of a table alone, whose inputs have no laws
     units: dict[str, str] = field(default_factory=dict)
-    fits: dict[str, dict[str, Result]] = field(default_factory=dict)
-    answers: dict[str, Any] = field(default_factory=dict)  # output -> surrogate -> its figures
-    output_notes: dict[str, list[Note]] = field(default_factory=dict)  # about an output's runs
-    axes: dict[str, Axis] = field(default_factory=dict)  # of the curves and fields
+    fits: dict[str, dict[str, Result]] = field(default_factory=dict)  # input -> how its law was learnt from data
+    answers: dict[str, Any] = field(default_factory=dict)  # output -> candidate surrogate -> its figures
+    output_notes: dict[str, list[Note]] = field(default_factory=dict)  # output -> the warnings about its runs
+    axes: dict[str, Axis] = field(default_factory=dict)  # only the outputs that are curves or fields have one
     adaptive: Refinement | None = None
     optimum: Optimum | None = None
     calibration: Calibration | None = None
-    priors: Inputs | None = None  # when ``inputs`` is the posterior, or the laws at the chosen design
-    focused: dict[str, Fitted] = field(default_factory=dict)  # the surrogates that are of the posterior's region alone
+    priors: Inputs | None = None  # the laws as written, when ``inputs`` is the posterior or is at the chosen design
+    focused: dict[str, Fitted] = field(default_factory=dict)  # second surrogates, of the runs near the posterior
     before: dict[str, dict[str, Any]] = field(default_factory=dict)  # as ``outputs``, under the priors
 
     def each(self, output: str) -> Iterator[tuple[str, Result]]:
+        """Yield each result of an output with its key. The results in a list share their key."""
         for key, value in self.outputs[output].items():
-            yield from ((key, result) for result in (value if isinstance(value, list) else [value]))
+            if isinstance(value, list):
+                for result in value:
+                    yield key, result
+            else:
+                yield key, value
+
+    # The summary
 
     def said(self, output: str) -> Iterator[tuple[str, str]]:
-        """Each result's key and sentence, with intervals that allow for scarce measurements where there are some."""
+        """Yield the key and the sentence of each result of an output that belongs in the summary.
+
+        If input laws were learnt from few measurements, the sentences have the wider intervals that allow for that.
+        """
         widening = self.outputs[output].get("data_uncertainty")
+        some_runs_lack_it = has_code(self.output_notes.get(output, ()), "output_absent")
         for key, result in self.each(output):
-            if key not in ("main_effects", "data_uncertainty"):
-                shown = widening.applied(result) if widening else result
-                filled_in = key == "propagation" and has_code(self.output_notes.get(output, ()), "output_absent")
-                yield key, self.worded(output, shown) + _FILLED_IN * filled_in
+            if not presentation_of(key).in_summary:
+                continue
+            if widening:
+                result = widening.applied(result)
+            sentence = self.worded(output, result)
+            if key == "propagation" and some_runs_lack_it:
+                sentence += _FILLED_IN
+            yield key, sentence
 
     def worded(self, output: str, result: Result) -> str:
-        sentence, axis = result.sentence(output, self.units.get(output, "")), self.axes.get(output)
-        if axis and isinstance(result, FailureResult):
+        """Return a result's sentence with the output's name and unit, and for a curve in the terms of its axis."""
+        sentence = result.sentence(output, self.units.get(output, ""))
+        axis = self.axes.get(output)
+        if axis is None:
+            return sentence
+        if isinstance(result, FailureResult):  # a curve fails if it passes the threshold at any position
             return sentence.replace(f"that {output} is", f"that {output} is somewhere", 1)
-        return axis.worded(sentence) if axis else sentence
-
-    def warnings_of(self, output: str) -> list[Note]:
-        notes = [*self.output_notes.get(output, ())]
-        said_of_the_runs = {note.code for note in notes}
-        for key, result in self.each(output):
-            notes += [note for note in result.warnings if key == "failures" or note.code not in said_of_the_runs]
-        model = self.surrogates[output]
-        notes += (
-            [] if self.outputs[output] else (model if isinstance(model, FieldSurrogate) else model.trained_).warnings
-        )
-        return [note for note in dict.fromkeys(notes) if note not in self.design.warnings]
-
-    @property
-    def shared_warnings(self) -> list[Note]:
-        """Those that each of several outputs has, which are said once."""
-        first, *others = map(self.warnings_of, self.outputs)
-        return [note for note in first if others and all(note in notes for notes in others)]
-
-    @property
-    def general_warnings(self) -> list[Note]:
-        fitted = [
-            note.about(f"Input {name}")
-            for name, fits in self.fits.items()
-            for fit in fits.values()
-            for note in fit.warnings
-        ]
-        return list(
-            dict.fromkeys(
-                [
-                    *self.notes,
-                    *(self.calibration.warnings if self.calibration else ()),
-                    *(self.adaptive.warnings if self.adaptive else ()),
-                    *(self.optimum.warnings if self.optimum else ()),
-                    *self.design.warnings,
-                    *fitted,
-                    *self.shared_warnings,
-                ]
-            )
-        )
-
-    @property
-    def warnings(self) -> tuple[Note, ...]:
-        general = self.general_warnings
-        concerned: dict[Note, list[str]] = {}
-        for name in self.outputs:
-            for note in self.warnings_of(name):
-                if note not in general:
-                    concerned.setdefault(note, []).append(name)
-        return (*general, *(note.about(", ".join(names)) for note, names in concerned.items()))
+        return axis.worded(sentence)
 
     def surrogate_sentence(self, output: str) -> str:
-        """The details are in the report and in results.json."""
+        """Return in brief what an output's surrogate is, and how well it predicts."""
         model = self.surrogates[output]
-        if isinstance(model, FieldSurrogate):
-            words = f"made of {model.n_modes_} mode{'s' * (model.n_modes_ != 1)}"
-        else:
+        if not isinstance(model, FieldSurrogate):
             words = in_brief(model.weights_)
+        elif model.n_modes_ == 1:
+            words = "made of 1 mode"
+        else:
+            words = f"made of {model.n_modes_} modes"
         text = f"The surrogate of {output} is {words}; on runs that it had not seen, Q² = {q2_text(model.q2_)}."
         return " ".join([text, *self.focus_sentences(output)])
 
     def focus_sentences(self, output: str) -> list[str]:
+        """Return a sentence on the second surrogate that answers under a posterior, if the output has one."""
         if output not in self.focused:
             return []
         q2 = q2_text(self.focused[output].q2_)
         return [f"The figures come from a second surrogate, of the runs near the posterior, where its Q² = {q2}."]
 
     def sentences(self) -> list[str]:
+        """Return the lines of the summary, without the warnings."""
         lines = [f"{self.title}: {self.runs['ok']} runs succeeded, {self.runs['failed']} failed."]
-        lines += [self.adaptive.sentence()] if self.adaptive and not self.adaptive.warnings else []
-        lines += [self.calibration.sentence()] if self.calibration else []
-        lines += [self.optimum.sentence()] if self.optimum else []
+        if self.adaptive and not self.adaptive.warnings:
+            lines.append(self.adaptive.sentence())
+        if self.calibration:
+            lines.append(self.calibration.sentence())
+        if self.optimum:
+            lines.append(self.optimum.sentence())
         for name in self.outputs:
-            lines += [*(sentence for _, sentence in self.said(name)), self.surrogate_sentence(name)]
+            lines += [sentence for _, sentence in self.said(name)]
+            lines.append(self.surrogate_sentence(name))
         return lines
 
     def __repr__(self) -> str:
@@ -167,21 +143,145 @@ class StudyResult:
     def _repr_html_(self) -> str:
         return "".join(f"<p>{escape(line)}</p>" for line in repr(self).splitlines())
 
+    # The warnings
+
+    def warnings_of(self, output: str) -> list[Note]:
+        """Return the warnings about an output's runs and results, each once, less those of the design."""
+        notes = list(self.output_notes.get(output, ()))
+        codes_of_the_runs = {note.code for note in notes}
+        for key, result in self.each(output):
+            for note in result.warnings:
+                # A failure analysis does not merely repeat such a warning: it says what follows for its probability.
+                if key == "failures" or note.code not in codes_of_the_runs:
+                    notes.append(note)
+        if not self.outputs[output]:  # no result passes the surrogate's warnings on
+            model = self.surrogates[output]
+            if isinstance(model, FieldSurrogate):
+                notes += model.warnings
+            else:
+                notes += model.trained_.warnings
+        return [note for note in dict.fromkeys(notes) if note not in self.design.warnings]
+
+    @property
+    def shared_warnings(self) -> list[Note]:
+        """The warnings that all the outputs have, if there are several outputs. They are said only once."""
+        first, *others = map(self.warnings_of, self.outputs)
+        if not others:
+            return []
+        return [note for note in first if all(note in notes for notes in others)]
+
+    @property
+    def general_warnings(self) -> list[Note]:
+        """The warnings that belong to no one output, each once."""
+        notes = list(self.notes)
+        for result in (self.calibration, self.adaptive, self.optimum):
+            if result:
+                notes += result.warnings
+        notes += self.design.warnings
+        for name, fits in self.fits.items():
+            for fit in fits.values():
+                notes += [note.about(f"Input {name}") for note in fit.warnings]
+        notes += self.shared_warnings
+        return list(dict.fromkeys(notes))
+
+    @property
+    def warnings(self) -> tuple[Note, ...]:
+        """All the warnings: the general ones, then the others, each led by the names of the outputs that have it."""
+        general = self.general_warnings
+        outputs_concerned: dict[Note, list[str]] = {}
+        for name in self.outputs:
+            for note in self.warnings_of(name):
+                if note not in general:
+                    outputs_concerned.setdefault(note, []).append(name)
+        particular = [note.about(", ".join(names)) for note, names in outputs_concerned.items()]
+        return (*general, *particular)
+
+    # The names of files in the results folder
+
+    def surrogate_file(self, output: str) -> str:
+        """Return the path of an output's saved surrogate, within the results folder.
+
+        The file has the output's name if that is safe on every file system, and otherwise the output's number.
+        """
+        is_plain = re.fullmatch(r"[A-Za-z]\w{0,60}", output, re.ASCII)
+        is_unique = [name.lower() for name in self.outputs].count(output.lower()) == 1  # some systems ignore case
+        if is_plain and is_unique:
+            return f"surrogates/{output}.zip"
+        return f"surrogates/{list(self.outputs).index(output) + 1}.zip"
+
+    def field_file(self, output: str) -> str:
+        """Return the path, within the results folder, of the file with the figures of a field or of a long curve."""
+        stem = Path(self.surrogate_file(output)).stem
+        if self.axes[output].mesh:
+            return f"fields/{stem}.vtu"
+        return f"fields/{stem}.csv"
+
+    # The content of results.json
+
     def __getitem__(self, key: str) -> Any:
         return self.to_dict()[key]
 
-    def surrogate_file(self, output: str) -> str:
-        """Numbered unless the name is safe on every file system."""
-        plain = (
-            re.fullmatch(r"[A-Za-z]\w{0,60}", output, re.ASCII)
-            and [n.lower() for n in self.outputs].count(output.lower()) == 1
-        )
-        return f"surrogates/{output if plain else list(self.outputs).index(output) + 1}.zip"
+    def to_dict(self) -> dict[str, Any]:
+        """Return the content of results.json, in strict JSON's types."""
+        content = {
+            "format": FORMAT,
+            "title": self.title,
+            "seed": self.seed,
+            "versions": versions(),
+            "runs": self.runs,
+            "warnings": self.warnings,
+            "warning_codes": [note.code for note in self.warnings],
+            "inputs": self._input_entries(),
+            "copulas": self.inputs.dependence.specs if self.inputs else [],
+            "design": self.design,
+            "outputs": {name: self._output_entry(name) for name in self.outputs},
+        }
+        if self.adaptive:
+            content["adaptive"] = self.adaptive
+        if self.optimum:
+            content["optimum"] = self.optimum
+        if self.calibration:
+            content["calibration"] = self.calibration
+            content["priors"] = self.priors
+        return jsonable(content)
 
-    def field_file(self, output: str) -> str:
-        return f"fields/{Path(self.surrogate_file(output)).stem}.{'vtu' if self.axes[output].mesh else 'csv'}"
+    def _input_entries(self) -> dict[str, dict[str, Any]]:
+        """Return each input's law and how it was learnt. An input that has no law has at most its unit."""
+        if self.inputs:
+            entries = self.inputs.to_dict()
+        else:
+            entries = {name: {} for name in self.input_names}
+            for name, entry in entries.items():
+                if self.units.get(name):
+                    entry["unit"] = self.units[name]
+        return {name: entry | self.fits.get(name, {}) for name, entry in entries.items()}
 
-    def _about_surrogate(self, name: str) -> dict[str, Any]:
+    def _output_entry(self, name: str) -> dict[str, Any]:
+        """Return what results.json holds of one output: its unit, its surrogate, and all its results."""
+        results = self.outputs[name]
+        entry = {
+            "unit": self.units.get(name, ""),
+            "surrogates": self._surrogate_entry(name),
+            "failures": [],  # the format promises this key, even where no failure was analysed
+            **results,
+        }
+        axis = self.axes.get(name)
+        if axis:
+            entry["along"] = axis
+            if axis.has_own_file:
+                entry["file"] = self.field_file(name)
+        if name in self.before:
+            entry["before_calibration"] = self.before[name]
+        if axis and axis.large:  # whatever has a figure for each position is left to the file
+            for key in ("along", "propagation", "before_calibration"):
+                entry.pop(key, None)
+            for key in ("sobol", "shapley"):
+                if key in results:
+                    entry[key] = replace(results[key], along=None)
+        return entry
+
+    def _surrogate_entry(self, name: str) -> dict[str, Any]:
+        """Return what results.json holds of one output's surrogate."""
         model = self.surrogates[name]
         common = {"description": model.description_, "q2": model.q2_, "file": self.surrogate_file(name)}
         if name in self.focused:
@@ -195,134 +295,17 @@ class StudyResult:
                 **common,
             }
         # Times are left to the report, so that the same study gives the same file.
-        scores = {
-            k: {s: v for s, v in row.items() if s != "fit_seconds"} for k, row in model.comparison_.scores.items()
-        }
+        scores = {}
+        for candidate, row in model.comparison_.scores.items():
+            scores[candidate] = {score: value for score, value in row.items() if score != "fit_seconds"}
         return {
-            "chosen": model.chosen_, "weights": model.weights_, **common, "q2_interval": model.q2_interval_,
-            "noise_share": model.noise_share_, "suspect_runs": model.trained_.suspect_labels,
-            "runs": len(model.trained_.runs), "scores": scores, "answers": self.answers.get(name, {}),
-        }  # fmt: skip
-
-    def to_dict(self) -> dict[str, Any]:
-        outputs = {}
-        for name, results in self.outputs.items():
-            entry = {
-                "unit": self.units.get(name, ""),
-                "surrogates": self._about_surrogate(name),
-                "failures": [],
-                **results,
-            }
-            if axis := self.axes.get(name):
-                entry |= {"along": axis} | ({"file": self.field_file(name)} if axis.mesh or axis.large else {})
-            entry |= {"before_calibration": self.before[name]} if name in self.before else {}
-            if axis and axis.large:
-                entry = {
-                    key: value
-                    for key, value in entry.items()
-                    if key not in ("along", "propagation", "before_calibration")
-                }
-                entry |= {key: replace(results[key], along=None) for key in ("sobol", "shapley") if key in results}
-            outputs[name] = entry
-        laws = (
-            self.inputs.to_dict()
-            if self.inputs
-            else {name: {"unit": self.units[name]} if self.units.get(name) else {} for name in self.input_names}
-        )
-        return jsonable(
-            {
-                "format": FORMAT,
-                "title": self.title,
-                "seed": self.seed,
-                "versions": versions(),
-                "runs": self.runs,
-                "warnings": self.warnings,
-                "warning_codes": [note.code for note in self.warnings],
-                "inputs": {name: law | self.fits.get(name, {}) for name, law in laws.items()},
-                "copulas": self.inputs.dependence.specs if self.inputs else [],
-                "design": self.design,
-                "outputs": outputs,
-            }
-            | ({"adaptive": self.adaptive} if self.adaptive else {})
-            | ({"optimum": self.optimum} if self.optimum else {})
-            | ({"calibration": self.calibration, "priors": self.priors} if self.calibration else {})
-        )
-
-
-def _write_fields(result: StudyResult) -> list[Note]:
-    """The figures of fields and of long curves. Returns why any could not be written, which costs nothing else."""
-    problems = []
-    for name, axis in result.axes.items():
-        figures = maps(result.outputs[name]) if axis.mesh or axis.large else {}
-        if not figures:
-            continue
-        path = result.folder / result.field_file(name)
-        try:
-            path.parent.mkdir(exist_ok=True)
-            path.unlink(missing_ok=True)  # an older one must not pass for this study's
-            if axis.mesh:
-                axis.mesh.write(path, figures)
-            else:
-                write_atomically(path, csv_text([axis.name, *figures], zip(axis.values, *figures.values())))
-        except Exception as error:  # VTK fails in its own ways
-            problems.append(catalogue.FIELD_NOT_WRITTEN(file=result.field_file(name), error=error))
-    return problems
-
-
-def write_results(result: StudyResult, render: Callable[[StudyResult], str]) -> StudyResult:
-    """``render`` makes the report. Returns the result with any warning that writing it gave."""
-    (result.folder / "surrogates").mkdir(parents=True, exist_ok=True)
-    result = replace(result, notes=[*result.notes, *_write_fields(result)])
-    report = render(result)
-    for name, model in result.surrogates.items():
-        save(model, result.folder / result.surrogate_file(name))
-    if result.calibration:
-        write_atomically(
-            result.folder / "posterior.csv", csv_text(list(result.calibration.parameters), result.calibration.draws)
-        )
-    text = json.dumps(result.to_dict(), indent=1, ensure_ascii=False, allow_nan=False)
-    write_atomically(result.folder / "results.json", text + "\n")
-    write_atomically(result.folder / "report.html", report)
-    (result.folder / UNFINISHED).unlink(missing_ok=True)
-    return result
-
-
-def stale_notes(folder: Path) -> list[Note]:
-    if not ((folder / UNFINISHED).exists() and (folder / "results.json").exists()):
-        return []
-    return [catalogue.STALE_RESULTS()]
-
-
-def load_results(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The content of results.json, from this release or an earlier one. ``path`` may be its folder.
-
-    Parameters
-    ----------
-    path : str or path
-
-    Returns
-    -------
-    dict
-
-    Examples
-    --------
-    >>> with open("study.toml", "w") as file:
-    ...     print('inputs.x = { law = "uniform", low = 0, high = 2 }', file=file)
-    ...     print('outputs.y = { formula = "x" }', file=file)
-    >>> folder = uq.run_study("study.toml").folder
-    >>> uq.load_results(folder)["runs"]["ok"]
-    20
-    """
-    file = Path(path) / "results.json" if Path(path).is_dir() else Path(path)
-    data = read_bytes(file, 1_000_000_000)
-    try:
-        content = json.loads(data)
-        require_format(file, content["format"], FORMAT)
-        for output in content["outputs"].values():
-            output["surrogates"]["file"]
-        list(content["inputs"])
-    except InputError:
-        raise
-    except (ValueError, LookupError, TypeError, AttributeError):
-        raise InputError(f"{file} is damaged. Run the study again to rewrite it; no run is repeated.") from None
-    return content
+            "chosen": model.chosen_,
+            "weights": model.weights_,
+            **common,
+            "q2_interval": model.q2_interval_,
+            "noise_share": model.noise_share_,
+            "suspect_runs": model.trained_.suspect_labels,
+            "runs": len(model.trained_.runs),
+            "scores": scores,
+            "answers": self.answers.get(name, {}),
+        }

@@ -1,5 +1,6 @@
 """What an analysis must provide to be part of a study."""
 
+from collections.abc import Mapping
 from typing import ClassVar, Literal
 
 from ...core.errors import require, require_choice
@@ -7,29 +8,50 @@ from ...core.results import Result
 from ..context import Context
 from ..file.schema import Section
 from ..file.study import Study
+from ..results.presentation import Presentation
 
-On = Literal["surrogate", "simulator"]
+On = Literal["surrogate", "simulator"]  # what an analysis evaluates
 
 
 class Stage(Section):
-    """Its fields are the keys of its section. ``output`` limits it to one output."""
+    """An analysis as a section of a study file. Its fields are the section's keys.
+
+    A subclass sets ``label``, writes ``run``, and is listed in ``registry.STAGES``. Its results are then in the
+    summary, in results.json and in the report. The key ``output`` limits it to one output.
+
+    Attributes
+    ----------
+    label : str
+        Its name in messages, as in "The Wilks bound of y could not be computed".
+    many : bool
+        Whether the section may be repeated, written [[section]]. Its results then form a list.
+    by_default : bool
+        Whether it is made even if the study file has no such section.
+    takes_curves : bool
+        Whether it can analyse an output that is a curve or a field.
+    presentation : mapping
+        How its results are titled and summarised, by their keys. A key that is left out has the defaults.
+    """
 
     output: str | None = None
 
-    many: ClassVar[bool] = False  # written [[section]], and its results form a list
+    label: ClassVar[str]
+    many: ClassVar[bool] = False
     by_default: ClassVar[bool] = False
     takes_curves: ClassVar[bool] = False
-    label: ClassVar[str]
+    presentation: ClassVar[Mapping[str, Presentation]] = {}
 
     def outputs(self, study: Study) -> list[str]:
-        if self.output is not None:
-            require_choice("output", self.output, study.outputs.names)
-            refused = study.outputs.is_curve(self.output) and not self.takes_curves
-            require(
-                not refused, f'this needs one number. Derive one, as in {{ curve = "{self.output}", reduce = "max" }}.'
-            )
-        every = [name for name in study.outputs.names if self.takes_curves or not study.outputs.is_curve(name)]
-        return every if self.output is None else [self.output]
+        """Return the names of the outputs to analyse: the one that the section names, or else all that it can take."""
+        possible = [name for name in study.outputs.names if self.takes_curves or not study.outputs.is_curve(name)]
+        if self.output is None:
+            return possible
+        require_choice("output", self.output, study.outputs.names)
+        require(
+            self.output in possible,
+            f'this needs one number. Derive one, as in {{ curve = "{self.output}", reduce = "max" }}.',
+        )
+        return [self.output]
 
     def check(self, study: Study) -> None:
         """Refuse bad settings before any run is made."""
@@ -40,21 +62,24 @@ class Stage(Section):
         return False
 
     def most_runs(self, study: Study) -> int:
-        """The most simulator runs that it will make. If any, it is made before the surrogates are fitted."""
+        """Return the most simulator runs that it will make. If any, it is made before the surrogates are fitted."""
         return 0
 
     def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
-        """The same results under the priors, where they cost no run."""
+        """Return what ``run`` would give under the priors, as far as that costs no run."""
         return {}
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
-        """Results by their key in results.json."""
+        """Analyse one output, and return the results by their keys in results.json."""
         raise NotImplementedError
 
 
 def require_simulator(study: Study, on: str = "simulator") -> None:
-    require(on != "simulator" or study.can_run, "this needs new runs of the simulator, and the study only has a table.")
+    """Refuse an analysis ``on`` the simulator in a study that cannot make runs."""
+    if on == "simulator":
+        require(study.can_run, "this needs new runs of the simulator, and the study only has a table.")
 
 
 def is_paid(stage: Stage, study: Study, on: str) -> bool:
+    """Whether each point costs a run. It does not on a surrogate, or if the outputs are formulas of the inputs."""
     return on == "simulator" and not all(map(study.is_free, stage.outputs(study)))

@@ -20,6 +20,7 @@ from ...core.results import Result
 from ..context import Context, Source
 from ..file.schema import Count, Fraction
 from ..file.study import Study
+from ..results.presentation import WHAT_IT_DOES, Presentation
 from .base import On, Stage, is_paid, require_simulator
 
 _STATISTICS: dict[str, Callable[..., Any]] = {
@@ -58,6 +59,7 @@ class TaylorStage(Stage):
     on: On | None = None
 
     label = "Taylor expansion"
+    presentation = {"taylor": Presentation(title="Uncertainty budget", question=WHAT_IT_DOES)}
 
     def _on(self, study: Study) -> str:
         return self.on or ("simulator" if study.can_run else "surrogate")
@@ -95,6 +97,7 @@ class WilksStage(Stage):
     runs: Annotated[int, Field(ge=1, le=10**7)] | None = None
 
     many, label = True, "Wilks bound"
+    presentation = {"wilks": Presentation(title="Wilks bound", question=WHAT_IT_DOES)}
 
     def check(self, study: Study) -> None:
         require(study.can_run, "Wilks needs independent runs of the simulator; a table or a surrogate will not do.")
@@ -151,6 +154,7 @@ class QuantileStage(_SampleStage):
     probability: Fraction
 
     label = "quantile interval"
+    presentation = {"quantile_intervals": Presentation(question=WHAT_IT_DOES)}
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         return {
@@ -167,6 +171,7 @@ class ExtremeStage(_SampleStage):
     block: Count | None = None
 
     label = "extreme quantile"
+    presentation = {"extreme_quantiles": Presentation(question=WHAT_IT_DOES)}
 
     def check(self, study: Study) -> None:
         super().check(study)
@@ -182,6 +187,7 @@ class BootstrapStage(_SampleStage):
     statistic: str = "mean"
 
     label = "bootstrap"
+    presentation = {"bootstrap": Presentation(on_first_screen=False)}
 
     def check(self, study: Study) -> None:
         super().check(study)

@@ -16,6 +16,7 @@ from ...tables.reading import open_table
 from ..context import Context
 from ..file.schema import Positive, TableSection
 from ..file.study import Study
+from ..results.presentation import Presentation
 from .base import On, Stage, is_paid
 
 
@@ -32,6 +33,7 @@ class DataOrRunsStage(Stage, TableSection):
     on: On = "surrogate"
 
     label = "data or runs"
+    presentation = {"data_or_runs": Presentation(title="More data or more runs?", on_first_screen=False)}
 
     def _table(self, study: Study) -> Array:
         sources, names = study.learnt.sources, study.inputs.varying.names
@@ -60,6 +62,7 @@ class DataOrRunsStage(Stage, TableSection):
 
 class DataUncertaintyStage(Stage):
     by_default, label = True, "uncertainty of the laws"
+    presentation = {"data_uncertainty": Presentation(title="What scarce measurements add", in_summary=False)}
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
         study, found = context.study, context.results[output]

@@ -18,6 +18,7 @@ from ...core.results import Result
 from ..context import Context
 from ..file.schema import Fraction
 from ..file.study import Study
+from ..results.presentation import WHAT_DRIVES_IT, WHAT_IT_DOES, Presentation
 from .base import On, Stage, is_paid, require_simulator
 
 Points = Annotated[int, Field(ge=32, le=10**10)]
@@ -31,6 +32,20 @@ class PropagationStage(Stage):
     on: On = "surrogate"
 
     by_default, takes_curves, label = True, True, "propagation"
+    presentation = {
+        "propagation": Presentation(
+            title="Distribution",
+            question=WHAT_IT_DOES,
+            captions={
+                "density": "Probability density",
+                "cdf": "Cumulative distribution",
+                "convergence": "Convergence",
+                "fan": "Mean and quantiles, over some runs",
+                "deviation": "Standard deviation, with its interval",
+                "going": "Share of the runs still going",
+            },
+        )
+    }
 
     def check(self, study: Study) -> None:
         require_simulator(study, self.on)
@@ -74,6 +89,13 @@ class SensitivityStage(Stage):
     on: On = "surrogate"
 
     by_default, takes_curves, label = True, True, "sensitivity"
+    presentation = {
+        "sobol": Presentation(
+            title="Sobol' indices", question=WHAT_DRIVES_IT, captions={"along": "First-order indices along the curve"}
+        ),
+        "shapley": Presentation(title="Shapley effects", question=WHAT_DRIVES_IT),
+        "main_effects": Presentation(in_summary=False),
+    }
 
     def check(self, study: Study) -> None:
         check_groups(self.groups, study.inputs)
@@ -115,6 +137,11 @@ class RegressionStage(Stage):
     on: Literal["design", "surrogate"] = "design"
 
     label = "regression"
+    presentation = {
+        "regression": Presentation(
+            title="Screening", question=WHAT_DRIVES_IT, captions={"frequency": "Stability selection"}
+        )
+    }
 
     def check(self, study: Study) -> None:
         require(

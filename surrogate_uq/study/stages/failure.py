@@ -25,6 +25,7 @@ from ...surrogates.common.trained import NOTABLE_SHARE
 from ..context import Context, Source
 from ..file.schema import Count, Section, parse
 from ..file.study import Study
+from ..results.presentation import HOW_LIKELY_FAILURE_IS, WHAT_IT_DOES, Presentation
 from ..steps import fitted_surrogate
 from .base import Stage, require_simulator
 from .data import DataUncertaintyStage
@@ -55,6 +56,20 @@ class FailureStage(Stage):
     proposal: dict[str, Any] | None = None
 
     many, takes_curves, label = True, True, "failure"
+    presentation = {
+        "failures": Presentation(
+            title="Failure probability",
+            question=HOW_LIKELY_FAILURE_IS,
+            captions={
+                "convergence": "Convergence",
+                "importance": "What drives failure",
+                "threshold": "Other thresholds, from the surrogate",
+                "tolerances": "Which tolerance to tighten, from the surrogate",
+                "runs": "Runs around the limit state",
+                "epsilon": "Variance against the defence ε",
+            },
+        )
+    }
 
     def _options(self, study: Study) -> dict[str, Any]:
         options = self.model_dump(
@@ -270,6 +285,7 @@ class ExpectationStage(Stage):
     epsilon: NotNegative | None = None
 
     label = "expectation"
+    presentation = {"expectation": Presentation(question=WHAT_IT_DOES)}
 
     def check(self, study: Study) -> None:
         require_simulator(study)

@@ -1,5 +1,7 @@
 """The registry of analyses, by section name, in the order of the report. Those that buy runs are made first."""
 
+from ..results.fidelity import FIDELITY_PRESENTATION
+from ..results.presentation import Presentation
 from .base import Stage
 from .classical import BootstrapStage, ExtremeStage, QuantileStage, TaylorStage, WilksStage
 from .data import DataOrRunsStage, DataUncertaintyStage
@@ -20,3 +22,11 @@ STAGES: dict[str, type[Stage]] = {
     "data_or_runs": DataOrRunsStage,
     "data_uncertainty": DataUncertaintyStage,
 }
+
+
+def presentation_of(key: str) -> Presentation:
+    """Return how the result with this key in results.json is shown: as its stage says, or else by the defaults."""
+    stated = {"fidelity": FIDELITY_PRESENTATION}  # the one result of an output that no stage makes
+    for stage in STAGES.values():
+        stated.update(stage.presentation)
+    return stated.get(key, Presentation()).with_defaults(key)
