@@ -1,1 +1,1 @@
-"""How a run is made and read: formulas, Python functions, commands, templates and readers."""
+"""How a run is made: by a formula, a Python function, or an external command with its templates."""

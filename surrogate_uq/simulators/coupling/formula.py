@@ -1,12 +1,15 @@
-"""Arithmetic formulas, parsed and checked, then run on NumPy arrays. Nothing is ever passed to ``eval``."""
+"""Arithmetic formulas, parsed and checked, then run on NumPy arrays. Nothing is ever passed to ``eval``.
+
+A formula is cut into tokens, Python's parser arranges them in a tree, and the tree becomes a list of instructions in
+postfix order, which a stack runs.
+"""
 
 import ast
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
-from itertools import accumulate
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,16 +17,21 @@ from scipy import special
 from ...core.errors import InputError, require, require_choice
 from ...inputs.columns import NO_LEVELS, Levels
 
-LONGEST, DEEPEST = 10_000, 50
+LONGEST = 10_000  # characters
+DEEPEST = 50  # nested brackets
 _CONSTANTS = {"pi": np.pi, "e": np.e}
+_QUOTES = "\"'"
 _TOKEN = re.compile(
-    r"""(?:"[^"]*"|'[^']*')|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[^\W\d]\w*|\*\*|[<>=!]=|\S"""
+    r"""(?:"[^"]*"|'[^']*')"""  # a label in quotes
+    r"|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"  # a number
+    r"|[^\W\d]\w*"  # a name
+    r"|\*\*|[<>=!]=|\S"  # a symbol
 )
 _SYMBOLS = {"+", "-", "*", "/", "%", "**", "^", "(", ")", ",", "<", ">", "<=", ">=", "==", "!="}
 
 
 def _comparison(test: Any) -> Callable[..., Any]:
-    """1 or 0, but NaN stays NaN: a failed computation must not become a number."""
+    """Wrap a comparison so that it gives 1 or 0, but NaN for NaN: a failed computation must not become a number."""
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
@@ -32,7 +40,7 @@ _FROM_NUMPY = (
     "radians", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "arcsin",
     "arccos", "arctan",
 )  # fmt: skip
-# Name -> the function and its number of arguments (None: two or more).
+# For each name, the function and its number of arguments. None stands for two or more.
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     **{name: (getattr(np, name), 1) for name in _FROM_NUMPY},
     **{name: (getattr(special, name), 1) for name in ("erf", "erfc", "gamma")},
@@ -42,6 +50,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "max": (lambda *values: reduce(np.maximum, values), None),
     "where": (lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)), 3),
 }
+# By the name of the operator's class in ``ast``.
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "Add": np.add, "Sub": np.subtract, "Mult": np.multiply, "Div": np.divide, "Mod": np.mod, "Pow": np.power,
     "USub": np.negative, "UAdd": np.positive,
@@ -50,42 +59,97 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 
 
+class _LevelTest(NamedTuple):
+    """The comparison of a category with one of its labels, as in ``metal == "steel"``."""
+
+    name: str
+    label: str
+    equal: bool  # true for ==, false for !=
+
+    def evaluate(self, values: Mapping[str, Any]) -> Any:
+        """Return 1 where the test holds, and 0 elsewhere."""
+        has_label = np.asarray(values[self.name]) == self.label
+        return 1.0 * (has_label == self.equal)
+
+
+class _Instruction(NamedTuple):
+    """One step of a formula. It takes ``arity`` values off the stack, and puts one on it."""
+
+    kind: Literal["number", "variable", "level", "operator", "function"]
+    value: Any  # the number; the ``_LevelTest``; or the name of the variable, operator or function
+    arity: int = 0
+
+
 class Formula:
-    """``names`` are the variables that it may use; ``used`` are those that it does."""
+    """A checked formula, which is called with its variables' values by name.
+
+    ``names`` are the variables that it may use, and ``levels`` the labels of those that are categories. The attribute
+    ``used`` holds the variables that it does use.
+    """
 
     def __init__(self, text: str, names: Iterable[str], levels: Levels = NO_LEVELS) -> None:
         require(
             len(text) <= LONGEST,
             f"the formula has {len(text)} characters; the limit is {LONGEST}. Split it into outputs.",
         )
-        self.text, self._names = text, list(names)
-        self._levels = {name: ours for name, ours in levels.items() if isinstance(ours[0], str)}
+        self.text = text
+        self._names = list(names)
+        # A category whose levels are numbers is used as a number.
+        self._levels = {name: labels for name, labels in levels.items() if isinstance(labels[0], str)}
         self._tokens: list[str] = _TOKEN.findall(text)
-        depth = max(accumulate((token == "(") - (token == ")") for token in self._tokens), default=0)
+        depth = _bracket_depth(self._tokens)
         require(depth <= DEEPEST, f"the formula nests {depth} brackets; the limit is {DEEPEST}. Split it into outputs.")
         self._program = self._postfix(self._tree())
-        self.used = {value for kind, value, _ in self._program if kind == "variable"}
-        self.used |= {value[0] for kind, value, _ in self._program if kind == "level"}
+        self.used = {step.value for step in self._program if step.kind == "variable"}
+        self.used |= {step.value.name for step in self._program if step.kind == "level"}
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        """Return the formula's value for numbers or arrays. It is NaN or infinite where the arithmetic fails."""
+        stack: list[Any] = []
+        with np.errstate(all="ignore"):
+            for kind, value, arity in self._program:
+                if kind == "variable":
+                    stack.append(np.asarray(values[value], dtype=float))
+                elif kind == "number":
+                    stack.append(np.asarray(value, dtype=float))
+                elif kind == "level":
+                    stack.append(value.evaluate(values))
+                elif kind == "operator":
+                    stack[-arity:] = [_OPERATORS[value](*stack[-arity:])]
+                else:
+                    function, _ = _FUNCTIONS[value]
+                    stack[-arity:] = [function(*stack[-arity:])]
+        return stack[0]
 
     @property
     def extreme_of(self) -> tuple[str, list[str]] | None:
-        """Its function, "max" or "min", and the variables, if it is just that."""
-        *arguments, (kind, function, _) = self._program
-        if (
-            kind == "function"
-            and function in ("max", "min", "maximum", "minimum")
-            and all(step[0] == "variable" for step in arguments)
-        ):
-            return function[:3], [step[1] for step in arguments]
-        return None
+        """The pair ("max", ["a", "b"]) for a formula that is just max(a, b), and likewise for min. Otherwise None."""
+        *arguments, last = self._program
+        if last.kind != "function" or last.value not in ("max", "min", "maximum", "minimum"):
+            return None
+        if any(step.kind != "variable" for step in arguments):
+            return None
+        return last.value.removesuffix("imum"), [step.value for step in arguments]
+
+    @property
+    def _quoted(self) -> str:
+        """The formula as a message shows it."""
+        if len(self.text) > 80:
+            return repr(self.text[:77] + "...")
+        return repr(self.text)
 
     def _tree(self) -> ast.AST:
-        """Python's parser gives the structure. It sees placeholders, so that an input may be called lambda."""
+        """Return the formula's structure, from Python's parser.
+
+        The parser sees token k as the name ``tk`` unless it is a symbol, so that an input may be called lambda.
+        """
         source = []
         for k, token in enumerate(self._tokens):
-            operand = token[-1].isalnum() or token[-1] == "_" or len(token) > 1 and token[-1] in ".\"'"
-            require(operand or token in _SYMBOLS, f"'{token}' has no meaning in the formula {self._quoted}.")
-            source.append(f"t{k}" if operand else "**" if token == "^" else token)
+            if _is_operand(token):
+                source.append(f"t{k}")
+            else:
+                require(token in _SYMBOLS, f"'{token}' has no meaning in the formula {self._quoted}.")
+                source.append(token.replace("^", "**"))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -97,68 +161,105 @@ class Formula:
         except (RecursionError, MemoryError):
             raise InputError("the formula chains too many operations. Split it into outputs.") from None
 
-    @property
-    def _quoted(self) -> str:
-        return repr(self.text if len(self.text) <= 80 else self.text[:77] + "...")
+    def _token_of(self, node: ast.Name) -> str:
+        """Return the token that a name in the tree stands for."""
+        return self._tokens[int(node.id.removeprefix("t"))]
 
-    def _postfix(self, root: ast.AST) -> list[tuple[str, Any, int]]:
-        program, pending = [], [root]
+    def _postfix(self, root: ast.AST) -> list[_Instruction]:
+        """Return the tree's instructions, each after its operands'. A long sum would be too deep for recursion."""
+        program = []
+        pending = [root]
         while pending:
-            step, children = self._step(pending.pop())
-            program.append((*step, len(children)))
-            pending.extend(children)
+            instruction, operands = self._translate(pending.pop())
+            program.append(instruction)
+            pending.extend(operands)
         return program[::-1]
 
-    def _step(self, node: ast.AST) -> tuple[tuple[str, Any], list[Any]]:
+    def _translate(self, node: ast.AST) -> tuple[_Instruction, Sequence[ast.AST]]:
+        """Return the instruction for one node of the tree, and the nodes that give its operands."""
         if isinstance(node, ast.Name):
-            token = self._tokens[int(node.id[1:])]
-            if token[0] in "0123456789.":
-                require(np.isfinite(float(token)), f"the number {token[:30]} is too large.")
-                return ("number", float(token)), []
-            require(token[0] not in "\"'", f"the text {token} can only be compared with a category, by == or !=.")
-            require_choice("name", token, [*self._names, *_CONSTANTS])
-            if token in self._levels:
-                raise InputError(
-                    f"{token} is a category, not a number. Test it, as in where({token} == "
-                    f'"{self._levels[token][0]}", 1, 2).'
-                )
-            return (("variable", token) if token in self._names else ("number", _CONSTANTS[token])), []
+            return self._operand(self._token_of(node)), []
         if isinstance(node, ast.BinOp):
-            return ("operator", type(node.op).__name__), [node.left, node.right]
+            return _Instruction("operator", type(node.op).__name__, 2), [node.left, node.right]
         if isinstance(node, ast.UnaryOp):
-            return ("operator", type(node.op).__name__), [node.operand]
+            return _Instruction("operator", type(node.op).__name__, 1), [node.operand]
         if isinstance(node, ast.Compare):
             require(len(node.ops) == 1, "write a < x < b as (a < x) * (x < b).")
-            name, label = (
-                self._tokens[int(n.id[1:])] if isinstance(n, ast.Name) else "?"
-                for n in (node.left, node.comparators[0])
-            )
-            name, label = (label, name) if label in self._levels else (name, label)
-            if name in self._levels and label[0] in "\"'" and isinstance(node.ops[0], ast.Eq | ast.NotEq):
-                require_choice("level", label[1:-1], list(map(str, self._levels[name])))
-                return ("level", (name, label[1:-1], isinstance(node.ops[0], ast.Eq))), []
-            return ("operator", type(node.ops[0]).__name__), [node.left, *node.comparators]
+            test = self._level_test(node)
+            if test is not None:
+                return _Instruction("level", test), []
+            return _Instruction("operator", type(node.ops[0]).__name__, 2), [node.left, *node.comparators]
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
-            name = self._tokens[int(node.func.id[1:])]
-            require_choice("function", name, _FUNCTIONS)
-            count = _FUNCTIONS[name][1]
-            right = len(node.args) == count if count else len(node.args) >= 2
-            require(right, f"{name} takes {count or 'two or more'} argument(s); it was given {len(node.args)}.")
-            return ("function", name), node.args
+            return _function_call(self._token_of(node.func), len(node.args)), node.args
         raise InputError(
             f"cannot read the formula {self._quoted}. Use a point for decimals, and write products with *."
         )
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
-        """The value, NaN or infinite where the arithmetic fails."""
-        stack: list[Any] = []
-        with np.errstate(all="ignore"):
-            for kind, value, count in self._program:
-                if count:
-                    function = _OPERATORS[value] if kind == "operator" else _FUNCTIONS[value][0]
-                    stack[-count:] = [function(*stack[-count:])]
-                elif kind == "level":
-                    stack.append(1.0 * ((np.asarray(values[value[0]]) == value[1]) == value[2]))
-                else:
-                    stack.append(np.asarray(values[value] if kind == "variable" else value, dtype=float))
-        return stack[0]
+    def _operand(self, token: str) -> _Instruction:
+        """Return the instruction for a number, a variable or a constant. A variable hides a constant of its name."""
+        if token[0] in "0123456789.":
+            require(np.isfinite(float(token)), f"the number {token[:30]} is too large.")
+            return _Instruction("number", float(token))
+        require(token[0] not in _QUOTES, f"the text {token} can only be compared with a category, by == or !=.")
+        require_choice("name", token, [*self._names, *_CONSTANTS])
+        if token in self._levels:
+            raise InputError(
+                f'{token} is a category, not a number. Test it, as in where({token} == "{self._levels[token][0]}", 1, '
+                "2)."
+            )
+        if token in self._names:
+            return _Instruction("variable", token)
+        return _Instruction("number", _CONSTANTS[token])
+
+    def _level_test(self, node: ast.Compare) -> _LevelTest | None:
+        """Return a comparison as the test of a category against a label, in either order. None if it is not one."""
+        left = node.left
+        right = node.comparators[0]
+        operator = node.ops[0]
+        if not (
+            isinstance(left, ast.Name) and isinstance(right, ast.Name) and isinstance(operator, ast.Eq | ast.NotEq)
+        ):
+            return None
+        if self._token_of(right) in self._levels:
+            name = self._token_of(right)
+            quoted = self._token_of(left)
+        else:
+            name = self._token_of(left)
+            quoted = self._token_of(right)
+        if name not in self._levels or quoted[0] not in _QUOTES:
+            return None
+        label = quoted[1:-1]
+        require_choice("level", label, map(str, self._levels[name]))
+        return _LevelTest(name, label, equal=isinstance(operator, ast.Eq))
+
+
+def _bracket_depth(tokens: Iterable[str]) -> int:
+    """Return the most brackets that are open at once."""
+    depth = 0
+    deepest = 0
+    for token in tokens:
+        if token == "(":
+            depth += 1
+        elif token == ")":
+            depth -= 1
+        deepest = max(deepest, depth)
+    return deepest
+
+
+def _is_operand(token: str) -> bool:
+    """Return whether a token is a name, a number or a quoted label, and not a symbol."""
+    last = token[-1]
+    if last.isalnum() or last == "_":
+        return True
+    return len(token) > 1 and (last == "." or last in _QUOTES)  # as in 2. or "steel"
+
+
+def _function_call(name: str, given: int) -> _Instruction:
+    """Return the instruction that calls a function with ``given`` arguments, if it takes that many."""
+    require_choice("function", name, _FUNCTIONS)
+    _, arity = _FUNCTIONS[name]
+    if arity is None:
+        require(given >= 2, f"{name} takes two or more argument(s); it was given {given}.")
+    else:
+        require(given == arity, f"{name} takes {arity} argument(s); it was given {given}.")
+    return _Instruction("function", name, given)
