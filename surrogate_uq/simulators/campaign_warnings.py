@@ -14,7 +14,8 @@ from ..core.results import percent
 from ..tables.units import same_unit
 from .campaign import Campaign
 from .coupling.command import ExternalCode
-from .curves.curve import Curve, Grid
+from .curves.curve import Curve
+from .curves.grid import Grid
 from .meshes.reference import FieldGrid
 from .outcome import RunFailure
 from .outputs.definitions import Outputs

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..core.numeric import Array
 from ..inputs.columns import Columns
-from .curves.curve import Curve, Grid, continued, require_within, values_at
+from .curves.curve import Curve, continued, require_within, values_at
+from .curves.grid import Grid
 from .outputs.definitions import Outputs
 
 _BEYOND = 1e-9  # of a threshold: more than rounding, and less than any digit that a solver prints

@@ -1,7 +1,7 @@
 """Fitting a surrogate to a table of runs, so that its warnings name the runs as the user knows them."""
 
 from ..inputs.columns import Columns
-from ..simulators.curves.curve import Grid
+from ..simulators.curves.grid import Grid
 from ..simulators.run_table import RunTable
 from ..surrogates.common.runs import Runs
 from ..surrogates.field.estimator import FieldSurrogate

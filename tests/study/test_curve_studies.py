@@ -26,7 +26,8 @@ from support import (
 )
 
 import surrogate_uq as uq
-from surrogate_uq.simulators.curves.curve import Curve, Grid
+from surrogate_uq.simulators.curves.curve import Curve
+from surrogate_uq.simulators.curves.grid import Grid
 
 # v = a t + b, on steps of its own, with a repeated instant. It stops early when b is above 0.9.
 HISTORY = """awk -v a=$1 -v b=$2 'BEGIN { n = 5 + int(20 * b); end = b > 0.9 ? 1 : 2; print "t,v"; print 0 "," b

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...core.numeric import Array
-from ..curves.curve import Curve, Grid
+from ..curves.curve import Curve
+from ..curves.grid import Grid
 from .mesh import Mesh
 from .transfer import interpolated, matching_sites
 
@@ -30,13 +31,13 @@ class FieldGrid(Grid):
 
     @classmethod
     def on(cls, reference: Curve) -> "FieldGrid":
-        return cls(reference.positions, True, reference.key[2], reference=reference)
+        return cls(reference.positions, True, reference.cells_key, reference=reference)
 
     @classmethod
     def among(cls, fields: Sequence[Curve]) -> "FieldGrid":
         """Of the runs with the usual cells, the one whose size is nearest the median."""
-        counts = Counter(curve.key[2] for curve in fields)
-        usual = [curve for curve in fields if counts[curve.key[2]] == max(counts.values())]
+        counts = Counter(curve.cells_key for curve in fields)
+        usual = [curve for curve in fields if counts[curve.cells_key] == max(counts.values())]
         sizes = np.array(
             [[*np.ptp(curve.on.points, axis=0), curve.on.volumes.sum(), len(curve.values)] for curve in usual]
         )
@@ -60,7 +61,7 @@ class FieldGrid(Grid):
 
     def _carry(self, curve: Curve) -> tuple[Array, bool]:
         """The values on this mesh, and whether they had to be interpolated."""
-        if curve.key[2:] == self.reference.key[2:]:
+        if curve.is_on_mesh_of(self.reference):
             return curve.values, False
         if curve.key not in self._carried:
             order = matching_sites(curve.on, self.target)

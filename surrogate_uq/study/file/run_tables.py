@@ -14,7 +14,9 @@ from ...core.notes import Note
 from ...core.numeric import Array
 from ...inputs.columns import Columns
 from ...inputs.joint import Inputs
-from ...simulators.curves.curve import Curve, Grid, reduced
+from ...simulators.curves.curve import Curve
+from ...simulators.curves.grid import Grid
+from ...simulators.curves.reductions import reduced
 from ...simulators.outcome import SEED
 from ...simulators.outputs.definitions import Outputs
 from ...simulators.run_table import RunTable

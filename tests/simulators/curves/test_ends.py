@@ -8,7 +8,8 @@ from scipy import integrate, stats
 from support import QUICK, ROOT, TWO_INPUTS, calls, edit, holds, rows, shell_study, uniforms, warns, write
 
 import surrogate_uq as uq
-from surrogate_uq.simulators.curves.curve import Curve, Grid
+from surrogate_uq.simulators.curves.curve import Curve
+from surrogate_uq.simulators.curves.grid import Grid
 from surrogate_uq.simulators.curves.ends import find_ends
 
 pytestmark = pytest.mark.usefixtures("no_report")

@@ -12,7 +12,7 @@ import pytest
 from support import STRESS, read_field as read, uniforms, write
 
 import surrogate_uq as uq
-from surrogate_uq.simulators.curves.curve import reduced
+from surrogate_uq.simulators.curves.reductions import reduced
 from surrogate_uq.simulators.meshes.request import Request
 from surrogate_uq.simulators.store.database import Store
 

@@ -15,7 +15,8 @@ import pyvista as pv
 from support import STRESS, needs, pipeline, read_field as read, uniforms, warns, write
 
 import surrogate_uq as uq
-from surrogate_uq.simulators.curves.curve import Curve, reduced
+from surrogate_uq.simulators.curves.curve import Curve
+from surrogate_uq.simulators.curves.reductions import reduced
 from surrogate_uq.simulators.meshes.mesh import Mesh
 from surrogate_uq.simulators.meshes.reference import FieldGrid
 
