@@ -16,9 +16,9 @@ from ...inputs.columns import NO_LEVELS, Levels
 from ...tables.dates import Calendar
 from ..coupling.formula import Formula
 from ..curves.curve import Curve, up_to
+from ..curves.ends import Ends
 from ..curves.grid import Grid
 from ..curves.reductions import REDUCTIONS, Crossing, Derivation, reduced
-from ..curves.ends import Ends
 from ..outcome import Point, Readings
 from .readers import Reader, as_read
 

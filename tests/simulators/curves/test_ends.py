@@ -9,8 +9,8 @@ from support import QUICK, ROOT, TWO_INPUTS, calls, edit, holds, rows, shell_stu
 
 import surrogate_uq as uq
 from surrogate_uq.simulators.curves.curve import Curve
-from surrogate_uq.simulators.curves.grid import Grid
 from surrogate_uq.simulators.curves.ends import find_ends
+from surrogate_uq.simulators.curves.grid import Grid
 
 pytestmark = pytest.mark.usefixtures("no_report")
 # v falls from 4 at a rate of 0.5 + b, until it reaches 2 or the time is up.
