@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 from ..core.numbers import parse_number
@@ -22,6 +23,7 @@ class Uncomputed(str):
 
 
 def is_missing(cell: Any) -> bool:
+    """Whether a cell is empty, or holds what stands in place of a number, such as NaN or #DIV/0!."""
     return isinstance(cell, str) and not isinstance(cell, Uncomputed) and (not cell or bool(_MISSING.fullmatch(cell)))
 
 
@@ -31,16 +33,18 @@ def is_gap(cell: Any) -> bool:
 
 
 def name_key(name: str) -> str:
+    """A name in the form in which names are compared: without case, outer spaces or variants of a character."""
     return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
 def plain_number(text: str) -> str:
-    """Without the spaces, typographic minus and text guard that spreadsheets put in numbers."""
+    """A number's text without the spaces, typographic minus and text guard that spreadsheets put in numbers."""
     text = unicodedata.normalize("NFKC", _SPACES.sub("", text.strip().removeprefix("'")))
     return text.replace("\u2212", "-").replace("\u2013", "-")
 
 
 def looks_numeric(cell: Any) -> bool:
+    """Whether a cell is a finite number, with either decimal mark and any grouping of its thousands."""
     if not isinstance(cell, str):
         return isinstance(cell, int | float)
     if parse_number(cell) is not None:
@@ -59,5 +63,10 @@ def is_value(cell: Any) -> bool:
 
 
 def row_width(cells: list[Any]) -> int:
-    """Up to the last cell that is not empty."""
+    """The number of cells up to the last one that is not empty."""
     return max((k + 1 for k, cell in enumerate(cells) if cell != ""), default=0)
+
+
+def padded(cells: Sequence[Any], width: int) -> list[Any]:
+    """Exactly ``width`` cells: cut short, or filled up with empty ones."""
+    return [*cells, *[""] * width][:width]

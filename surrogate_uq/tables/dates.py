@@ -51,11 +51,13 @@ class Calendar:
 
     @classmethod
     def parse(cls, text: str) -> "Calendar":
-        """From the form of the CF conventions, such as "days since 2024-01-31"."""
-        unit, since, stamp = text.strip().partition(" since ")
+        """Read the form of the CF conventions, such as "days since 2024-01-31"."""
+        unit, _, stamp = text.strip().partition(" since ")
         seconds = _UNITS.get(unit.lower()) or _UNITS.get(unit.lower().removesuffix("s"))
-        stamp = re.sub(r"\b(\d{1,2}):(\d)(?::(\d)\b)?", _padded_clock, stamp.strip(), count=1) if since else ""
-        origin = read_dates([stamp]).origin if has_day(stamp) else None
+        stamp = re.sub(r"\b(\d{1,2}):(\d)(?::(\d)\b)?", _padded_clock, stamp.strip(), count=1)
+        origin = None
+        if has_day(stamp):
+            origin = read_dates([stamp]).origin
         if seconds is None or origin is None:
             raise InputError(f'write it like "days since 2024-01-31", or with hours, minutes or seconds; got "{text}".')
         return cls(origin, seconds)
@@ -64,13 +66,13 @@ class Calendar:
         return (instants - self.origin) / self.unit
 
     def written(self, position: float) -> str:
-        """In ISO 8601, to the second, and without the time at midnight."""
+        """The date of a position in ISO 8601, to the second, and without the time at midnight."""
         moment = _EPOCH + timedelta(seconds=round(self.origin + position * self.unit))
         return moment.isoformat(" ").removesuffix(":00").removesuffix(" 00:00")
 
 
 def _padded_clock(clock: re.Match[str]) -> str:
-    """NetCDF files often write 0:0:0."""
+    """A clock time with two digits in each part. NetCDF files often write 0:0:0."""
     if clock.string[clock.end() : clock.end() + 1].isdecimal():
         return clock[0]
     return ":".join(part.zfill(2) for part in clock.groups() if part)
@@ -86,22 +88,30 @@ class Positions:
 
 
 def looks_like_date(cell: object) -> bool:
-    """A day, a clock time, or both."""
-    stamp = _STAMP.fullmatch(cell) if isinstance(cell, str) else None
+    """Whether a cell is a day, a clock time, or both."""
+    stamp = _stamp_in(cell)
     return stamp is not None and bool(stamp["day"] or stamp["hours"])
 
 
 def is_clock(cell: object) -> bool:
+    """Whether a cell is a clock time with no day."""
     return looks_like_date(cell) and not has_day(cell)
 
 
 def has_day(cell: object) -> bool:
-    stamp = _STAMP.fullmatch(cell) if isinstance(cell, str) else None
+    """Whether a cell is a day, with or without a clock time."""
+    stamp = _stamp_in(cell)
     return stamp is not None and stamp["day"] is not None
 
 
+def _stamp_in(cell: object) -> re.Match[str] | None:
+    if not isinstance(cell, str):
+        return None
+    return _STAMP.fullmatch(cell)
+
+
 def read_dates(cells: Sequence[str]) -> Positions:
-    """Clock times with no day are taken as they are: 1:30 is 5400.
+    """A column of dates as seconds since the first. Clock times with no day are taken as they are: 1:30 is 5400.
 
     Whether the day or the month comes first is settled by the column as a whole, or else refused.
     """
@@ -127,16 +137,21 @@ def read_dates(cells: Sequence[str]) -> Positions:
 
 
 def _only_plausible(readings: list[Array], cells: Sequence[str]) -> Positions:
-    """Time runs forward, and a step of an hour or a day is not followed by one of a month."""
+    """The positions on which the plausible ``readings`` agree, each being the instants under one order of the parts.
+
+    Time runs forward, and a step of an hour or a day is not followed by one of a month.
+    """
     readings = [instants for instants in readings if np.all(np.diff(instants) >= 0)] or readings
     steps = [np.diff(np.unique(instants)) for instants in readings]
     if len(steps[0]) > 1:
         readings = [instants for instants, own in zip(readings, steps) if np.ptp(own) == 0] or readings
     first = readings[0]
-    if not all(np.array_equal(instants - instants[0], first - first[0]) for instants in readings):
+    elapsed = first - first[0]
+    if not all(np.array_equal(instants - instants[0], elapsed) for instants in readings):
         raise ambiguous_dates(cells[0], cells[-1])
-    agreed = all(instants[0] == first[0] for instants in readings)
-    return Positions(first - first[0], True, float(first[0]) if agreed else None)
+    if any(instants[0] != first[0] for instants in readings):
+        return Positions(elapsed, dated=True)
+    return Positions(elapsed, dated=True, origin=float(first[0]))
 
 
 def ambiguous_dates(first: object, last: object) -> InputError:
@@ -147,11 +162,14 @@ def ambiguous_dates(first: object, last: object) -> InputError:
 
 
 def _seconds_of_day(stamp: re.Match[str]) -> float:
+    """The clock time in seconds since midnight, less its zone's offset from UTC."""
     if stamp["hours"] is None:
         return 0.0
     hours = int(stamp["hours"])
     if stamp["half"]:
-        hours = hours % 12 + 12 * (stamp["half"].lower() == "pm")
+        hours %= 12
+        if stamp["half"].lower() == "pm":
+            hours += 12
     seconds = 3600 * hours + 60 * int(stamp["minutes"]) + float((stamp["seconds"] or "0").replace(",", "."))
     if stamp["sign"]:
         offset = 3600 * int(stamp["zone_hours"]) + 60 * int(stamp["zone_minutes"] or 0)
@@ -160,6 +178,7 @@ def _seconds_of_day(stamp: re.Match[str]) -> float:
 
 
 def _month(text: str) -> int:
+    """A month's number from 1, given as a number or by name."""
     if text.isdecimal():
         return int(text)
     plain = unicodedata.normalize("NFKD", text.lower()).encode("ascii", "ignore").decode()
@@ -167,7 +186,7 @@ def _month(text: str) -> int:
 
 
 def _day_numbers(days: list[list[str]], order: str) -> Array | None:
-    """Since 1970. None if some day does not exist when read in this order."""
+    """Days since 1970, when each day's parts are in this ``order``, such as "dmy". None if one does not then exist."""
     fields = [dict(zip(order, parts)) for parts in days]
     has_leap_day = any((day.get("m", "").lstrip("0"), day.get("d")) == ("2", "29") for day in fields)
     year = 2000 if has_leap_day else 2001  # for dates that give none
@@ -178,13 +197,16 @@ def _day_numbers(days: list[list[str]], order: str) -> Array | None:
             previous_month = month
             month = _month(day["m"])
             if "y" not in day:
-                year += (previous_month, month) == (12, 1)
+                if previous_month == 12 and month == 1:
+                    year += 1
             elif len(day["y"]) == 4:
                 year = int(day["y"])
             elif order.startswith("y"):
                 return None  # a year comes first only in full
+            elif int(day["y"]) >= _FIRST_OF_LAST_CENTURY:
+                year = 1900 + int(day["y"])
             else:
-                year = int(day["y"]) + (1900 if int(day["y"]) >= _FIRST_OF_LAST_CENTURY else 2000)
+                year = 2000 + int(day["y"])
             numbers.append((date(year, month, int(day.get("d", 1))) - _EPOCH.date()).days)
     except (ValueError, KeyError):
         return None
@@ -192,7 +214,7 @@ def _day_numbers(days: list[list[str]], order: str) -> Array | None:
 
 
 def compact_dates(numbers: Array) -> Positions | None:
-    """From numbers such as 20240131; None unless every one is such a date."""
+    """The dates that numbers such as 20240131 stand for. None unless every one is such a date."""
     try:
         if np.all(numbers % 1 == 0) and np.all((numbers > 1e7) & (numbers < 3e7)):
             return read_dates([datetime.strptime(f"{x:.0f}", "%Y%m%d").date().isoformat() for x in numbers])

@@ -1,4 +1,4 @@
-"""A table's cells as numbers, whatever their decimal mark."""
+"""A table that has been found in a file: its columns by name, and its cells as numbers."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -19,47 +19,28 @@ from ..core.notes import Note
 from ..core.numbers import parse_number
 from ..core.numeric import Array
 from .cells import Row, Uncomputed, is_missing, looks_numeric, name_key, plain_number
+from .curve_titles import columns_of_curve
 from .dates import Positions, has_day, is_clock, looks_like_date, read_dates
+from .decimal_marks import certain_mark, could_be_thousands, half_of_last_digit, mark_in, with_a_point
 from .in_text.headings import Context
 from .total_rows import find_summaries
-from .units import is_title_of, same_unit, split_title, unit_in
+from .units import is_title_of, same_unit, unit_in
 from .writing import guarded
 
 _RECALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it again."
 _COUNTER = re.compile(
     r"(run|eval|sample|case|job|row|sim)([ _]?(id|no|number))?|id|index|no|n°|#|numéro|essai|unnamed: 0"
 )
-_POSITION = r"[-+]?[0-9]*[.,]?[0-9]+\.?(?:[eE][-+]?[0-9]+)?"
-_THOUSANDS = {mark: re.compile(rf"[+-]?[1-9][0-9]{{0,2}}(\{mark}[0-9]{{3}})+") for mark in ",."}
-
-
-def _marks(text: str) -> tuple[str | None, bool]:
-    """The decimal mark that a cell implies, and whether that mark could instead separate thousands."""
-    present = [mark for mark in ",." if mark in text]
-    if len(present) != 1:
-        return (max(present, key=text.rfind) if present else None), False
-    if text.count(present[0]) > 1:
-        return None, False
-    return present[0], bool(_THOUSANDS[present[0]].fullmatch(text))
-
-
-def _certain_mark(cell: Any) -> str | None:
-    if not isinstance(cell, str) or not ("," in cell or "." in cell):
-        return None
-    text = plain_number(cell.lstrip("<>=≤≥"))
-    for grouping, decimal in (".,", ",."):
-        if text.count(grouping) > 1 and _THOUSANDS[grouping].fullmatch(text):
-            return decimal
-    mark, doubtful = _marks(text)
-    return mark if mark and not doubtful and looks_numeric(text) else None
+_SAMPLED_ROWS = 500  # that decide whether a column holds numbers
+_LEAST_SHUFFLED_ROWS = 8  # fewer whole numbers fill 1 to n by chance too often
 
 
 def _are_grades(cells: list[Any]) -> bool:
-    """Labels such as 304, 316 and 316L. A slip in a column of numbers does not recur."""
+    """Whether a column that is mostly numbers holds labels such as 304, 316 and 316L. A slip would not recur."""
     counts = Counter(cells)
     words = [cell for cell in counts if not looks_numeric(cell)]
-    named = all(str(word).isalnum() and not is_missing(word) and counts[word] > 2 for word in words)
-    return bool(words) and named and len(counts) <= len(cells) / 3
+    are_names = all(str(word).isalnum() and not is_missing(word) and counts[word] > 2 for word in words)
+    return bool(words) and are_names and len(counts) <= len(cells) / 3
 
 
 def _label_key(label: object) -> str:
@@ -68,7 +49,7 @@ def _label_key(label: object) -> str:
 
 @lru_cache(maxsize=1024)
 def _spellings(label: str) -> frozenset[str]:
-    """As it is, or guarded against a spreadsheet."""
+    """The ways in which a cell may hold this label: as it is, or with the apostrophe that marks text."""
     return frozenset(map(_label_key, (label, f"'{label}", guarded(label))))
 
 
@@ -86,7 +67,10 @@ PLAIN = Dialect()
 
 @dataclass
 class Table:
-    """Cells are converted only when their column is asked for, so other columns may hold anything."""
+    """Titles and rows of cells. Each row is a pair: its number in the file, and its cells.
+
+    Cells are converted only when their column is asked for, so other columns may hold anything.
+    """
 
     source: str
     header: list[str]
@@ -105,150 +89,150 @@ class Table:
     _curves: dict[str, tuple[list[int], Array]] = field(default_factory=dict)
 
     def find(self, name: str, others: Sequence[str] = ()) -> int | None:
-        """By exact name, then ignoring case, then ignoring a unit, then by part of a title, then by position from 1.
+        """The column that a name means, from 0, or None. The ``others`` are names that keep their own columns.
 
-        ``others`` keep their own columns.
+        It goes by exact name, then ignoring case, then ignoring a unit, then by part of a title. Last, a number is
+        taken as a position from 1.
         """
-        for hits in self._matches(name):
-            hits = [k for k in hits if self.header[k] == name or self.header[k] not in others]
+        for matches in self._matches(name):
+            free = [k for k in matches if self.header[k] == name or self.header[k] not in others]
             require(
-                len(hits) < 2, f"{self.source}: columns {[k + 1 for k in hits]} all match '{name}'. Rename all but one."
+                len(free) < 2, f"{self.source}: columns {[k + 1 for k in free]} all match '{name}'. Rename all but one."
             )
-            if hits:
-                return hits[0]
-        return int(name) - 1 if name.isdecimal() and 1 <= int(name) <= len(self.header) else None
+            if free:
+                return free[0]
+        if name.isdecimal() and 1 <= int(name) <= len(self.header):
+            return int(name) - 1
+        return None
 
     def context_of(self, row: Row) -> Context:
         """What stands above the part of the table that this row is in."""
-        above = [start for start in self.contexts if start <= row[0]]
-        return self.contexts[max(above)] if above else Context("", "")
+        starts_above = [start for start in self.contexts if start <= row[0]]
+        if not starts_above:
+            return Context("", "")
+        return self.contexts[max(starts_above)]
 
     def _matches(self, name: str) -> Iterator[list[int]]:
         """The columns that a name could mean, from the strictest reading to the loosest."""
-        for names in ([[title] for title in self.header], self.aliases):
+        whole_titles = [[title] for title in self.header]
+        for names in (whole_titles, self.aliases):
             yield [k for k, own in enumerate(names) if name in own]
             yield [k for k, own in enumerate(names) if name_key(name) in map(name_key, own)]
-            hits = [k for k, own in enumerate(names) if any(is_title_of(title, name) for title in own)]
+            with_units = {k for k, own in enumerate(names) if any(is_title_of(title, name) for title in own)}
             # "in" is a unit, but beside v(out), v(in) is no better a match for v.
-            rivals = [k for k, title in enumerate(self.header) if name_key(title).startswith(f"{name_key(name)}(")]
-            yield sorted({*hits, *rivals}) if set(hits) & set(rivals) else hits
+            rivals = {k for k, title in enumerate(self.header) if name_key(title).startswith(f"{name_key(name)}(")}
+            if with_units & rivals:
+                with_units |= rivals
+            yield sorted(with_units)
 
     def index(self, name: str, others: Sequence[str] = ()) -> int:
+        """The column that a name means, as in ``find``. A name that means none is refused."""
         found = self.find(name, others)
         if found is None:
-            raise InputError(
-                f"{self.source}: {unknown('column', name, filter(None, self.header))} {self.encoding_note}".strip()
-            )
+            refusal = unknown("column", name, filter(None, self.header))
+            raise InputError(f"{self.source}: {refusal} {self.encoding_note}".strip())
         return found
 
     def columns(self, names: Sequence[str]) -> list[int]:
+        """A different column for each name."""
         columns = [self.index(name, names) for name in names]
         require(len(set(columns)) == len(columns), f"{self.source}: two of {list(names)} match the same column.")
         return columns
 
     def unit(self, name: str, others: Sequence[str] = ()) -> str:
-        """A curve's is the first that one of its columns states."""
-        curve = self.curve_columns(name)[0]
-        for k in curve or [self.index(name, others)]:
-            title = self.header[k].partition("@")[2] if curve else self.header[k]
-            stated = "" if title == name else unit_in(title)
-            if unit := stated or (self.units[k] if self.units else ""):
-                return unit
+        """The unit that the table gives for a column, or "". A curve's is the first that one of its columns states."""
+        of_curve = self.curve_columns(name)[0]
+        for column in of_curve or [self.index(name, others)]:
+            title = self.header[column]
+            if of_curve:
+                title = title.partition("@")[2]
+            if title != name and unit_in(title):
+                return unit_in(title)
+            if self.units and self.units[column]:
+                return self.units[column]
         return ""
 
     def compare_units(self, units: Mapping[str, str]) -> None:
         """Note the columns whose title gives another unit than the study's. Nothing is converted."""
         for name, unit in units.items():
-            written, expected = self.unit(name, list(units)), unit or unit_in(name)
+            written = self.unit(name, list(units))
+            expected = unit or unit_in(name)
             if written and expected and not same_unit(written, expected):
                 self.notes.append(
                     catalogue.UNIT_DIFFERS(source=self.source, name=name, written=written, expected=expected)
                 )
 
+    def _cells(self, column: int) -> list[Any]:
+        return [cells[column] for _, cells in self.rows]
+
     def titles(self) -> list[str]:
         """The titles of the columns that hold any value."""
-        return [
-            t
-            for k, t in enumerate(self.header)
-            if any(c[k] != "" and not isinstance(c[k], Uncomputed) for _, c in self.rows)
-        ]
+        titles = []
+        for column, title in enumerate(self.header):
+            if any(cell != "" and not isinstance(cell, Uncomputed) for cell in self._cells(column)):
+                titles.append(title)
+        return titles
 
     def is_row_number(self, name: str) -> bool:
-        """By its title, or by its values: whole, never repeated, and rising mostly by one or filling 1 to n."""
+        """Whether a column only counts the rows.
+
+        Its title may say so. Otherwise its values are whole, and either rise mostly by one or are 1 to n in any order.
+        """
         if _COUNTER.fullmatch(name_key(name)):
             return True
-        column = self.index(name)
-        counts = np.array([parse_number(str(cells[column])) for _, cells in self.rows], dtype=float)
-        if len(counts) < 3 or not np.all(counts % 1 == 0):
+        values = np.array([parse_number(str(cell)) for cell in self._cells(self.index(name))], dtype=float)
+        if len(values) < 3 or not np.all(values % 1 == 0):
             return False
-        steps = np.diff(counts)
-        rising = np.all(steps > 0) and np.mean(steps == 1) >= 0.5
-        return bool(rising or (len(counts) >= 8 and counts.min() in (0, 1) and np.all(np.diff(np.sort(counts)) == 1)))
+        steps = np.diff(values)
+        rises = np.all(steps > 0) and np.mean(steps == 1) >= 0.5
+        fills_a_range = values.min() in (0, 1) and np.all(np.diff(np.sort(values)) == 1)
+        return bool(rises or (fills_a_range and len(values) >= _LEAST_SHUFFLED_ROWS))
 
     def uncomputed_notes(self, used: Sequence[str]) -> list[Note]:
-        lost = [
-            t
-            for k, t in enumerate(self.header)
-            if t not in used and any(isinstance(c[k], Uncomputed) for _, c in self.rows)
-        ]
-        return [catalogue.UNCOMPUTED_FORMULAS(source=self.source, title=title, cure=_RECALCULATE) for title in lost]
+        """A warning for each column that is not ``used``, and holds formulas with no saved value."""
+        notes = []
+        for column, title in enumerate(self.header):
+            if title not in used and any(isinstance(cell, Uncomputed) for cell in self._cells(column)):
+                notes.append(catalogue.UNCOMPUTED_FORMULAS(source=self.source, title=title, cure=_RECALCULATE))
+        return notes
 
     def numeric_columns(self) -> list[str]:
-        """The named columns in which most cells are numbers."""
-        filled = [[cells[k] for _, cells in self.rows[:500] if cells[k] != ""] for k in range(len(self.header))]
-        return [t for t, cells in zip(self.header, filled) if t and 2 * sum(map(looks_numeric, cells)) > len(cells)]
+        """The titles of the columns in which most of the filled cells are numbers."""
+        titles = []
+        for column, title in enumerate(self.header):
+            filled = [cells[column] for _, cells in self.rows[:_SAMPLED_ROWS] if cells[column] != ""]
+            if title and 2 * sum(map(looks_numeric, filled)) > len(filled):
+                titles.append(title)
+        return titles
 
     def curve_columns(self, name: str) -> tuple[list[int], Array]:
-        """The columns of a curve, titled like v@0.5, v_0.5 or v1, and their positions. None if ``name`` is a column."""
+        """The columns of a curve, titled like v@0.5, and their positions. Both are empty if ``name`` is one column."""
         if name not in self._curves:
-            self._curves[name] = self._curve_columns(name)
+            self._curves[name] = columns_of_curve(name, self.header, self.wanted, self.source)
         return self._curves[name]
 
-    def _curve_columns(self, name: str) -> tuple[list[int], Array]:
-        numbered, places = re.compile(rf"{re.escape(name)}[@_ \[(]?({_POSITION})[\])]?"), dict[int, str]()
-        others = {name_key(other) for other in self.wanted if other != name}
-        for k, title in enumerate(self.header):
-            stem, marked, rest = title.rpartition("@")
-            if marked and name_key(stem) == name_key(name) and (stem == name or stem not in self.wanted):
-                places[k] = split_title(rest)[0].strip()
-            elif (match := numbered.fullmatch(title)) and name_key(title) not in others:
-                places[k] = match[1]
-        own = [
-            title
-            for k, title in enumerate(self.header)
-            if k not in places and (title == name or title not in self.wanted)
-        ]
-        alike = any(is_title_of(title, name) for title in own)
-        positions = {k: parse_number(text.replace(",", ".")) for k, text in places.items()}
-        if len(set(positions.values()) - {None}) < 2 or name in self.header or alike:
-            return [], np.empty(0)
-        found: dict[float, int] = {}
-        for k, position in positions.items():
-            if position is None or position in found:
-                fault = "is not followed by a position" if position is None else "repeats a position"
-                raise InputError(
-                    f"{self.source}: in the title '{self.header[k]}', {name} {fault}. Write it like {name}@0.5."
-                )
-            found[position] = k
-        return [found[position] for position in sorted(found)], np.array(sorted(found))
-
     def text_columns(self) -> dict[str, list[str]]:
-        """The named columns that repeat a few labels, with those labels."""
+        """The titles of the columns that repeat a few labels, each with those labels."""
         numeric = self.numeric_columns()
-        found = {
-            t: sorted({str(cells[k]) for _, cells in self.rows})
-            for k, t in enumerate(self.header)
-            if t and (t not in numeric or _are_grades([cells[k] for _, cells in self.rows]))
-        }
-        return {
-            title: labels for title, labels in found.items() if "" not in labels and len(labels) <= len(self.rows) / 2
-        }
+        labels_of = {}
+        for column, title in enumerate(self.header):
+            cells = self._cells(column)
+            if title and (title not in numeric or _are_grades(cells)):
+                labels_of[title] = sorted(set(map(str, cells)))
+        most = len(self.rows) / 2
+        return {title: labels for title, labels in labels_of.items() if "" not in labels and len(labels) <= most}
 
     def expect_levels(self, levels: Mapping[str, Sequence[Any]], others: Sequence[str] = ()) -> None:
-        self.levels |= {k: ours for name, ours in levels.items() if (k := self.find(name, others)) is not None}
+        """From now on, read the columns of these categories as the indices of their levels."""
+        for name, own in levels.items():
+            column = self.find(name, others)
+            if column is not None:
+                self.levels[column] = own
 
     def _level(self, row: Row, column: int) -> int:
-        cell, levels = row[1][column], self.levels[column]
+        """The index of the level that a cell holds."""
+        cell = row[1][column]
+        levels = self.levels[column]
         key = _label_key(cell)
         for k, label in enumerate(levels):
             if isinstance(label, str) and key in _spellings(label):
@@ -259,12 +243,15 @@ class Table:
         raise InputError(f"{self.place(row, column)}: {refusal} {self.encoding_note}".strip())
 
     def numbers(self, names: Sequence[str]) -> Array:
-        """Shape (rows, names). An empty or unreadable cell is an error."""
+        """The named columns' values, shape (rows, names). An empty or unreadable cell is an error."""
         columns = self.columns(names)
         return np.array([[self.number(row, k) for k in columns] for row in self.rows]).reshape(-1, len(names))
 
     def axis(self, column: int, rows: Sequence[Row]) -> Positions:
-        """Dates become seconds since the table's first; a day and its time may stand apart."""
+        """The positions that a column gives these rows. Dates become seconds since the table's first.
+
+        A day and its time may stand in two columns side by side.
+        """
         first = rows[0][1]
         if looks_numeric(first[column]) or not looks_like_date(first[column]):
             return Positions(np.array([self.number(row, column) for row in rows]))
@@ -274,15 +261,22 @@ class Table:
         elif is_clock(first[column]) and column and has_day(first[column - 1]):
             columns = [column - 1, column]
         origin = next(row for row in self.rows if row[1][column] != "")
+        stamps = [" ".join(str(cells[k]) for k in columns) for _, cells in (origin, *rows)]
         with located(f"{self.source}, column '{self.header[column]}'"):
-            found = read_dates([" ".join(str(cells[k]) for k in columns) for _, cells in (origin, *rows)])
+            found = read_dates(stamps)
         return replace(found, values=found.values[1:])
 
     def without_no_data(self, columns: Sequence[int], stated: Sequence[float] | None) -> None:
-        """Empty the cells of these columns, which hold one quantity, that mark a value as missing; and say so."""
+        """Empty the cells that mark a value as missing, and note it. The ``columns`` all hold one quantity.
+
+        ``stated`` are the user's codes for no data. With None, the usual ones are recognised.
+        """
         places = [(row, k) for row in self.rows for k in columns if row[1][k] != ""]
-        values = np.array([np.nan if self.is_missing(*place) else self.censored(*place)[0] for place in places])
-        gaps = [place for place, is_gap in zip(places, are_no_data(values, stated)) if is_gap]
+        values = np.full(len(places), np.nan)
+        for number, place in enumerate(places):
+            if not self.is_missing(*place):
+                values[number] = self.censored(*place)[0]
+        gaps = list(compress(places, are_no_data(values, stated)))
         if not gaps:
             return
         (number, _), column = gaps[0]
@@ -296,7 +290,7 @@ class Table:
             row[1][k] = ""
 
     def leave_out_summaries(self) -> None:
-        """Rows of totals, means and the like are no measurements or runs."""
+        """Remove the rows of totals, means and the like, which are no measurements or runs, and note them."""
 
         def value(row: Row, column: int) -> float:
             if column not in self.levels and looks_numeric(row[1][column]):
@@ -305,7 +299,9 @@ class Table:
             return np.nan
 
         def rounding(row: Row, column: int) -> float:
-            return min(self.rounding(row, column), 0.5) if np.isfinite(value(row, column)) else 0.0
+            if not np.isfinite(value(row, column)):
+                return 0.0
+            return min(self.rounding(row, column), 0.5)  # a total of 1200 is exact, and not rounded to hundreds
 
         def has_level(row: Row) -> bool:
             first = next(k for k, cell in enumerate(row[1]) if cell != "")
@@ -341,9 +337,13 @@ class Table:
         """A cell's number, with 1 if it is written like >9, −1 if like <0.5, and otherwise 0."""
         number, cells = row
         cell = cells[column]
-        if not isinstance(cell, str) or not (sign := re.match(r"[<>]=?|[≤≥]", cell)):
+        sign = isinstance(cell, str) and re.match(r"[<>]=?|[≤≥]", cell)
+        if not sign:
             return self.number(row, column), 0
-        return self.number((number, [cell[sign.end() :].strip()] * len(cells)), column), 1 if cell[0] in ">≥" else -1
+        without_sign = list(cells)
+        without_sign[column] = cell[sign.end() :].strip()
+        side = 1 if cell[0] in ">≥" else -1
+        return self.number((number, without_sign), column), side
 
     def is_missing(self, row: Row, column: int) -> bool:
         return is_missing(row[1][column])
@@ -351,26 +351,30 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> list[set[str]]:
         """For each column, the marks that one of its cells shows beyond doubt to be decimal."""
-        columns = ({cells[k] for _, cells in self.rows} for k in range(len(self.header)))
-        return [{mark for cell in column if (mark := _certain_mark(cell))} for column in columns]
+        return [set(filter(None, map(certain_mark, set(self._cells(k))))) for k in range(len(self.header))]
 
     def _marks_shown(self, column: int) -> set[str]:
-        """A column's own cells come first. Between commas, a comma in another column is more likely a list's."""
+        """The decimal marks that the column's own cells show; or, if they show none, those of the whole table."""
         own = self._decimal_marks[column]
-        return own if own or self.separator == "," else set().union(*self._decimal_marks)
+        if own or self.separator == ",":  # between commas, a comma in another column is more likely a list's
+            return own
+        return set().union(*self._decimal_marks)
 
     def place(self, row: Row, column: int) -> str:
+        """Where a cell is, for a message."""
         return f"{self.source}, row {row[0]}, column '{self.header[column]}'"
 
     def number(self, row: Row, column: int) -> float:
+        """A cell's value; for a category, the index of its level. A cell that holds neither is refused."""
         cell = row[1][column]
         if column in self.levels:
             return self._level(row, column)
         if isinstance(cell, int | float):
             return float(cell)
-        quick = None if self.decimal == "," else parse_number(cell)
-        if quick is not None and (self.separator == "," or not _THOUSANDS["."].fullmatch(cell.strip())):
-            return quick
+        if self.decimal != ",":  # nearly every cell is a plain number, and needs no more thought
+            plain = parse_number(cell)
+            if plain is not None and (self.separator == "," or not could_be_thousands(cell.strip(), ".")):
+                return plain
         with located(self.place(row, column)):
             require(not isinstance(cell, Uncomputed), f"its formula has no saved value. {_RECALCULATE}")
             require(
@@ -382,34 +386,24 @@ class Table:
         return value  # type: ignore[return-value]
 
     def _with_point(self, text: str, column: int) -> str:
-        mark, doubtful = _marks(text)
-        if doubtful and self.decimal is None:
+        """A number's text as Python spells it. One that could mean two things is refused, unless the table tells."""
+        mark, is_ambiguous = mark_in(text)
+        if is_ambiguous and self.decimal is None:
             # Alone, 1.234 is plain text's usual number, but 1,234 is one or a thousand.
             shown = self._marks_shown(column)
-            settled = shown == {mark} or (mark == "." and "," not in shown)
+            is_settled = shown == {mark} or (mark == "." and "," not in shown)
             require(
-                settled,
+                is_settled,
                 f"'{text}' is ambiguous: '{mark}' could be the decimal mark or separate thousands. State the decimal "
                 'mark with decimal = "," or "." (--decimal on the command line).',
             )
-        decimal = self.decimal or mark or ("," if "." in text else ".")
-        whole, *fraction = text.split(decimal, 1)
-        grouping = "." if decimal == "," else ","
-        if grouping in whole:
-            if not _THOUSANDS[grouping].fullmatch(whole):
-                return ""
-            whole = whole.replace(grouping, "")
-        return ".".join([whole, *fraction])
+        return with_a_point(text, self.decimal)
 
     def rounding(self, row: Row, column: int) -> float:
         """Half a unit of the last digit written in a cell."""
         if column in self.levels:
             return 0.0
         cell = row[1][column]
-        text = self._with_point(plain_number(cell), column) if isinstance(cell, str) else repr(cell).removesuffix(".0")
-        text = re.sub(r"(?<=[\d.])(?=[+-]\d{3}$)", "e", text)  # Fortran's 2.5-120
-        mantissa, _, exponent = text.lower().replace("d", "e").replace("q", "e").partition("e")
-        digits = (
-            -len(mantissa.partition(".")[2]) if "." in mantissa else len(mantissa) - len(mantissa.rstrip("0") or "0")
-        )
-        return 0.5 * 10.0 ** min(digits + int(exponent or 0), 300)
+        if isinstance(cell, str):
+            return half_of_last_digit(self._with_point(plain_number(cell), column))
+        return half_of_last_digit(repr(cell).removesuffix(".0"))

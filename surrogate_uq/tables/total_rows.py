@@ -9,7 +9,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,72 +33,132 @@ _COMPUTED: tuple[Callable[[Array], Any], ...] = (
     lambda x: np.std(x, ddof=1) / np.sqrt(len(x)),
 )
 _PICKED: tuple[Callable[[Array], Any], ...] = (np.min, np.max, np.median)
-# How often a row of data may match a statistic by chance, for the match to count...
+# How often a row of data may match a statistic by chance, for the match to count as so many signs. These were chosen
+# by trial, on the tables in tests/tables.
 _TWO_SIGNS = 1e-3
 _ONE_SIGN = 0.02
-_ONE_SIGN_AT_AN_END = 0.125  # ...for a row with a label, where summaries usually stand
-_WORTH_A_DOUBT = 0.05
+_ONE_SIGN_AT_AN_END = 0.125  # for a row with a label, where summaries usually stand
+_WORTH_A_WARNING = 0.05
 _AT_AN_END = 12  # rows; more than any list of statistics takes
 _MOST_TRIED = 300  # rows with odd labels; a table with more simply has labels of many forms
 _MOST_COLUMNS = 50
 
-Reading = Callable[[Row, int], float]
+CellValue = Callable[[Row, int], float]  # of a row, and the number of a column
 
 
 @dataclass(frozen=True)
 class Summaries:
-    left_out: list[int]  # places among the rows
+    """Places among a table's rows, from 0."""
+
+    left_out: list[int]
     doubtful: list[int]  # rows with one sign, which are kept
 
 
-def find_summaries(rows: list[Row], value: Reading, rounding: Reading, categories: Callable[[Row], bool]) -> Summaries:
-    """``value`` is a cell's number or NaN, and ``rounding`` half a unit of its last digit.
+class _Label(NamedTuple):
+    """The words before a row's first number."""
 
-    ``categories`` tells whether a row starts with a level that the study knows, which makes it data.
+    column: int
+    text: str  # empty if the row only starts with an empty cell
+
+
+@dataclass(frozen=True)
+class _Labels:
+    """What the rows' labels say. Each set holds places among the rows."""
+
+    of_row: dict[int, _Label]
+    named: set[int]  # the label is a word for a statistic
+    known: set[int]  # the same, or such a word stands to the right of the numbers
+    odd: set[int]  # the label has another form than most in its column
+    unique_at_end: set[int]  # among the last rows, with a label that no other row shares
+
+    @classmethod
+    def of(cls, rows: list[Row], is_category: Callable[[Row], bool]) -> "_Labels":
+        of_row = {}
+        for k, row in enumerate(rows):
+            label = _label(row[1])
+            if label and not is_category(row):
+                of_row[k] = label
+        last_rows = range(max(len(rows) - _AT_AN_END, 0), len(rows))
+        named = {k for k, label in of_row.items() if not label.text[-1:].isdecimal() and _is_known(label.text)}
+        remarked = {k for k in last_rows if k not in of_row and _has_known_remark(rows[k][1])}
+        stems = {k: label.text.rstrip("0123456789") for k, label in of_row.items()}
+        repeats = Counter(stems.values())
+        unique_at_end = {k for k in last_rows if k in stems and repeats[stems[k]] == 1}
+        return cls(of_row, named, named | remarked, _odd_labels(rows, of_row, named), unique_at_end)
+
+    @property
+    def candidates(self) -> set[int]:
+        """The rows whose numbers are worth testing."""
+        candidates = self.odd | self.known | self.unique_at_end
+        if len(candidates) > _MOST_TRIED:
+            return self.unique_at_end
+        return candidates
+
+
+def find_summaries(
+    rows: list[Row], value: CellValue, rounding: CellValue, is_category: Callable[[Row], bool]
+) -> Summaries:
+    """The rows that summarise the others, and those that may.
+
+    ``value`` gives a cell's number or NaN, and ``rounding`` half a unit of its last digit. ``is_category`` tells
+    whether a row starts with a level that the study knows, which makes it data.
     """
-    labels = {k: label for k, row in enumerate(rows) if (label := _label(row[1])) and not categories(row)}
-    last_rows = range(max(len(rows) - _AT_AN_END, 0), len(rows))
-    named = {k for k, (_, text) in labels.items() if not text[-1:].isdecimal() and _is_known(text)}
-    known = named | {k for k in last_rows if k not in labels and _has_known_remark(rows[k][1])}
-    odd = _odd_labels(rows, labels, named)
-    stems = {k: text.rstrip("0123456789") for k, (_, text) in labels.items()}
-    repeats = Counter(stems.values())
-    at_an_end = {k for k in last_rows if k in stems and repeats[stems[k]] == 1}
-    tried = odd | known | at_an_end
-    if len(tried) > _MOST_TRIED:
-        tried = at_an_end
-    if not tried or len(rows) < 2:
+    labels = _Labels.of(rows, is_category)
+    if not labels.candidates or len(rows) < 2:
         return Summaries([], [])
     columns = range(min(len(rows[0][1]), _MOST_COLUMNS))
     values = np.array([[value(row, column) for column in columns] for row in rows])
-    plain = np.ones(len(rows), bool)
-    plain[list(odd | known)] = False
-    has_a_list = len(named) > 1 and plain.sum() > 2  # of statistics, rather than a person called Max
-    found: list[int] = []
-    doubtful: list[int] = []
-    for k in sorted(tried):
-        data = np.delete(np.arange(len(rows)), [*found, k])
-        above = data[data < k]
-        section = above[above > max(found, default=-1)]  # which a subtotal would sum
-        groups = [section, above, above[plain[above]]] if plain[:k].any() else [data[plain[data]]]
-        has_words = k in known or labels[k][1] != ""
-        is_last = not plain[k + 1 :].any()
-        is_outside = has_words and (is_last or not plain[:k].any())
-        may_be_picked = is_outside and (k in odd or (k in named and has_a_list))
-        roundings = np.array([rounding(rows[k], column) for column in columns])
-        chance = min(_chance(values[k], roundings, values[group], may_be_picked, k in known) for group in groups)
-        signs = (k in odd) + (k in known)
-        signs += chance < (_ONE_SIGN_AT_AN_END if is_outside else _ONE_SIGN)
-        signs += chance < _TWO_SIGNS
-        follows_one = k - 1 in found and (k in odd or k in named) and has_words and is_last
-        if signs >= 2 or follows_one:
-            found.append(k)
-        elif (is_last and has_words and (k in odd or k in named)) or (
-            chance < _WORTH_A_DOUBT and (is_last or k in odd)
-        ):
-            doubtful.append(k)
+    judge = _Judge(labels, values)
+    for k in sorted(labels.candidates):
+        judge.consider(k, np.array([rounding(rows[k], column) for column in columns]))
+    found = judge.summaries
     captions = [k - 1 for k in found if k and k - 1 not in found and _is_caption(rows[k - 1][1])]
-    return Summaries(sorted({*found, *captions}), doubtful)
+    return Summaries(sorted({*found, *captions}), judge.doubtful)
+
+
+class _Judge:
+    """Counts each candidate row's signs, from the top down, since a row may sum those since the last summary."""
+
+    def __init__(self, labels: _Labels, values: Array) -> None:
+        self.labels = labels
+        self.values = values  # shape (rows, columns), NaN where there is no number
+        self.is_plain = np.ones(len(values), bool)  # whether a row's label gives no sign
+        self.is_plain[list(labels.odd | labels.known)] = False
+        # Several statistics in a list are more likely than a person called Max.
+        self.has_a_list = len(labels.named) > 1 and self.is_plain.sum() > 2
+        self.summaries: list[int] = []
+        self.doubtful: list[int] = []
+
+    def consider(self, k: int, roundings: Array) -> None:
+        """Add row ``k`` to the summaries, to the doubtful rows, or to neither."""
+        is_odd = k in self.labels.odd
+        is_named = k in self.labels.named
+        is_known = k in self.labels.known
+        has_words = is_known or self.labels.of_row[k].text != ""
+        is_first = not self.is_plain[:k].any()
+        is_last = not self.is_plain[k + 1 :].any()
+        is_at_an_end = has_words and (is_last or is_first)
+        may_be_picked = is_at_an_end and (is_odd or (is_named and self.has_a_list))
+        chance = min(
+            _chance(self.values[k], roundings, self.values[group], may_be_picked, is_known)
+            for group in self._groups(k, is_first)
+        )
+        one_sign = _ONE_SIGN_AT_AN_END if is_at_an_end else _ONE_SIGN
+        signs = sum([is_odd, is_known, chance < one_sign, chance < _TWO_SIGNS])
+        is_odd_footer = is_last and has_words and (is_odd or is_named)
+        if signs >= 2 or (is_odd_footer and k - 1 in self.summaries):
+            self.summaries.append(k)
+        elif is_odd_footer or (chance < _WORTH_A_WARNING and (is_last or is_odd)):
+            self.doubtful.append(k)
+
+    def _groups(self, k: int, is_first: bool) -> list[Array]:
+        """The sets of rows of which row ``k`` could be a statistic."""
+        data = np.delete(np.arange(len(self.values)), [*self.summaries, k])
+        if is_first:
+            return [data[self.is_plain[data]]]
+        above = data[data < k]
+        since_last_summary = above[above > max(self.summaries, default=-1)]  # which a subtotal would sum
+        return [since_last_summary, above, above[self.is_plain[above]]]
 
 
 def _is_known(label: str) -> bool:
@@ -106,48 +166,56 @@ def _is_known(label: str) -> bool:
 
 
 def _has_known_remark(cells: list[Any]) -> bool:
-    """Such as "Total", to the right of the numbers."""
+    """Whether a word such as "Total" stands to the right of the row's numbers."""
     return is_value(cells[0]) and any(isinstance(cell, str) and _is_known(cell) for cell in cells)
 
 
 def _is_caption(cells: list[Any]) -> bool:
-    """Such as "Statistics", alone on its row."""
+    """Whether the row holds nothing but a word, such as "Statistics"."""
     return row_width(cells) == 1 < len(cells) and not is_value(cells[0]) and name_key(str(cells[0])) not in FAILED
 
 
-def _label(cells: list[Any]) -> tuple[int, str] | None:
-    """The column and the words before a row's first number; "" if it only starts with an empty cell."""
+def _label(cells: list[Any]) -> _Label | None:
+    """A row's label. None if it starts with a value, has no number, or marks a censored or a failed run."""
     for column, cell in enumerate(cells):
+        if cell == "":
+            continue
         if is_value(cell):
-            return (0, "") if column else None
-        if cell != "":
-            is_data = cell[0] in "<>≤≥" or name_key(cell) in FAILED
-            return None if is_data or not any(map(looks_numeric, cells)) else (column, cell)
+            return _Label(0, "") if column else None
+        is_data = cell[0] in "<>≤≥" or name_key(cell) in FAILED
+        if is_data or not any(map(looks_numeric, cells)):
+            return None
+        return _Label(column, cell)
     return None
 
 
 def _form(cell: Any) -> str:
-    """S1, S12 and T3b have one form, 1 and 2.5 another, A and B a third."""
+    """The kind of label that a cell is: S1, S12 and T3b have one form, 1 and 2.5 another, A and B a third."""
     if cell == "":
         return "empty"
+    if is_missing(cell):  # "None" may be a label
+        return "word"
     if is_value(cell):
-        return "word" if is_missing(cell) else "number"  # "None" may be a label
+        return "number"
     if re.search(r"\d", cell.partition("(")[0] or cell):
         return "numbered"
-    return "letter" if len(cell) == 1 and cell.isascii() else "word"
+    if len(cell) == 1 and cell.isascii():
+        return "letter"
+    return "word"
 
 
-def _odd_labels(rows: list[Row], labels: dict[int, tuple[int, str]], known: set[int]) -> set[int]:
-    """The rows whose label has another form than most in its column."""
+def _odd_labels(rows: list[Row], labels: dict[int, _Label], named: set[int]) -> set[int]:
+    """The rows whose label has another form than most in its column, not counting the ``named`` rows."""
     odd = set()
-    for column in {column for column, _ in labels.values()}:
+    for column in {label.column for label in labels.values()}:
         forms = [_form(cells[column]) for _, cells in rows]
-        others = [form for k, form in enumerate(forms) if k not in known] or forms
-        usual, count = Counter(others).most_common(1)[0]
-        if len(rows) <= 2 * _AT_AN_END and others[0] == "number":  # a short table may have more statistics than data
-            usual, count = "number", len(others)
-        if 2 * count > len(others):
-            odd |= {k for k, label in labels.items() if label[0] == column and forms[k] not in (usual, "numbered")}
+        voters = [form for k, form in enumerate(forms) if k not in named] or forms
+        usual, count = Counter(voters).most_common(1)[0]
+        if len(rows) <= 2 * _AT_AN_END and voters[0] == "number":  # a short table may have more statistics than data
+            usual = "number"
+            count = len(voters)
+        if 2 * count > len(voters):
+            odd |= {k for k, label in labels.items() if label.column == column and forms[k] not in (usual, "numbered")}
     return odd
 
 
@@ -170,7 +238,7 @@ def _chance(row: Array, rounding: Array, others: Array, may_be_picked: bool, may
                 continue
             return 1.0
         spread = max(np.ptp(column), abs(value - column.mean()))
-        if spread:
+        if spread:  # as if the row's value were uniform over that spread
             chance *= min(2 * tolerance / spread, 1)
         if not column.min() <= value <= column.max():  # one row in n + 1 is the highest by chance
             chance /= len(column) + 1

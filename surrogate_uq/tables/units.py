@@ -27,11 +27,12 @@ _LONGEST = 40  # characters in a unit; the patterns need not try longer text
 
 
 def _normal(unit: str) -> str:
-    """With one spelling of μ, Ω and the powers."""
+    """The unit with one spelling of μ, Ω and the powers."""
     return unicodedata.normalize("NFKC", unit).replace("\u2212", "-").strip()
 
 
 def is_unit(text: str) -> bool:
+    """Whether the text is a unit, or a product or a quotient of units, in symbols or in words."""
     text = _normal(text)
     if not text or len(text) > _LONGEST:
         return False
@@ -42,24 +43,41 @@ def is_unit(text: str) -> bool:
 def is_known_unit(cell: Any) -> bool:
     """Whether a cell may stand in a row of units: empty, in brackets, or made of the usual symbols."""
     text = _normal(str(cell))
-    return not text or bool(re.fullmatch(r"[(\[].*[)\]]", text) or (len(text) <= _LONGEST and _STRICT.fullmatch(text)))
+    if not text or re.fullmatch(r"[(\[].*[)\]]", text):
+        return True
+    return len(text) <= _LONGEST and bool(_STRICT.fullmatch(text))
+
+
+def unit_of_cell(cell: Any) -> str:
+    """The unit that a cell in a row of units gives, without its brackets; "" for a pure number."""
+    unit = str(cell).strip("[]() ")
+    if unit in ("-", "1"):
+        return ""
+    return unit
 
 
 def split_title(title: str) -> tuple[str, str]:
-    """The name, and the unit or "". Brackets that are set apart from the name are remarks, unless they hold a unit."""
-    name, unit = title.translate(_WIDE_BRACKETS), ""
-    while len(name) <= _LONGEST_TITLE and (bracket := _BRACKET.search(name)) and bracket.start():
+    """A title's name, and its unit or "".
+
+    Brackets at its end are taken off one at a time. One that holds a unit gives it. Any other is a remark, and is
+    dropped, if a space sets it apart; otherwise it belongs to the name, as in v(out).
+    """
+    name = title.translate(_WIDE_BRACKETS)
+    unit = ""
+    while len(name) <= _LONGEST_TITLE:
+        bracket = _BRACKET.search(name)
+        if not bracket or not bracket.start():
+            break
         inside = (bracket["round"] or bracket["square"] or "").strip()
         before = name[: bracket.start()]
-        set_apart = bool(bracket["gap"]) or before.endswith(("]", ")"))
-        if set_apart:
-            counts_as_unit = is_unit(inside) or bracket["square"] is not None or bool(re.search("[/^°]", inside))
-        else:  # u(1) and u[2] are components
-            counts_as_unit = not inside.isdecimal() and (is_unit(inside) or bracket["square"] is not None)
-        if not set_apart and not counts_as_unit:
+        is_set_apart = bool(bracket["gap"]) or before.endswith(("]", ")"))
+        holds_a_unit = is_unit(inside) or bracket["square"] is not None
+        if is_set_apart:
+            holds_a_unit = holds_a_unit or bool(re.search("[/^°]", inside))
+        elif inside.isdecimal() or not holds_a_unit:  # u(1) and u[2] are components
             break
         name = before
-        if counts_as_unit:
+        if holds_a_unit:
             unit = inside
     return name, unit
 
@@ -70,7 +88,8 @@ def unit_in(title: str) -> str:
 
 def is_title_of(title: str, name: str) -> bool:
     """Whether a column's title is the wanted name, but for letter case and a unit or a remark that one of them adds."""
-    title_key, wanted_key = name_key(title), name_key(name)
+    title_key = name_key(title)
+    wanted_key = name_key(name)
     if title_key == wanted_key:
         return True
     stem = name_key(split_title(title)[0])
@@ -90,14 +109,17 @@ def count_named(cells: Sequence[Any], wanted: Sequence[str]) -> int:
     by_stem: dict[str, list[str]] = {}
     for title in map(str, cells):
         by_stem.setdefault(name_key(split_title(title)[0]), []).append(title)
-    return sum(
-        any(is_title_of(title, name) for title in by_stem.get(name_key(split_title(name)[0]), ())) for name in wanted
-    )
+    count = 0
+    for name in wanted:
+        candidates = by_stem.get(name_key(split_title(name)[0]), ())
+        count += any(is_title_of(title, name) for title in candidates)
+    return count
 
 
 def same_unit(first: str, second: str) -> bool:
-    """Case counts between two real units, as mPa and MPa. Mpa and KN are only misspelt."""
-    first, second = _normal(first), _normal(second)
+    """Whether two spellings are one unit. Case counts between real units, as mPa and MPa; Mpa is only misspelt."""
+    first = _normal(first)
+    second = _normal(second)
     if first.casefold() != second.casefold():
         return False
     for ours, theirs in zip(*(re.findall(r"[^\W\d]+", unit) for unit in (first, second))):

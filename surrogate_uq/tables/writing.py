@@ -10,7 +10,10 @@ import numpy as np
 
 
 def guarded(text: str) -> str:
-    """Also after a semicolon, where a spreadsheet set to French splits the line."""
+    """The text, with an apostrophe before anything that a spreadsheet would take for a formula.
+
+    That is also after a semicolon, where a spreadsheet set to French splits the line.
+    """
     return re.sub(r"(^|[;\t\r\n])(?=\s*\"?[=+\-@])", r"\1'", text)
 
 
@@ -22,7 +25,9 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
             return guarded(value)
         if isinstance(value, int | np.integer):
             return str(value)
-        return "" if value is None or np.isnan(value) else repr(float(value))
+        if value is None or np.isnan(value):
+            return ""
+        return repr(float(value))
 
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")

@@ -27,16 +27,18 @@ class Context:
 
 
 def contexts(gaps: Sequence[Sequence[str]]) -> list[Context]:
-    """One for each part, from the lines between its titles and the part before. A part with no heading continues."""
+    """Each part's context, from the lines between its titles and the part before. One with no heading continues."""
     found: list[Context] = []
     page_header: set[str] = set()
     for lines in gaps:
         heading = _heading(lines)
         context = Context(heading, "\n".join(lines))
-        if found and (not heading or heading in page_header):
-            context = Context(found[-1].heading, found[-1].text if not heading else found[-1].heading)
-        elif not found:
+        if not found:
             page_header = {closed_up(line) for line in lines} - {heading}
+        elif not heading:
+            context = found[-1]
+        elif heading in page_header:  # a new page of the same table
+            context = Context(found[-1].heading, found[-1].heading)
         found.append(context)
     return found
 
@@ -47,15 +49,15 @@ def _heading(lines: Sequence[str]) -> str:
     if not worded or _NO_HEADING.search(lines[worded[-1]].strip()):
         return ""
     last = worded[-1]
-    stands_apart = last == 0 and len(lines) > 1 or last > 0 and not lines[last - 1].strip("#%!/ \t")
+    stands_apart = last == 0 or not lines[last - 1].strip("#%!/ \t")
     is_ruled = any(map(is_rule, lines[max(last - 1, 0) : last + 2]))
-    if lines[last].isupper() or stands_apart or is_ruled or len(lines) == 1:
+    if lines[last].isupper() or stands_apart or is_ruled:
         return closed_up(lines[last])
     return ""
 
 
 def closed_up(line: str) -> str:
-    """With single spaces between its words, and none inside those that are S P A C E D   O U T."""
+    """The line with single spaces between its words, and none inside those that are S P A C E D   O U T."""
     if _SPACED_OUT.search(line):
         line = re.sub(r"(?<!\S)(\S) (?=\S(?!\S))", r"\1", line)
     return " ".join(line.split())
@@ -64,8 +66,9 @@ def closed_up(line: str) -> str:
 def mentions(text: str, phrase: str) -> bool:
     """Whether the text has the phrase, whatever its case and spacing. "Step 1" is not in "Step 12"."""
     pattern = r"\s*".join(map(re.escape, "".join(phrase.split())))
-    ending = r"(?!\.?\d)" if phrase.strip()[-1].isdigit() else ""
-    return bool(re.search(pattern + ending, text, re.IGNORECASE))
+    if phrase.strip()[-1].isdigit():
+        pattern += r"(?!\.?\d)"
+    return bool(re.search(pattern, text, re.IGNORECASE))
 
 
 def places_under(found: Sequence[Context], phrase: str) -> list[int]:

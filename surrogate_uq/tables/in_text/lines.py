@@ -33,11 +33,13 @@ class Piece(NamedTuple):
 
 
 def is_comment(line: str) -> bool:
+    """Whether a line starts with a comment's mark. A spreadsheet's error, such as #N/A, is none."""
     text = line.lstrip().lstrip('"')
     return text.startswith(COMMENT_MARKS) and not re.match(r"#(N/A|DIV/0|VAL|REF|NUM|NOM|NAME|###|[A-Z]+[!?])", text)
 
 
 def is_rule(line: str) -> bool:
+    """Whether a line only underlines or frames a table."""
     return bool(_RULE.fullmatch(line))
 
 
@@ -60,9 +62,17 @@ def _blanked(match: re.Match[str]) -> str:
     return " " * len(match[0])
 
 
+def _without_brackets(text: str, vectors: list[re.Match[str]]) -> str:
+    """The text with spaces in place of its vectors' brackets and commas, so that every cell stays where it was."""
+    for vector in vectors:
+        inside = re.sub(r"[,;]", " ", vector[1])
+        text = f"{text[: vector.start()]} {inside} {text[vector.end() :]}"
+    return re.sub(r"(?<!\S)[()\[\]]+|[()\[\]]+(?!\S)", _blanked, text)  # those around a list of vectors
+
+
 @dataclass
 class Line:
-    """``separator`` is " " for columns that any spaces divide."""
+    """One line of a text, and its cells. ``separator`` is " " for columns that any spaces divide."""
 
     number: int
     text: str
@@ -73,7 +83,10 @@ class Line:
 
     @classmethod
     def of(cls, number: int, text: str, separator: str) -> "Line":
-        line = cls(number, text if text.isascii() and "\f" not in text else text.translate(_BARS), separator)
+        """The line with this number, cut into cells. A rule has none, and a comment loses its mark."""
+        line = cls(number, text, separator)
+        if not text.isascii() or "\f" in text:
+            line.text = text.translate(_BARS)
         line.comment = is_comment(text) or text.lstrip().startswith("@ ") or text.startswith("@TYPE")
         if line.comment:
             line.text = re.sub(r"^[\s#%!/]+", _blanked, line.text)
@@ -94,26 +107,31 @@ class Line:
             return
         vectors = vectors_in(text)
         if vectors:
-            for vector in vectors:
-                inside = re.sub(r"[,;]", " ", vector[1])
-                text = f"{text[: vector.start()]} {inside} {text[vector.end() :]}"
-            text = re.sub(r"(?<!\S)[()\[\]]+|[()\[\]]+(?!\S)", _blanked, text)  # those around a list of vectors
+            text = _without_brackets(text, vectors)
         for token in _TOKEN.finditer(text):
             if _RUN_TOGETHER.fullmatch(token[0]):
                 for number in re.finditer(rf"[+-]?(?:{_DECIMAL}|\d+)", token[0]):
                     self.pieces.append(Piece(number[0], token.start() + number.start(), token.start() + number.end()))
             else:
                 self.pieces.append(Piece(token[0].strip('"'), *token.span()))
-        owners = {place: vector for vector in vectors for place in range(*vector.span())}
-        previous = None
+        self._group_pieces(vectors)
+
+    def _group_pieces(self, vectors: list[re.Match[str]]) -> None:
+        """Fill in ``groups``. A vector's components share a title, and so do a day and the time after it."""
+        vector_at = {place: vector for vector in vectors for place in range(*vector.span())}
+        previous_vector = None
         for k, piece in enumerate(self.pieces):
-            vector_of = owners.get(piece.start)
+            vector = vector_at.get(piece.start)
             ends_a_date = k > 0 and ":" in piece.text and is_clock(piece.text) and has_day(self.pieces[k - 1].text)
-            if ends_a_date or (vector_of is not None and vector_of is previous):
+            if ends_a_date or (vector is not None and vector is previous_vector):
                 self.groups[-1] += 1
             else:
                 self.groups.append(1)
-            previous = vector_of
+            previous_vector = vector
+
+    def groups_within(self, width: int) -> list[int]:
+        """The groups of its first ``width`` cells, given that each later cell is a group of its own."""
+        return self.groups[: len(self.groups) - (len(self.cells) - width)]
 
     def _split_at_separator(self) -> None:
         text = self.text.strip(" ")
@@ -125,7 +143,9 @@ class Line:
         for cell in next(csv.reader([text], delimiter=self.separator, skipinitialspace=True), []):
             cell = cell.strip()
             is_vector = cell[:1] in ("(", "[", "{") and vectors_in(cell) and not re.search("[a-cf-z]{2}", cell)
-            parts = re.findall(r"[^\s,;()\[\]{}]+", cell) if is_vector else [cell]
+            parts = [cell]
+            if is_vector:
+                parts = re.findall(r"[^\s,;()\[\]{}]+", cell)
             self.pieces += map(Piece, parts)
             self.groups.append(len(parts))
 
@@ -140,17 +160,22 @@ class Line:
 
     @property
     def is_empty(self) -> bool:
-        """Blank, or a rule."""
+        """Whether it is blank, or a rule."""
         return not any(self.cells)
 
     @property
     def leading_words(self) -> int:
-        return self.pattern.index(True) if any(self.pattern) else len(self.pattern)
+        """How many cells come before its first value."""
+        if not any(self.pattern):
+            return len(self.pattern)
+        return self.pattern.index(True)
 
     @cached_property
     def phrases(self) -> list[Piece]:
         """The parts that tabs or several spaces set apart."""
-        text = self.text.replace("\t", " \t").expandtabs() if self.text.count("\t") else self.text
+        text = self.text
+        if "\t" in text:
+            text = text.replace("\t", " \t").expandtabs()  # so that a tab is never a single space
         return [Piece(match[0], *match.span()) for match in _PHRASE.finditer(text.replace("|", " "))]
 
     @property
@@ -160,6 +185,7 @@ class Line:
 
     @property
     def words(self) -> int:
+        """How many of its cells are not values."""
         return self.pattern.count(False)
 
     def adds_a_remark_to(self, row: "Line") -> bool:
@@ -167,7 +193,10 @@ class Line:
         width = len(row.pattern)
         if self.pattern[: width + 1] != (*row.pattern, False) or row.comment or row.pattern[-1:] != (True,):
             return False
-        return 2 * row.words <= width > 1 and (width - row.words > 2 or self._ends_like(row, width - 1))
+        values = width - row.words
+        if width < 2 or values < row.words:
+            return False
+        return values > 2 or self._ends_like(row, width - 1)  # with so few values, only their layout tells
 
     def _has_longer_name_than(self, row: "Line") -> bool:
         """Whether it is like the row, but for a name of more words."""
@@ -179,11 +208,12 @@ class Line:
 
     def _ends_like(self, row: "Line", place: int) -> bool:
         """Whether the cell at this place stands in line with the row's last."""
-        ours, theirs = self.pieces[place], row.pieces[-1]
+        ours = self.pieces[place]
+        theirs = row.pieces[-1]
         return ours.start < theirs.end and theirs.start < ours.end
 
     def _is_prose_under(self, row: "Line") -> bool:
-        """Such as the head of a page, "1  JOB NAME  MAY 5, 2020  PAGE 2", with far more words than the row above."""
+        """Whether it has far more words than the row above, as has a page's head: "1  JOB  MAY 5, 2020  PAGE 2"."""
         if row.comment or not row.pattern or not (row.pattern[0] and self.pattern[0]):
             return False
         return self.words >= row.words + 3 and self.pattern[:2] != (True, True)

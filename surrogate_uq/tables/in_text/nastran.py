@@ -31,6 +31,8 @@ _ZERO_WIDTH = 12  # 0.0 is written at the left of a field that others fill, as i
 
 
 class Cell(NamedTuple):
+    """A number, and where it stands in the file."""
+
     line: int
     start: int
     end: int
@@ -58,7 +60,9 @@ class Section:
         for number, line in self.rows:
             for real in _REAL.finditer(line):
                 point = real.start("point" if real["point"] else "next")
-                end = real.start() + _ZERO_WIDTH if real[0] == "0.0" else real.end()
+                end = real.end()
+                if real[0] == "0.0":
+                    end = real.start() + _ZERO_WIDTH
                 label = _LABEL.search(line[: real.start()])
                 value = parse_number(real[0])
                 assert value is not None
@@ -66,6 +70,7 @@ class Section:
         return [column for _, cells in sorted(by_point.items()) for column in self._titled(cells)]
 
     def _titled(self, cells: list[Cell]) -> Iterator[tuple[list[str], list[Cell]]]:
+        """The titles and the cells of each quantity among cells that stand one above the other."""
         widest = max(cells, key=lambda cell: (cell.value != 0, cell.end - cell.start))
         stack = [title for line in self.titles if (title := _title_over(line, widest.start, widest.end))]
         if len(stack) == 2 and re.match(r"SA|M\.S\.-T", stack[0]):  # a bar's two ends, each on a line of its own
@@ -77,7 +82,7 @@ class Section:
             yield [*stack, label] if label else stack, [cell for cell in cells if cell.label == label]
 
     def cells(self, name: str, source: str) -> list[Cell]:
-        """Of the column that has this name, in the order of reading. Tables side by side are one."""
+        """The cells of the column that has this name, in the order of reading. Tables side by side are one."""
         found = [(stack, cells) for stack, cells in self.columns if _key(name) in _aliases(stack)]
         titles = list(dict.fromkeys(" ".join(stack) for stack, _ in found))
         require(len(titles) < 2, f"{source}: '{name}' could be any of the columns {titles}. Give one of these names.")
@@ -98,7 +103,7 @@ class Section:
 
 
 def sections_of(text: str) -> list[Section]:
-    """None unless the text has Nastran's pages and headings."""
+    """The tables on all the pages. There are none unless the text has Nastran's pages and headings."""
     if not re.search(r"(?m)^1.*\bPAGE +\d", text):
         return []
     sections: list[Section] = []
@@ -125,6 +130,7 @@ def sections_of(text: str) -> list[Section]:
 
 
 def _add(section: Section, number: int, line: str) -> None:
+    """Add a line to the section's rows or to its titles. A line of identifiers alone is neither."""
     if _REAL.search(line) or _NOT_FINITE.search(line):
         section.rows.append((number, line))
     elif not section.rows and not _first_id(line):
@@ -132,7 +138,7 @@ def _add(section: Section, number: int, line: str) -> None:
 
 
 def _first_id(line: str) -> tuple[int, str] | None:
-    """The whole number that starts a line, and where it ends."""
+    """Where the whole number that starts a line ends, and that number; None if no such number starts it."""
     found = re.match(r" *(\d+)(?!\S)", line)
     return (found.end(), found[1]) if found else None
 
@@ -149,5 +155,5 @@ def _key(title: str) -> str:
 
 
 def _aliases(stack: list[str]) -> set[str]:
-    """A column may be called by any line of its title, or by several in a row."""
+    """The names by which a column may be called: any line of its title, or several in a row."""
     return {_key("".join(stack[first:last])) for last in range(len(stack) + 1) for first in range(last)}

@@ -51,6 +51,8 @@ def separate_runs(table: Table, axis: int | None = None) -> list[list[Row]]:
 
 @dataclass
 class _Run:
+    """The rows of one run of the solver so far, and how its first column has gone."""
+
     rows: list[Row] = field(default_factory=list)
     keys: list[float] = field(default_factory=list)  # its positions, without immediate repeats
     directions: set[bool] = field(default_factory=set)  # of its steps: whether they rise
@@ -73,7 +75,10 @@ class _Run:
         return key < self.keys[-1] if True in self.directions else key > self.keys[-1]
 
     def is_at_start(self, key: float, is_clock: bool) -> bool:
-        """A time may step back when a step is tried again, but not from the third to before the second."""
+        """Whether ``key`` is back at the run's beginning.
+
+        A time may step back when a step is tried again, but not from the third value to before the second.
+        """
         return key == self.keys[0] or (is_clock and len(self.keys) > 2 and key < self.keys[1] < self.keys[-1])
 
     def repeats(self, key: float, label: str) -> bool:
@@ -84,7 +89,7 @@ class _Run:
 
 
 def _keys(table: Table, column: int) -> np.ndarray:
-    """NaN where a row has no position."""
+    """Each row's position in this column, or NaN if it has none."""
     keys = np.full(len(table.rows), np.nan)
     placed = [k for k, row in enumerate(table.rows) if is_value(row[1][column]) and not table.is_missing(row, column)]
     if placed:
