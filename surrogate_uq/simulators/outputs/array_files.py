@@ -1,7 +1,7 @@
 """Files of named arrays: NetCDF, HDF5, MATLAB, and the MATLAB files that Modelica tools write."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,8 @@ _USUAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 @dataclass(frozen=True)
 class Variable:
+    """One array of a file, with what the file says about it."""
+
     values: Any  # a masked array, if the file marks some values as missing
     unit: str = ""
     along: str | None = None  # the variable that the file itself gives as its positions
@@ -26,14 +28,18 @@ class Variable:
 
 
 class ArrayFile(Protocol):
-    def names(self) -> list[str]: ...
+    """An open file of named arrays, whatever its format."""
 
-    def variable(self, name: str) -> Variable: ...
+    def names(self) -> list[str]:
+        """Return the names of its arrays. One inside a group or a struct is named as group/array."""
+
+    def variable(self, name: str) -> Variable:
+        """Return the array that has one of those names."""
 
 
 @contextmanager
 def open_arrays(path: Path) -> Iterator[ArrayFile]:
-    """By what the file holds, whatever its extension."""
+    """Open a file in the format that its first bytes show, whatever its extension."""
     with path.open("rb") as file:
         start = file.read(_MAT_HEADER)
     if start.startswith(b"CDF") or (start.startswith(_HDF5) and _is_netcdf(path)):
@@ -53,7 +59,7 @@ def open_arrays(path: Path) -> Iterator[ArrayFile]:
 
 
 def _is_netcdf(path: Path) -> bool:
-    """NetCDF 4 is a kind of HDF5."""
+    """Return whether an HDF5 file is a NetCDF 4 file, which is a kind of HDF5."""
     import h5py
 
     with h5py.File(path, "r") as root:
@@ -61,12 +67,13 @@ def _is_netcdf(path: Path) -> bool:
 
 
 class _NetCDF:
-    """The library applies ``scale_factor`` and ``add_offset``, and masks fill values and those out of range."""
+    """A NetCDF file. The library applies ``scale_factor`` and ``add_offset``, and masks fill and invalid values."""
 
     def __init__(self, dataset: Any) -> None:
         self._variables = dict(self._walk(dataset))
 
     def _walk(self, group: Any) -> Iterator[tuple[str, Any]]:
+        """Yield the path and the variable of everything in a group, and in the groups inside it."""
         for name, variable in group.variables.items():
             yield f"{group.path}/{name}".lstrip("/"), variable
         for inner in group.groups.values():
@@ -81,16 +88,29 @@ class _NetCDF:
         if getattr(variable, "calendar", "standard").lower() not in _USUAL_CALENDARS:
             unit = unit.partition(" since ")[0]  # a model's own calendar has no true dates
         dimensions = variable.get_dims()
-        long = [dimension for dimension in dimensions if len(dimension) > 1]
-        timed = [dimension for dimension in dimensions if dimension.isunlimited() or "time" in dimension.name.lower()]
-        for dimension in long if len(long) == 1 else timed[:1]:
-            coordinate = f"{dimension.group().path}/{dimension.name}".lstrip("/")
-            along = coordinate if coordinate in self._variables else None
-            return Variable(variable[...], unit, along, dimensions.index(dimension))
-        return Variable(variable[...], unit)
+        dimension = _dimension_of_positions(dimensions)
+        if dimension is None:
+            return Variable(variable[...], unit)
+        # By convention, a dimension's positions are in the variable that has its name.
+        coordinate = f"{dimension.group().path}/{dimension.name}".lstrip("/")
+        along = coordinate if coordinate in self._variables else None
+        return Variable(variable[...], unit, along, dimensions.index(dimension))
+
+
+def _dimension_of_positions(dimensions: Sequence[Any]) -> Any:
+    """Return the only NetCDF dimension with several entries; or else the first that is a time; or else None."""
+    long = [dimension for dimension in dimensions if len(dimension) > 1]
+    if len(long) == 1:
+        return long[0]
+    for dimension in dimensions:
+        if dimension.isunlimited() or "time" in dimension.name.lower():
+            return dimension
+    return None
 
 
 class _HDF:
+    """An HDF5 file, or a MATLAB file of version 7.3, which is one too."""
+
     def __init__(self, root: Any, from_matlab: bool) -> None:
         self._root = root
         self._from_matlab = from_matlab
@@ -100,10 +120,11 @@ class _HDF:
         self._root.visit_links(paths.append)
         found = []
         for path in paths:
-            kind = getattr(self._root.get(path), "dtype", None)
-            if kind is not None and not path.startswith("#"):  # MATLAB's own tables
-                found += [f"{path}/{member}" for member in kind.names or ()]
-                found.append(path)
+            dtype = getattr(self._root.get(path), "dtype", None)
+            if dtype is None or path.startswith("#"):  # a group, or one of MATLAB's own tables
+                continue
+            found += [f"{path}/{member}" for member in dtype.names or ()]
+            found.append(path)
         return found
 
     def variable(self, name: str) -> Variable:
@@ -116,27 +137,32 @@ class _HDF:
             values = np.asarray(dataset[member])
         attributes = dataset.attrs
         if self._from_matlab:
-            is_text = attributes.get("MATLAB_class") == b"char"
             if "MATLAB_empty" in attributes:  # then it holds the shape
                 values = np.empty(0)
-            return Variable(values.astype(str) if is_text else values.T)  # MATLAB stores by columns
+            if attributes.get("MATLAB_class") == b"char":  # text is stored as integers, and must not pass for numbers
+                return Variable(values.astype(str))
+            return Variable(values.T)  # MATLAB stores by columns
         if values.dtype.kind in "iuf":
             values = _unpacked(values, dataset)
         unit = np.ravel(attributes.get("units", attributes.get("unit", "")))[0]
-        return Variable(values, unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit))
+        if isinstance(unit, bytes):
+            unit = unit.decode(errors="replace")
+        return Variable(values, str(unit))
 
 
 def _unpacked(values: Array, dataset: Any) -> Array:
-    """By the attributes of the CF conventions, which many HDF5 files follow too."""
+    """Return a dataset's values scaled and masked by the CF conventions' attributes, which many HDF5 files use."""
     attributes = dataset.attrs
-    fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attributes.get(key, []))]
+    fills = [*np.ravel(attributes.get("_FillValue", [])), *np.ravel(attributes.get("missing_value", []))]
     if dataset.dtype.names is None and dataset.fillvalue:  # 0 unless the writer chose one
         fills.append(dataset.fillvalue)
     missing = np.isin(values, np.array(fills).astype(values.dtype))
-    return np.ma.array(values * attributes.get("scale_factor", 1.0) + attributes.get("add_offset", 0.0), mask=missing)
+    scaled = values * attributes.get("scale_factor", 1.0) + attributes.get("add_offset", 0.0)
+    return np.ma.array(scaled, mask=missing)
 
 
 def _matlab(path: Path) -> ArrayFile:
+    """Load a MATLAB file from before version 7.3, which may hold a Modelica tool's results."""
     from scipy.io import loadmat
 
     content = loadmat(path, chars_as_strings=False)
@@ -146,13 +172,14 @@ def _matlab(path: Path) -> ArrayFile:
 
 
 class _Matlab:
-    """A struct's field is named as struct/field."""
+    """A MATLAB file from before version 7.3. A struct's field is named as struct/field."""
 
     def __init__(self, content: Mapping[str, Any]) -> None:
         own = {name: value for name, value in content.items() if not name.startswith("__")}
         self._arrays = dict(self._walk("", own))
 
     def _walk(self, prefix: str, members: Mapping[str, Any]) -> Iterator[tuple[str, Array]]:
+        """Yield the path and the array of each member, and of the fields of each member that is one struct."""
         for name, value in members.items():
             if value.dtype.names and value.size == 1:
                 yield from self._walk(f"{prefix}{name}/", {key: value[key].item() for key in value.dtype.names})
@@ -167,7 +194,7 @@ class _Matlab:
 
 
 class _Modelica:
-    """Dymola's layout, which OpenModelica writes too.
+    """A MATLAB file of results in Dymola's layout, which OpenModelica writes too.
 
     ``dataInfo`` gives each variable's table and column, from 1. Table 1 holds the parameters and table 2 the series,
     each with the time in its first column. A negative column is an alias with the other sign.
@@ -175,8 +202,10 @@ class _Modelica:
 
     def __init__(self, content: Mapping[str, Any]) -> None:
         is_transposed = "binTrans" in _lines(content["Aclass"])
-        tables = [key for key in content if key in ("name", "description", "dataInfo") or key.startswith("data_")]
-        self._tables = {key: content[key].T if is_transposed else content[key] for key in tables}
+        self._tables = {}
+        for key, table in content.items():
+            if key in ("name", "description", "dataInfo") or key.startswith("data_"):
+                self._tables[key] = table.T if is_transposed else table
         self._names = _lines(self._tables["name"])
 
     def names(self) -> list[str]:
@@ -185,16 +214,25 @@ class _Modelica:
     def variable(self, name: str) -> Variable:
         row = self._names.index(name)
         table, column = self._tables["dataInfo"][row, :2].astype(int)
-        values = np.sign(column) * self._tables[f"data_{table or 2}"][:, abs(column) - 1]  # the time's table is 0
-        description = _lines(self._tables["description"][[row]])[0] if "description" in self._tables else ""
-        unit = re.search(r"\[([^\[\]|:]*)[^\[\]]*\]$", description)
+        data = self._tables[f"data_{table or 2}"]  # the time itself is listed under table 0
+        values = np.sign(column) * data[:, abs(column) - 1]
         if table == 1:
-            return Variable(values[0], unit[1] if unit else "")
-        return Variable(values, unit[1] if unit else "", self._names[0], 0)
+            return Variable(values[0], self._unit(row))
+        return Variable(values, self._unit(row), along=self._names[0], axis=0)
+
+    def _unit(self, row: int) -> str:
+        """Return the unit that ends a variable's description: "K" for "Temperature [K|degC]"."""
+        if "description" not in self._tables:
+            return ""
+        description = _lines(self._tables["description"][[row]])[0]
+        unit = re.search(r"\[([^\[\]|:]*)[^\[\]]*\]$", description)
+        if unit is None:
+            return ""
+        return unit[1]
 
 
 def _lines(characters: Array) -> list[str]:
-    """The rows of a matrix of characters."""
+    """Return the rows of a matrix of characters, or of their codes, as text."""
     if characters.dtype.kind != "U":
         characters = characters.astype("u1").view("S1").astype(str)
     return ["".join(row).strip() for row in characters]

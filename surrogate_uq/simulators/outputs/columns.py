@@ -1,4 +1,8 @@
-"""One column of a table that a solver wrote."""
+"""One column of a table that a solver wrote.
+
+A file may hold the column several times: in the tables of several steps or restarts, or under different headings.
+Each of these is a *part*, and the keys ``step`` and ``under`` choose among them.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,9 +12,9 @@ import numpy as np
 from ...core import catalogue
 from ...core.errors import InputError, require, unknown
 from ...core.files import read_bytes
-from ...core.notes import Note, has_code
+from ...core.notes import Note
 from ...core.numeric import Array
-from ...tables.cells import Row, is_gap, is_value, looks_numeric
+from ...tables.cells import Row, is_gap
 from ...tables.dates import Positions
 from ...tables.in_text.headings import Context, listed, places_under
 from ...tables.in_text.nastran import Section, sections_of
@@ -18,17 +22,21 @@ from ...tables.in_text.restarts import is_clock_title, separate_runs
 from ...tables.reading import LARGEST_FILE, open_table
 from ...tables.table import Dialect, Table
 from ...tables.units import same_unit, unit_in
+from .padding import without_padding
+from .remark_rows import leave_out_remarks
 from .steps import Step, chosen_step
 
-# In a solver's file, text around the table is no news.
+# The codes of the warnings that are passed on. The others are no news in a solver's file, such as text around a table.
 _WORTH_TELLING = ("summary_rows", "odd_rows", "units_row_guessed", "cells_skipped", "table_chosen")
 
 
 @dataclass(frozen=True)
 class Column:
-    values: Array
+    """A series of numbers from a solver's file, before it is reduced or made a curve."""
+
+    values: Array  # shape (m,), with NaN for a value that is missing
     along: Positions | None
-    unit: str
+    unit: str  # as the file states it; empty if it does not
     notes: list[Note]
 
 
@@ -37,211 +45,165 @@ class Wanted:
     """A column, and where to look for it."""
 
     name: str
-    along: str | None = None
+    along: str | None = None  # the column of its positions
     step: Step | None = None
-    under: str | None = None
+    under: str | None = None  # some words of its table's heading
 
     @property
     def names(self) -> list[str]:
-        return [self.name] if self.along is None else [self.name, self.along]
+        """The column's name, then that of its positions if it has some."""
+        if self.along is None:
+            return [self.name]
+        return [self.name, self.along]
 
 
 def read_column(path: Path, wanted: Wanted, dialect: Dialect) -> Column:
-    printed = _nastran_column(path, wanted)
-    if printed is not None:
-        return printed
-    name = wanted.name
-    names = wanted.names
-    table = open_table(path, names, dialect, from_solver=True, under=wanted.under)
-    column, *axis = table.columns(names)
-    unit = _checked_unit(table, name, names)
-    _leave_out_remarks(table, is_axis=axis == [0])
-    rows = _of_one_run(table, axis[0] if axis else None, wanted)
-    rows = _without_padding(table, rows, column, path)
+    """Read a column from a file that is a table, or that has tables among other text."""
+    from_nastran = _nastran_column(path, wanted)
+    if from_nastran is not None:
+        return from_nastran
+
+    table = open_table(path, wanted.names, dialect, from_solver=True, under=wanted.under)
+    indices = table.columns(wanted.names)
+    column = indices[0]
+    axis = None
+    if wanted.along is not None:
+        axis = indices[1]
+    unit = _checked_unit(table, wanted)
+    leave_out_remarks(table, first_is_axis=axis == 0)
+    rows = _chosen_rows(table, axis, wanted)
+    rows = without_padding(table, rows, column, path)
     require(rows, f"{table.source}: column '{table.header[column]}' is empty.")
-    # A missing value that the last row has too is a divergence, and is refused.
-    may_have_gaps = not table.is_missing(rows[-1], column)
-    values = np.array(
-        [np.nan if may_have_gaps and is_gap(row[1][column]) else table.number(row, column) for row in rows]
-    )
+
+    values = _values(table, rows, column)
     notes = [note for note in table.notes if note.code in _WORTH_TELLING]
-    return Column(values, table.axis(axis[0], rows) if axis else None, unit, notes)
+    if axis is None:
+        return Column(values, None, unit, notes)
+    return Column(values, table.axis(axis, rows), unit, notes)
 
 
-def _checked_unit(table: Table, name: str, names: list[str]) -> str:
-    written, asked = table.unit(name, names), unit_in(name)
-    require(
-        not written or not asked or same_unit(written, asked),
-        f"{table.source}: the column is in {written}, not in {asked}. Name it as the file does; nothing is converted.",
-    )
+def _checked_unit(table: Table, wanted: Wanted) -> str:
+    """Return the column's unit, from the file or else from the name that the user gave. The two must agree."""
+    written = table.unit(wanted.name, wanted.names)
+    asked = unit_in(wanted.name)
+    if written and asked:
+        require(
+            same_unit(written, asked),
+            f"{table.source}: the column is in {written}, not in {asked}. Name it as the file does; nothing is "
+            "converted.",
+        )
     return written or asked
 
 
-def _leave_out_remarks(table: Table, is_axis: bool) -> None:
-    """Lines such as "Elapsed 12.5" or "page 2", which have a word where the rows have a number.
-
-    Among whole numbers that may be names, such as those of nodes, a word is a name too, unless it stands apart.
-    """
-    worded = [k for k, (_, cells) in enumerate(table.rows) if str(cells[0])[:1].isalpha() and not is_value(cells[0])]
-    if not worded:
-        return
-    numbered = [k for k, (_, cells) in enumerate(table.rows) if looks_numeric(cells[0])]
-    if not numbered or sum(k < numbered[-1] for k in worded) >= len(numbered):
-        return
-    is_spaced = table.separator == " "
-    is_timed = is_axis or is_clock_title(table.header[0])
-    are_names = not is_timed and all(str(table.rows[k][1][0]).isdecimal() for k in numbered)
-    ends_apart = worded[0] > numbered[-1] and table.rows[worded[0]][0] > table.rows[numbered[-1]][0] + 1
-
-    def is_remark(k: int) -> bool:
-        if is_spaced and is_timed:
-            return k > numbered[0]
-        if k > numbered[-1]:
-            return is_axis or ends_apart or (is_spaced and not are_names and worded[0] > numbered[-1])
-        return is_spaced and table.rows[k + 1][0] in table.breaks
-
-    remarks = [table.rows[k] for k in worded if is_remark(k)]
-    number, cells = remarks[0] if remarks else table.rows[worded[0]]
-    if remarks:
-        table.notes.append(
-            catalogue.ROWS_THAT_START_WITH_A_WORD(
-                source=table.source, count=len(remarks), number=number, label=cells[0]
-            )
-        )
-        table.leave_out({number for number, _ in remarks})
-        table.notes = [note for note in table.notes if note.code != "odd_rows" or f"row {number} (" not in note]
-    elif is_spaced and not has_code(table.notes, "odd_rows"):
-        table.notes.append(catalogue.ROW_READ_AS_DATA(source=table.source, number=number, label=cells[0]))
+def _values(table: Table, rows: list[Row], column: int) -> Array:
+    """Return a column's numbers, with NaN in its gaps. If its last value is missing too, it diverged and is refused."""
+    may_have_gaps = not table.is_missing(rows[-1], column)
+    values = []
+    for row in rows:
+        _, cells = row
+        if may_have_gaps and is_gap(cells[column]):
+            values.append(np.nan)
+        else:
+            values.append(table.number(row, column))
+    return np.array(values)
 
 
-def _of_one_run(table: Table, axis: int | None, wanted: Wanted) -> list[Row]:
+def _chosen_rows(table: Table, axis: int | None, wanted: Wanted) -> list[Row]:
+    """Return the rows of the wanted part of a table. ``axis`` is the index of its column of positions."""
     parts = separate_runs(table, axis)
-    found = [table.context_of(rows[0]) for rows in parts]
-    # A log announces its runs in different words, and has tables with no titles. There a step is taken as it is meant.
+    first_rows = [rows[0] for rows in parts]
+    contexts = [table.context_of(row) for row in first_rows]
+    starts = [number for number, _ in first_rows]
+    # A log's first column is a time, or has only its number for a title.
     is_log = is_clock_title(table.header[0]) or table.header[0].isdecimal()
-    places = _chosen(found, [rows[0][0] for rows in parts], wanted, is_log, table.source, table.notes)
-    return [row for place in places for row in parts[place]]
+    chosen = _chosen_parts(contexts, starts, wanted, table.source, table.notes, is_log=is_log)
+    return [row for k in chosen for row in parts[k]]
 
 
-def _chosen(
-    found: list[Context], starts: list[int], wanted: Wanted, is_log: bool, source: str, notes: list[Note]
+def _chosen_parts(
+    contexts: list[Context], starts: list[int], wanted: Wanted, source: str, notes: list[Note], *, is_log: bool
 ) -> list[int]:
-    """Which of a file's runs or tables to read, given what stands above each and the row where it ``starts``."""
+    """Return the indices of the parts to read, given what stands above each and the number of its first row.
+
+    Parts under different headings may be different quantities. The user must then have chosen deliberately, and a
+    warning that names the chosen one is added to ``notes``.
+    """
     step = wanted.step
-    are_mixed = len({context.kind for context in found} - {""}) > 1
+    headings_differ = len({context.kind for context in contexts if context.kind}) > 1
     if step == "all":
         is_deliberate = wanted.under is not None
+    elif is_log:  # it announces its restarts in different words, so any step is taken as it is meant
+        is_deliberate = step is not None
     else:
-        is_deliberate = isinstance(step, int) or (is_log and step is not None)
-    require(
-        is_deliberate or not are_mixed,
-        f"{source} has the column '{wanted.name}' under different headings: {listed(found)}. Say which with "
-        'under = "..."',
-    )
-    if step == "all":
-        return list(range(len(found)))
-    if step is None and len(found) > 1:
+        is_deliberate = isinstance(step, int)
+    if headings_differ and not is_deliberate:
         raise InputError(
-            f"{source} holds {len(found)} runs or tables with this column; the second starts at row "
-            f'{starts[1]}. Choose one with step = "last", "first" or its number'
-            + (', or take them together with step = "all".' if wanted.along is None else ".")
+            f"{source} has the column '{wanted.name}' under different headings: {listed(contexts)}. Say which with "
+            'under = "..."'
         )
-    place = chosen_step(len(found), step or "last", source)
-    if are_mixed:
-        notes.append(catalogue.TABLE_CHOSEN(source=source, step=step, heading=found[place].heading))
-    return [place]
+    if step == "all":
+        return list(range(len(contexts)))
+    if step is None and len(contexts) > 1:
+        cure = 'Choose one with step = "last", "first" or its number'
+        if wanted.along is None:
+            cure += ', or take them together with step = "all"'
+        raise InputError(
+            f"{source} holds {len(contexts)} runs or tables with this column; the second starts at row {starts[1]}. "
+            f"{cure}."
+        )
+    index = chosen_step(len(contexts), step or "last", source)
+    if headings_differ:
+        notes.append(catalogue.TABLE_CHOSEN(source=source, step=step, heading=contexts[index].heading))
+    return [index]
 
 
 def _nastran_column(path: Path, wanted: Wanted) -> Column | None:
-    """None if the file is not Nastran's, or if the column is in none of its usual tables."""
+    """Read a column of Nastran's printed output. Return None for another file, or if none of its tables has it."""
     source = path.name
-    sections = sections_of(read_bytes(path, LARGEST_FILE).decode("latin-1").replace("\r", ""))
+    text = read_bytes(path, LARGEST_FILE).decode("latin-1").replace("\r", "")
+    sections = sections_of(text)
     if wanted.under is not None:
-        sections = [sections[k] for k in places_under([section.context for section in sections], wanted.under)]
-    tables: list[list[Section]] = []
+        places = places_under([section.context for section in sections], wanted.under)
+        sections = [sections[k] for k in places]
+    parts = _nastran_parts(sections, wanted, source)
+    if not parts:
+        if wanted.under is not None and sections and not wanted.name.isdecimal():
+            raise _no_such_nastran_column(sections, wanted, source)
+        return None
+
+    notes: list[Note] = []
+    first_pages = [pages[0] for pages in parts]
+    contexts = [page.context for page in first_pages]
+    starts = [page.rows[0][0] for page in first_pages]
+    chosen = _chosen_parts(contexts, starts, wanted, source, notes, is_log=False)
+    pages = [page for k in chosen for page in parts[k]]
+
+    def numbers(name: str) -> Array:
+        return np.array([cell.value for page in pages for cell in page.cells(name, source)])
+
+    if wanted.along is None:
+        return Column(numbers(wanted.name), None, "", notes)
+    return Column(numbers(wanted.name), Positions(numbers(wanted.along)), "", notes)
+
+
+def _nastran_parts(sections: list[Section], wanted: Wanted, source: str) -> list[list[Section]]:
+    """Return the tables that have the wanted columns, each as the list of its pages. A section is one page of one."""
+    parts: list[list[Section]] = []
     for section in sections:
         if not all(section.cells(name, source) for name in wanted.names):
             continue
-        if not tables or not section.continues(tables[-1][0]):
-            tables.append([])
-        tables[-1].append(section)
-    if not tables:
-        if wanted.under is not None and sections and not wanted.name.isdecimal():
-            titles = dict.fromkeys(" ".join(stack) for section in sections for stack, _ in section.columns)
-            titles |= dict.fromkeys(stack[-1] for stack, _ in sections[0].columns if stack)
-            absent = next((name for name in wanted.names if not sections[0].cells(name, source)), wanted.name)
-            raise InputError(f"{source}, under '{wanted.under}': {unknown('column', absent, titles)}")
-        return None
-    notes: list[Note] = []
-    found = [table[0].context for table in tables]
-    places = _chosen(found, [table[0].rows[0][0] for table in tables], wanted, False, source, notes)
-    values, *along = (
-        np.array([cell.value for place in places for section in tables[place] for cell in section.cells(name, source)])
-        for name in wanted.names
-    )
-    return Column(values, Positions(along[0]) if along else None, "", notes)
+        if parts and section.continues(parts[-1][0]):
+            parts[-1].append(section)
+        else:
+            parts.append([section])
+    return parts
 
 
-def _without_padding(table: Table, rows: list[Row], column: int, path: Path) -> list[Row]:
-    """A column that is written less often, or is shorter than its neighbours, has empty cells or ends in NaN."""
-    written = [row for row in rows if row[1][column] != ""]
-    if rows[-1][1][column] == "" and table.separator and _is_cut_off(path, table.separator, len(table.header)):
-        raise InputError(f"{table.source} is cut short in row {rows[-1][0]}: the solver did not finish it.")
-    length = next((k for k, row in enumerate(written) if table.is_missing(row, column)), len(written))
-    ends_in_nan = length < len(written) and all(table.is_missing(row, column) for row in written[length:])
-    if ends_in_nan and _has_shorter_axis(table, written, column, length):
-        written = written[:length]
-    if len(written) < len(rows):
-        table.notes.append(
-            catalogue.PADDED_COLUMN(
-                source=table.source, title=table.header[column], count=len(written), total=len(rows)
-            )
-        )
-    return written
-
-
-def _is_cut_off(path: Path, separator: str, width: int) -> bool:
-    """Whether the file ends in the middle of a row."""
-    with open(path, "rb") as file:
-        file.seek(max(path.stat().st_size - 100_000, 0))
-        last_line = file.read().replace(b"\0", b"").replace(b"\r", b"\n").rpartition(b"\n")[2]
-    return 0 < len(last_line.split(None if separator == " " else separator.encode())) < width and bool(
-        last_line.strip()
-    )
-
-
-def _has_shorter_axis(table: Table, rows: list[Row], column: int, length: int) -> bool:
-    """Whether the NaN only pads a second table, which stands beside the first with an axis of its own.
-
-    When a solver diverges, its values turn to NaN but its axis goes on. Here an axis ends with the column, while the
-    first one goes on with values beside it.
-    """
-
-    def count(other: int) -> int:
-        return sum(looks_numeric(cells[other]) for _, cells in rows)
-
-    if length < 2 or sum(count(other) > length for other in range(len(table.header))) < 2:
-        return False
-    for other in range(column + 1):
-        if count(other) != length or not all(looks_numeric(cells[other]) for _, cells in rows[:length]):
-            continue
-        steps = np.diff([table.number(row, other) for row in rows[:length]])
-        units = table.units or [unit_in(title) for title in table.header]
-        is_even = length > 2 and np.allclose(steps, steps[0], rtol=1e-2, atol=0)
-        like_another = any(
-            count(longer) > length and (units[longer] == units[other] != "" or _alike(table, longer, other))
-            for longer in range(len(table.header))
-        )
-        if (
-            (np.all(steps > 0) or np.all(steps < 0))
-            and other != column
-            and (like_another or (is_even and not units[other]))
-        ):
-            return True
-    return False
-
-
-def _alike(table: Table, first: int, second: int) -> bool:
-    """Titles such as Room_z and Door_z, or t1 and t2."""
-    endings = [table.header[k].rstrip("0123456789").replace("-", "_").rpartition("_")[2] for k in (first, second)]
-    return endings[0] == endings[1] != ""
+def _no_such_nastran_column(sections: list[Section], wanted: Wanted, source: str) -> InputError:
+    """Return the error for a column that the tables under the wanted heading lack, with the titles that they have."""
+    first = sections[0]
+    whole_titles = [" ".join(lines) for section in sections for lines, _ in section.columns]
+    last_lines = [lines[-1] for lines, _ in first.columns if lines]
+    titles = dict.fromkeys([*whole_titles, *last_lines])
+    absent = next(name for name in wanted.names if not first.cells(name, source))
+    return InputError(f"{source}, under '{wanted.under}': {unknown('column', absent, titles)}")

@@ -18,6 +18,8 @@ from ...core.errors import InputError, StudyError
 
 
 class FileRequest(Protocol):
+    """What is asked of one file. Its ``path`` names it in messages."""
+
     @property
     def path(self) -> Path: ...
 
@@ -25,22 +27,26 @@ class FileRequest(Protocol):
 Request = TypeVar("Request", bound=FileRequest)
 Reply = TypeVar("Reply")
 _lock = threading.Lock()
-_readers: dict[int, subprocess.Popen[bytes]] = {}  # by their parent, which a fork changes
+_readers: dict[int, subprocess.Popen[bytes]] = {}  # by their parent's process id, so that a fork starts its own
 
 
 def call_apart(read: Callable[[Request], Reply], request: Request, kind: str) -> Reply:
-    """Call ``read`` in the other process. Any fault of the file, which is of this ``kind``, is an InputError."""
+    """Return ``read(request)``, as called in the reading process.
+
+    Any fault of the file raises an ``InputError``, in which ``kind`` says what the file was taken for.
+    """
     with _lock:
         reader = _readers.get(os.getpid())
         if reader is None or reader.poll() is not None:
-            reader = _readers[os.getpid()] = _started()
+            reader = _start()
+            _readers[os.getpid()] = reader
         assert reader.stdin is not None and reader.stdout is not None
         try:
             pickle.dump((read, request, kind), reader.stdin)
             reader.stdin.flush()
             reply = pickle.load(reader.stdout)
-        except BaseException as error:  # its next reply would be this one's
-            _stop(reader)
+        except BaseException as error:
+            _stop(reader)  # or its late reply would be taken for that to the next request
             if not isinstance(error, EOFError | OSError | pickle.UnpicklingError):
                 raise
             reply = InputError(f"{request.path.name} cannot be read as {kind}: the reader crashed on it")
@@ -49,7 +55,8 @@ def call_apart(read: Callable[[Request], Reply], request: Request, kind: str) ->
     return reply
 
 
-def _started() -> subprocess.Popen[bytes]:
+def _start() -> subprocess.Popen[bytes]:
+    """Start the reading process, with the same module path as this one, and wait until it is ready."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     reader = subprocess.Popen(
         [sys.executable, "-P", "-m", __name__],
@@ -69,7 +76,7 @@ def _started() -> subprocess.Popen[bytes]:
 
 
 def _not_installed(why: object) -> StudyError:
-    """No fault of the run's, so it must not fail the run."""
+    """Return the error for a reader that cannot be loaded. That is no fault of the run's, so it stops the study."""
     return StudyError(f"a file's reader cannot be loaded ({why}). Mend its installation and run again; no run is lost.")
 
 
@@ -80,6 +87,7 @@ def _stop(reader: subprocess.Popen[bytes]) -> None:
 
 
 def _serve() -> None:
+    """Answer requests in the reading process until its input closes. An error is sent back as the reply."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what the readers print must not mix with the replies
 
