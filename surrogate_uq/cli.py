@@ -3,7 +3,7 @@
 import gc
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -25,7 +25,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-_INNER = ("families", "sensitivity sample", "propagation sample")  # shown only once they have proved slow
+_INNER_STEPS = ("families", "sensitivity sample", "propagation sample")  # reported only once they have proved slow
+_INTERRUPTED = 130  # the exit status after Ctrl-C
+
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A results folder.")]
 TablePath = Annotated[Path, typer.Argument(metavar="TABLE", help="CSV, TSV, text or xlsx, with named columns.")]
@@ -38,22 +40,28 @@ Columns = Annotated[str | None, typer.Option(metavar="A,B,C", help="Names for th
 
 
 def _dialect(decimal: str | None, encoding: str | None, columns: str | None) -> "Dialect":
+    """Return how to read a table, from the options --decimal, --encoding and --columns."""
     from .tables.table import Dialect
 
-    return Dialect(decimal, encoding, [name.strip() for name in columns.split(",")] if columns else None)
+    names = None
+    if columns:
+        names = [name.strip() for name in columns.split(",")]
+    return Dialect(decimal, encoding, names)
 
 
-def _tell(text: str) -> None:
+def _say(text: str) -> None:
+    """Print on standard error, which leaves standard output to the results."""
     with suppress(OSError):  # a lost terminal must not stop the study
         print(text, file=sys.stderr)
 
 
 def _warn(notes: Iterable[str]) -> None:
     for note in notes:
-        _tell(f"Warning: {note}")
+        _say(f"Warning: {note}")
 
 
 def _show_version(asked: bool) -> None:
+    """Print the version and exit, if --version was given."""
     if asked:
         print(f"surrogate-uq {__version__}")
         raise typer.Exit
@@ -63,38 +71,60 @@ def _show_version(asked: bool) -> None:
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    pass
+    pass  # it only declares the options that come before a command
 
 
 @contextmanager
 def _progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Bars on a terminal; elsewhere a line at each tenth, for a log."""
+    """Yield a function that shows how far a step has come: as a bar on a terminal, and elsewhere as lines for a log."""
     from rich import progress
     from rich.console import Console
 
-    tenths: dict[str, int] = {}
-    console, tasks = Console(stderr=True), {}
-    columns = (
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield _ProgressLog().update
+        return
+
+    bars = progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        console=console,
     )
-    bars = progress.Progress(*columns, progress.TimeElapsedColumn(), console=console, disable=not console.is_terminal)
-    with bars if console.is_terminal else nullcontext():
+    tasks = {}
 
-        def update(label: str, done: int, total: int) -> None:
-            if label not in tasks:
-                tasks[label] = bars.add_task(label)
-            bars.update(tasks[label], completed=done, total=total)
-            tenth = done * (10 if total >= 40 else 4 if label in _INNER else 1) // max(total, 1)
-            if not console.is_terminal and tenths.get(label) != tenth and done:
-                _tell(f"{label}: {done}/{total}")
-            tenths[label] = tenth
+    def update_bar(label: str, done: int, total: int) -> None:
+        if label not in tasks:
+            tasks[label] = bars.add_task(label)
+        bars.update(tasks[label], completed=done, total=total)
 
-        yield update
+    with bars:
+        yield update_bar
+
+
+class _ProgressLog:
+    """Shows progress in few lines: one for each tenth of a long step, and fewer for a short one."""
+
+    def __init__(self) -> None:
+        self._parts_done: dict[str, int] = {}  # by the step's label
+
+    def update(self, label: str, done: int, total: int) -> None:
+        """Print a line if the step has entered another of its parts since the last call."""
+        if total >= 40:
+            n_parts = 10
+        elif label in _INNER_STEPS:
+            n_parts = 4
+        else:
+            n_parts = 1
+        parts_done = done * n_parts // max(total, 1)
+        if done and parts_done != self._parts_done.get(label):
+            _say(f"{label}: {done}/{total}")
+        self._parts_done[label] = parts_done
 
 
 def _summarise(sentences: list[str], warnings: Iterable[str], folder: Path, already: Iterable[str] = ()) -> None:
+    """Print the answers and where the report is, then the warnings that were not ``already`` shown."""
     print("\n".join([*sentences, f"Report: {folder / 'report.html'}"]))
     _warn(note for note in warnings if note not in already)
 
@@ -113,7 +143,9 @@ def run(
     retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Make the failed runs again.")] = False,
 ) -> None:
     """Run or resume a study."""
-    gc.disable()  # the libraries' many lasting objects would be searched again and again, and once more at the exit
+    # The libraries make many lasting objects as they load. Unless frozen, those would be searched for garbage again and
+    # again, and once more at the exit.
+    gc.disable()
     from .study.pipeline import conduct
     from .study.results.unchanged import Unchanged
 
@@ -136,7 +168,7 @@ def run(
                 retry_failed=retry_failed,
                 progress=progress,
                 notify=notify,
-                announce=_tell,
+                announce=_say,
                 summary_is_enough=True,
             )
     except Unchanged as earlier:
@@ -148,10 +180,13 @@ def run(
 @app.command()
 def check(study: StudyPath, out: Out = None) -> None:
     """Validate a study, show its laws and budget, and try one run."""
-    from .study.commands import inspection
+    from .study.commands.check import check as check_study
 
-    for text in inspection.check(study, out):
-        print(text, file=sys.stderr if text.startswith("Warning") else sys.stdout, flush=True)
+    for text in check_study(study, out):
+        if text.startswith("Warning"):
+            print(text, file=sys.stderr, flush=True)
+        else:
+            print(text, flush=True)
 
 
 @app.command()
@@ -165,9 +200,9 @@ def init(example: Annotated[str, typer.Argument(help="beam, function, command or
 @app.command()
 def status(folder: Folder) -> None:
     """Show the runs done, failed and pending, with reasons."""
-    from .study.commands import inspection
+    from .study.commands.status import status as folder_status
 
-    print(inspection.status(folder))
+    print(folder_status(folder))
 
 
 @app.command()
@@ -180,9 +215,9 @@ def predict(
     columns: Columns = None,
 ) -> None:
     """Predict with intervals, as CSV on standard output."""
-    from .study.commands import inspection
+    from .study.commands.predict import predict as predict_table
 
-    text, notes = inspection.predict(folder, points, level, _dialect(decimal, encoding, columns))
+    text, notes = predict_table(folder, points, level, _dialect(decimal, encoding, columns))
     print(text, end="")
     _warn(notes)
 
@@ -235,14 +270,15 @@ def tell(
     ] = False,
 ) -> None:
     """Take in runs that were made elsewhere."""
-    from .study import manual
+    from .study.manual import telling
 
-    summary, notes = manual.tell(folder, table, _dialect(decimal, encoding, columns), replace, replicate)
+    summary, notes = telling.tell(folder, table, _dialect(decimal, encoding, columns), replace, replicate)
     print(summary)
     _warn(notes)
 
 
 def main() -> None:
+    """Run the command line, and turn each error that a user can meet into a message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -253,8 +289,10 @@ def main() -> None:
         sys.exit(3)
     except (InputError, StudyError, OSError, MemoryError) as error:
         print(f"Error: {str(error) or 'out of memory'}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+        if isinstance(error, InputError):
+            sys.exit(2)
+        sys.exit(1)
     except SystemExit as ending:
-        if ending.code == 130:
+        if ending.code == _INTERRUPTED:
             print("Stopped. Finished runs are kept; the same command resumes the study.", file=sys.stderr)
         raise

@@ -1,4 +1,4 @@
-"""What the driver does when it is told to end, and when its terminal is lost."""
+"""What the process that runs a study does when it is told to end, and when its terminal is lost."""
 
 import os
 import signal
@@ -12,7 +12,7 @@ from typing import Any
 
 @contextmanager
 def _handling(number: signal.Signals, handler: Callable[[int, Any], Any]) -> Iterator[None]:
-    """Unless the caller has a handler of its own, or has had the signal ignored."""
+    """Handle a signal inside the block, unless the caller already handles or ignores it, or this is no main thread."""
     ours = threading.current_thread() is threading.main_thread() and signal.getsignal(number) == signal.SIG_DFL
     if ours:
         signal.signal(number, handler)
@@ -24,17 +24,17 @@ def _handling(number: signal.Signals, handler: Callable[[int, Any], Any]) -> Ite
 
 
 def terminating_gently() -> AbstractContextManager[None]:
-    """SIGTERM acts as Ctrl-C does, so that the solvers are stopped too."""
+    """Return a block in which SIGTERM acts as Ctrl-C does, so that the solvers are stopped too."""
     return _handling(signal.SIGTERM, signal.default_int_handler)
 
 
 def outliving_the_terminal(log: Path) -> AbstractContextManager[None]:
-    """After SIGHUP the study goes on, and what it would have shown there goes to ``log``."""
+    """Return a block in which the study goes on after SIGHUP, and sends to ``log`` what the terminal would show."""
 
     def redirect(number: int, frame: Any) -> None:
         with suppress(OSError), open(log, "ab") as file:
-            for descriptor in (1, 2):
-                if not stat.S_ISREG(os.fstat(descriptor).st_mode):  # a file is as good as it was
+            for descriptor in (1, 2):  # standard output and standard error
+                if not stat.S_ISREG(os.fstat(descriptor).st_mode):  # one that goes to a file needs no terminal
                     os.dup2(file.fileno(), descriptor)
 
     return _handling(signal.SIGHUP, redirect)

@@ -16,15 +16,16 @@ from ..simulators.curves.curve import Curve
 from ..simulators.run_table import RunTable
 from ..surrogates.common.runs import Runs
 from .context import Context
-from .fitting import Fitted, fitted_to
+from .fitting import LEAST_RUNS, Fitted, fitted_to
 from .results.diagnostics import DesignSummary, absence_notes, apparent_weights, summarise_design
-
-_LEAST_RUNS = 3  # with an output, for a surrogate of it
 
 
 def with_design(context: Context) -> tuple[Context, DesignSummary]:
-    campaign, inputs = context.campaign, context.inputs
-    runs = list({run.number: run for run in campaign.run(context.design_points(), "design")}.values())
+    """Make the design's runs that the store lacks. Return the context with its ``design`` set, and a summary of it."""
+    campaign = context.campaign
+    inputs = context.inputs
+    at_each_point = campaign.run(context.design_points(), "design")
+    runs = list({run.number: run for run in at_each_point}.values())  # a repeated point may be one run
     made = context.study.table + campaign.table(runs)
     design = made.without(context.study.marks.failed)
     if not design.ok.any():
@@ -37,84 +38,100 @@ def with_design(context: Context) -> tuple[Context, DesignSummary]:
         reasons,
         apparent_weights(design)[inputs.random].tolist(),
     )
-    marked = len(made) - len(design)
-    return replace(context, design=design, marked_in_design=marked, design_notes=summary.warnings), summary
+    n_marked = len(made) - len(design)
+    return replace(context, design=design, marked_in_design=n_marked, design_notes=summary.warnings), summary
 
 
 def _absences(context: Context, output: str) -> dict[int, str]:
-    """Why good runs lack an output, or cannot have it put on its grid, by their numbers."""
-    outputs, reasons = context.study.outputs, {}
+    """Return, by run number, why a good run lacks an output or cannot have it put on its grid."""
+    outputs = context.study.outputs
+    reasons = {}
     for run in context.campaign.runs:
         value = run.outputs.get(output)
         if run.status == "ok" and value is None:
             reasons[run.number] = outputs.verdict(run.actual or run.point, run.readings).absent[output]
         elif isinstance(value, Curve) and output in outputs.grids:
-            reasons[run.number] = outputs.grids[output].misfit(value)
+            reasons[run.number] = outputs.grids[output].misfit(value)  # empty if it fits
     return {number: reason for number, reason in reasons.items() if reason}
 
 
 def output_notes(context: Context, output: str) -> list[Note]:
-    absences = absence_notes(context.design, context.has(context.design, output), _absences(context, output))
-    mixed = campaign_warnings.mixed_start_notes(context.study.outputs, context.runs(), output)
-    return [*absences, *campaign_warnings.censoring_notes(context.campaign, output), *mixed]
+    """Return the warnings about one output's runs: some lack it, only bound it, or begin past its crossing."""
+    has_output = context.has(context.design, output)
+    absent = absence_notes(context.design, has_output, _absences(context, output))
+    mixed_starts = campaign_warnings.mixed_start_notes(context.study.outputs, context.runs(), output)
+    censored = campaign_warnings.censoring_notes(context.campaign, output)
+    return [*absent, *censored, *mixed_starts]
 
 
 def unusable_outputs(context: Context) -> dict[str, Note]:
-    """Those that so few of the good runs have that no surrogate can be fitted. The others go on without them."""
-    design, found = context.design, {}
-    for name in context.study.outputs.names:
+    """Return a warning for each output that so few good runs have that no surrogate can be fitted to it.
+
+    The study goes on without these outputs. If they are all that it has, ``StudyError`` is raised.
+    """
+    design = context.design
+    names = context.study.outputs.names
+    unusable = {}
+    for name in names:
         count = int(context.has(design, name).sum())
-        if count < min(_LEAST_RUNS, design.ok.sum()):
-            why = "".join(
-                f" In run {number}, {reason}." for number, reason in list(_absences(context, name).items())[:1]
-            )
-            found[name] = catalogue.OUTPUT_MOSTLY_ABSENT(name=name, count=count, why=why)
-    if len(found) == len(context.study.outputs.names):
-        raise StudyError("\n".join([*found.values(), "The runs are kept."]))
-    return found
+        if count >= min(LEAST_RUNS, design.ok.sum()):
+            continue
+        absences = list(_absences(context, name).items())
+        example = ""
+        if absences:
+            number, reason = absences[0]
+            example = f" In run {number}, {reason}."
+        unusable[name] = catalogue.OUTPUT_MOSTLY_ABSENT(name=name, count=count, why=example)
+    if len(unusable) == len(names):
+        raise StudyError("\n".join([*unusable.values(), "The runs are kept."]))
+    return unusable
 
 
-def fitted_surrogates(context: Context, unusable: Collection[str], progress: Progress) -> dict[str, Fitted]:
+def fitted_surrogates(
+    context: Context, unusable: Collection[str], progress: Progress = lambda *_: None
+) -> dict[str, Fitted]:
+    """Return a surrogate of each output that is not ``unusable``. The fits are shared among the cores."""
     outputs = context.study.outputs
     names = [name for name in outputs.names if name not in unusable]
-    longest_first = sorted(names, key=lambda name: not outputs.is_curve(name))
+    curves_first = sorted(names, key=lambda name: not outputs.is_curve(name))  # they take longest
     finished = context.runs()
-    fits = [_fitting(context, name, finished) for name in longest_first]
+    jobs = [_fitting_job(context, name, finished) for name in curves_first]
     progress("surrogates", 0, len(names))
-    surrogates = dict(zip(longest_first, mapped(call, fits)))
+    surrogates = dict(zip(curves_first, mapped(call, jobs)))
     progress("surrogates", len(names), len(names))
     return {name: surrogates[name] for name in names}
 
 
 def fitted_surrogate(context: Context, name: str, finished: RunTable) -> Fitted:
-    """Of one output, on the design and on those of the other ``finished`` runs that lie within its laws."""
-    return _fitting(context, name, finished)()
+    """Return a surrogate of one output, fitted to the design and to the other ``finished`` runs within its range."""
+    job = _fitting_job(context, name, finished)
+    return job()
 
 
-def _fitting(context: Context, name: str, finished: RunTable) -> Callable[[], Fitted]:
-    """That fit, as a call that holds all it needs, so that another process can make it."""
+def _fitting_job(context: Context, name: str, finished: RunTable) -> Callable[[], Fitted]:
+    """Return a call that fits one output's surrogate. It holds no run store, so another process can make it."""
     study = context.study
-    runs, aimed = context.training_runs(name, finished)
-    known = Runs(
-        runs.X,
-        runs.outputs[name],
-        noise=runs.numerical_error(name, study.outputs, study.inputs.columns),
+    table, aimed = context.training_runs(name, finished)
+    runs = Runs(
+        table.X,
+        table.outputs[name],
+        noise=table.numerical_error(name, study.outputs, study.inputs.columns),
         aimed=aimed,
         stochastic=bool(context.stochastic),
-        gradients=runs.gradients.get(name),
+        gradients=table.gradients.get(name),
         cheaper=tuple(context.coarse_runs(name)),
-        trusted=np.isin(runs.numbers, list(study.marks.trusted)),
-        censored=runs.censored(name),
+        trusted=np.isin(table.numbers, list(study.marks.trusted)),
+        censored=table.censored(name),
         failed=context.lacking(name, finished),
     )
     model = context.unfitted(name)
     columns = study.inputs.columns
     grid = study.outputs.grids.get(name)
 
-    def fitted() -> Fitted:
+    def job() -> Fitted:
         try:
-            return fitted_to(model, known, runs, name, columns, grid)
+            return fitted_to(model, runs, table, name, columns, grid)
         except InputError as error:
             raise StudyError(f"output {name}: {error} The runs are kept.") from None
 
-    return fitted
+    return job

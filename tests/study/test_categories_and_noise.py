@@ -5,9 +5,10 @@ import pytest
 from support import QUICK, calls, edit, holds, rows, shell_study, warns, write
 
 import surrogate_uq as uq
-from surrogate_uq.study.commands.inspection import check, predict
+from surrogate_uq.study.commands.check import check
+from surrogate_uq.study.commands.predict import predict
 from surrogate_uq.study.commands.table_fit import fit
-from surrogate_uq.study.manual import tell
+from surrogate_uq.study.manual.telling import tell
 from surrogate_uq.tables.table import PLAIN
 
 METALS = """

@@ -1,1 +1,1 @@
-"""The work behind the smaller commands."""
+"""The work behind the commands other than ``run`` and ``tell``. Nothing here prints: that is left to ``cli``."""

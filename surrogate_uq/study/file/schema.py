@@ -14,11 +14,13 @@ Decimal = Literal[".", ","] | None
 
 
 class Section(BaseModel):
+    """A table of a study file, whose keys are the fields. An unknown key or a value of another type is refused."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
 S = TypeVar("S", bound=Section)
-_CURES = {
+_CURES = {  # by the type of pydantic's error
     "list_type": "write a list, in [square brackets]",
     "int_type": "write a whole number, without quotes or a point",
     "float_type": "write a number, without quotes",
@@ -29,22 +31,37 @@ _CURES = {
 
 
 def parse(section: type[S], content: Any, place: str) -> S:
+    """Return ``content`` as a ``section``, or raise an ``InputError`` that names ``place``, the key and the cure."""
     require(isinstance(content, dict), f"{place} must be a table, written [{place}].")
     try:
         return section.model_validate(content)
     except ValidationError as failure:
-        errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        error, key = errors[0], next(map(str, errors[0]["loc"]), "")
-        if error["type"] == "extra_forbidden":
-            raise InputError(f"{place}: {unknown('key', key, section.model_fields)}") from None
-        if error["type"] == "missing":
-            raise InputError(f"{place}: the key '{key}' is missing. Add it.") from None
-        cure = _CURES.get(error["type"], error["msg"].replace("Input should", "it should"))
-        raise InputError(f"{place}.{key}: got {error['input']!r:.60}; {cure}.".lstrip(".")) from None
+        raise InputError(_first_fault(failure, section, place)) from None
+
+
+def parse_if_given(section: type[S], document: dict[str, Any], key: str) -> S | None:
+    """Return the file's table named ``key`` as a ``section``, or None if the file has no such table."""
+    if key not in document:
+        return None
+    return parse(section, document[key], key)
+
+
+def _first_fault(failure: ValidationError, section: type[Section], place: str) -> str:
+    """Return the message for one of pydantic's errors. An unknown key comes first: it may be a missing one misspelt."""
+    error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    key = ""
+    if error["loc"]:
+        key = str(error["loc"][0])
+    if error["type"] == "extra_forbidden":
+        return f"{place}: {unknown('key', key, section.model_fields)}"
+    if error["type"] == "missing":
+        return f"{place}: the key '{key}' is missing. Add it."
+    cure = _CURES.get(error["type"], error["msg"].replace("Input should", "it should"))
+    return f"{place}.{key}: got {error['input']!r:.60}; {cure}.".lstrip(".")  # the heading's place is ""
 
 
 class TableSection(Section):
-    """The keys that go with a table, wherever one is named."""
+    """A section that names a file of data, with the keys that say how to read it."""
 
     decimal: Decimal = None
     encoding: str | None = None
@@ -56,18 +73,16 @@ class TableSection(Section):
 
 
 class Heading(Section):
+    """The keys above the first section."""
+
     encoding: str | None = None
     title: str = ""
     seed: Annotated[int, Field(ge=0)] = 0
 
 
 class SimulatorSection(Section):
-    command: list[str] | None = None
-    python: str | None = None
-    manual: bool = False
-    templates: list[str] = []
-    files: list[str] = []
-    links: list[str] = []
+    """The keys under [simulator] that every kind of simulator takes. A kind's own keys are the fields of its class."""
+
     timeout: Positive | None = None
     retries: Annotated[int, Field(ge=0, le=100)] = 0
     workers: Count | None = None
@@ -76,6 +91,8 @@ class SimulatorSection(Section):
 
 
 class ClusterSection(Section):
+    """[cluster]: the address of a Dask scheduler, or a batch queue and what each of its jobs asks for."""
+
     scheduler: str | None = None
     type: Literal["slurm", "pbs", "sge", "lsf", "htcondor"] | None = None
     jobs: Count = 10
@@ -90,6 +107,8 @@ class ClusterSection(Section):
 
 
 class DesignSection(TableSection):
+    """[design]: a fixed number of ``runs`` or an adaptive design's ``budget``, and any ``table`` of earlier runs."""
+
     runs: Annotated[int, Field(ge=0, le=10**7)] | None = None
     budget: Annotated[int, Field(ge=8, le=5000)] | None = None
     precision: Fraction | None = None
@@ -97,12 +116,17 @@ class DesignSection(TableSection):
     space: Literal["probability", "box"] = "probability"
     table: str | None = None
     failed: list[Any] = []  # runs that the user has found to be wrong
-    trusted: list[Any] = []  # and to be true, however odd
+    trusted: list[Any] = []  # runs that the user has found to be true, however odd
 
 
 class FidelitySection(TableSection):
-    set: dict[str, int | float] = {}
-    cost: Fraction | None = None
+    """[[fidelity]]: how a coarse level differs from the full simulator.
+
+    All its fields go into digests in the run store, so adding one changes the stored format.
+    """
+
+    set: dict[str, int | float] = {}  # other values for constant inputs
+    cost: Fraction | None = None  # of one run, as a share of a full run's
     runs: Count | None = None
     table: str | None = None
     command: list[str] | None = None
@@ -114,11 +138,15 @@ class FidelitySection(TableSection):
 
 
 class SurrogatesSection(Section):
+    """[surrogates]: the arguments of ``AutoSurrogate`` that a study may set."""
+
     candidates: Annotated[list[str], Field(min_length=1)] | None = None
     discount_suspects: bool = True
 
 
 class DataInput(TableSection):
+    """An entry under [inputs] whose law is learnt from a column of measurements."""
+
     data: str
     column: str | Count | None = None
     law: str = "auto"
@@ -134,6 +162,8 @@ class DataInput(TableSection):
 
 
 class DataCopula(TableSection):
+    """A [copula] that is fitted to a table of joint measurements."""
+
     data: str
     family: str = "auto"
     inputs: list[str] | None = None

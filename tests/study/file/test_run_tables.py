@@ -7,7 +7,7 @@ from support import QUICK, rows, warns, write
 
 import surrogate_uq as uq
 from surrogate_uq.study.commands.table_fit import fit
-from surrogate_uq.study.manual import tell
+from surrogate_uq.study.manual.telling import tell
 from surrogate_uq.study.plan import load_plan
 from surrogate_uq.tables.table import PLAIN
 
