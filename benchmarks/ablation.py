@@ -41,11 +41,11 @@ HEURISTICS = {
     "skewness before a logarithm": ("selection.responses._is_skewed", lambda _: True),
     "penalty on additive kernels": ("kriging.schedule._ADDITIVE_PENALTY", 1.0),
     "penalty on hyperparameters": ("kriging.schedule._OPTIMISM", 0.0),
-    "pooled lengths and directions": ("kriging.schedule.Schedule._priors", lambda *_: None),
+    "pooled lengths and directions": ("kriging.schedule.Schedule._try_priors", lambda *_: None),
     "stretched inputs": ("kriging.search.Search.with_bend", lambda *_: None),
     "Matérn 3/2 kernels": ("kriging.estimator.KERNELS", without("matern32")),
     "additive kernels": ("kriging.estimator.KERNELS", without("additive")),
-    "prior against short lengths": ("kriging.likelihood._SHORTNESS", 0.0),
+    "prior against short lengths": ("kriging.likelihood._SHORT_LENGTH_PRIOR", 0.0),
     "chaos tails held by kriging": ("chaos.estimator.tamed", lambda fit, *_: fit),
 }
 

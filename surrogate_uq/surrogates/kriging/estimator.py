@@ -1,4 +1,8 @@
-"""Kriging estimators."""
+"""The kriging estimators, which check their parameters and decide what the search may try.
+
+A *form* of process is a choice of scales, kernel, trend and priors, and a *trial* is a form with its fitted process and
+its score. A *view* is the runs with one choice of scales.
+"""
 
 from dataclasses import replace
 from numbers import Real
@@ -23,13 +27,28 @@ from .gradients import gradient_processes
 from .kernels import KERNELS
 from .noise import Noisy, learn_noise
 from .process import GaussianProcess
-from .schedule import MOST_REFITTED, Schedule, refitted, unlike
+from .refitting import MOST_OPTIMISED_RUNS, refitted
+from .schedule import Schedule, best_of_each_kind
 from .search import TREND_DEGREES, Trial, View, plain_process
 from .suspects import suspect_rows
 
+# Limits on memory and time. benchmarks/scaling.py would show a change.
 _MATRICES = 5  # n × n arrays alive at the peak of a fit
-_FLATTERY = 3.0  # how far a search over many forms can lower its winner's leave-one-out error
-_SEARCH_ROWS = 300  # with more runs, the search looks at this many
+_USABLE_MEMORY = 0.8  # the share of what is free
+_MOST_RUNS = 15_000
+_MOST_PLAIN_RUNS = 3000
+_MOST_SEARCHED_RUNS = 300  # with more runs, the search looks at this many, and at most three forms are kept
+_VERY_MANY_RUNS = 1000  # with more, two are kept
+_MOST_SAMPLED_POINTS = 10_000
+
+# These were chosen by trial. benchmarks/fidelity.py would show a change in the first two, and benchmarks/accuracy.py in
+# the others.
+_SELECTION_BIAS = 3.0  # the factor by which a search over many forms can lower its winner's leave-one-out error
+_RUNS_TO_OUTDO = 40  # a process with gradients that beats the others with only this many runs replaces them
+_RUNS_PER_CHAOS_TERM = 3
+_MOST_CHAOS_TERMS = 80
+_NEAR_BOUND = 0.15  # of the runs' range: a law's bound within this distance of them is close
+_NEVER = 1e-12  # the probability of a value that a law will not draw
 
 
 class Kriging(TransformParameter, Surrogate):
@@ -73,7 +92,9 @@ class Kriging(TransformParameter, Surrogate):
     """
 
     extras = ("noise", "gradients")
-    tempering = 0.7  # hyperparameters overfit a fold's runs more than they do all the runs
+    # Hyperparameters overfit a fold's runs more than they do all the runs, so only this power of the folds'
+    # miscalibration carries over to the intervals. It was chosen by trial; benchmarks/accuracy.py would show a change.
+    tempering = 0.7
 
     def __init__(
         self,
@@ -86,137 +107,206 @@ class Kriging(TransformParameter, Surrogate):
         discount_suspects: bool = True,
         random_state: Any = 0,
     ) -> None:
-        self.kernel, self.transform, self.trend, self.nugget = kernel, transform, trend, nugget
-        self.inputs, self.discount_suspects, self.random_state = inputs, discount_suspects, random_state
+        self.kernel = kernel
+        self.transform = transform
+        self.trend = trend
+        self.nugget = nugget
+        self.inputs = inputs
+        self.discount_suspects = discount_suspects
+        self.random_state = random_state
 
     def _check(self, X: Array, y: Array) -> None:
+        """Refuse bad parameters, and more runs than the memory can hold."""
         require_choice("kernel", self.kernel, ["auto", *KERNELS])
         require_choice("trend", self.trend, ["auto", *TREND_DEGREES, "chaos"])
         if self._transform is not None:
             require_choice("transform", self._transform, ["auto", "log"])
+        if self._transform == "log":
+            require(np.all(y > 0) or np.all(y < 0), "the output changes sign: it has no logarithm.")
+        if self.nugget != "auto":
+            valid = isinstance(self.nugget, Real) and float(self.nugget) >= 0
+            require(valid, f"nugget must be 'auto' or a number that is not negative; got {self.nugget!r}.")
+        needed_bytes = _MATRICES * 8 * len(X) ** 2
+        free_bytes = psutil.virtual_memory().available
         require(
-            self._transform != "log" or np.all(y > 0) or np.all(y < 0), "the output changes sign: it has no logarithm."
+            needed_bytes < _USABLE_MEMORY * free_bytes and len(X) <= _MOST_RUNS,
+            f"kriging {len(X)} runs needs {needed_bytes / 1e9:.0f} GB of memory ({free_bytes / 1e9:.0f} GB are free) "
+            f"and is limited to {_MOST_RUNS} runs. Use NeuralNet, PolynomialChaos or AutoSurrogate.",
         )
-        valid = self.nugget == "auto" or (isinstance(self.nugget, Real) and float(self.nugget) >= 0)
-        require(valid, f"nugget must be 'auto' or a number that is not negative; got {self.nugget!r}.")
-        needed, free = _MATRICES * 8 * len(X) ** 2, psutil.virtual_memory().available
-        require(
-            needed < 0.8 * free and len(X) <= 15_000,
-            f"kriging {len(X)} runs needs {needed / 1e9:.0f} GB of memory ({free / 1e9:.0f} GB are free) "
-            "and is limited to 15000 runs. Use NeuralNet, PolynomialChaos or AutoSurrogate.",
-        )
-
-    def _views(self, runs: Runs, rows: Array) -> list[View]:
-        X, y = runs.X, runs.y
-        input_scales, logs = [InputScale.standardising(X)], [self._transform == "log"]
-        if self._transform == "auto":
-            logged = loggable(runs)
-            input_scales += [InputScale.standardising(X, logged, self._floors(runs))] if logged.any() else []
-            logs += [True] if one_signed(y) and self.trend != "chaos" else []
-        return [View(runs[rows], scale, OutputScale.standardising(y, log)) for scale in input_scales for log in logs]
-
-    def _floors(self, runs: Runs) -> Array:
-        """Where each logarithm gives way to a straight line: below anything that a positive law will draw."""
-        floors = log_floors(runs.X)
-        for k, law in enumerate(runs.laws or []):
-            if law.scipy_name == "lognorm" and law.support()[0] >= 0:
-                floors[k] = min(floors[k], law.ppf(1e-12))
-        return floors
-
-    def _chaos_trend(self, runs: Runs) -> Basis:
-        X = runs.X
-        chaos = PolynomialChaos(transform="log" if self._transform == "log" else None)
-        chaos.alone = self.alone
-        fit = chaos.build(runs, np.random.default_rng(self.seed_))
-        strongest = 1 + np.argsort(-np.abs(fit.coefficients[1:]))[: min(len(X) // 3, 80)]
-        # Polynomials explode in a long tail. They are left free only up to a bound that is close to the runs.
-        box = np.array([X.min(axis=0), X.max(axis=0)])
-        if laws := runs.laws:
-            support = np.array([law.support() for law in laws]).T
-            gaps = np.array([box[0] - support[0], support[1] - box[1]])
-            box = np.where((gaps > 0) & (gaps < 0.15 * np.ptp(X, axis=0)), support, box)
-        return replace(fit.basis, terms=fit.basis.terms[[0, *np.sort(strongest)]], box=box)
 
     def suspects(self, runs: Runs) -> Array:
-        return suspect_rows(runs) if self.discount_suspects and self.nugget == "auto" else np.empty(0, int)
+        """Return the rows of the runs that the others contradict, which are left out of the fit."""
+        if self.discount_suspects and self.nugget == "auto":
+            return suspect_rows(runs)
+        return np.empty(0, int)
 
     def screened(self, runs: Runs) -> tuple[Runs, list[Note]]:
+        """Return the runs without the derivatives that their values contradict, and any warning about those."""
         return sound_gradients(runs, self.columns_)
 
-    def trials(self, runs: Runs, rng: np.random.Generator, diverse: bool = False) -> list[Trial]:
-        """The best process or, if ``diverse``, the best of each form."""
-        runs = _distinct(runs)
-        named: list[str | Basis] = ["constant", "linear"] if self.trend == "auto" else [self.trend]
-        # A near-additive kernel holds the product one as a special case.
-        kernels = [name for name in KERNELS if "product" not in name]
-        if _has_plateau(runs):
-            kernels = [name for name in kernels if "gaussian" not in name]
-        schedule = Schedule(
-            kernels=[self.kernel] if self.kernel != "auto" else kernels[: 2 if self.trend == "chaos" else None],
-            trends=[self._chaos_trend(runs)] if self.trend == "chaos" else named,
-            nugget=None if self.nugget == "auto" else float(self.nugget),
-            bend=self._transform == "auto" and self.trend != "chaos",
-            diverse=diverse,
-        )
-        many = len(runs) > _SEARCH_ROWS
-        order = np.argsort(rng.random(len(runs)) - runs.scored) if many else np.arange(len(runs))
-        ranked = schedule.run(self._views(runs, order[:_SEARCH_ROWS]))
-        trials = unlike(ranked)[: 2 if len(runs) > 1000 else 3 if many else None] if diverse else ranked[:1]
-        for k, trial in enumerate(trials if many else ()):
-            process = trial.process.conditioned_on(runs[order[:MOST_REFITTED]])
-            process = process.refitted(fit_nugget=self.nugget == "auto", tolerance=0.5)[0]
-            trials[k] = replace(trial, process=process.conditioned_on(runs))
-        return trials
+    def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
+        """Return the best process: one with gradients if they help, or with a model of the noise if there is one.
+
+        A process is returned as a copy, made by ``replace``, which drops the matrices that the search has cached.
+        """
+        if runs.gradients is not None and np.isfinite(runs.gradients).any():
+            with_gradients = gradient_processes(runs)[0].conditioned_on(runs)
+            on_values = self.trials(runs, rng)[0]
+            if with_gradients.leave_one_out_error() < _SELECTION_BIAS * on_values.score:
+                return replace(with_gradients)
+            return replace(on_values.process)
+
+        noise = None
+        if self.nugget == "auto":
+            noise = learn_noise(runs)
+        if noise is None or not noise.modelled:
+            return replace(self.trials(runs, rng)[0].process)
+        with_known_noise = replace(runs, noise=noise.std(runs.X))
+        process = self.trials(with_known_noise, rng)[0].process
+        return Noisy(replace(process), noise, typical=0.0)
 
     def members(self, runs: Runs, rng: np.random.Generator) -> list[Member]:
+        """Return the processes offered for blending: the best two with gradients, and the best of each kind."""
         trials = self.trials(runs, rng, diverse=True)
-        enhanced = gradient_processes(runs)[:2] if runs.gradients is not None and self.trend != "chaos" else []
-        members = [Member(process.conditioned_on(runs), process.conditioned_on) for process in enhanced]
-        outdone = enhanced and enhanced[0].conditioned_on(runs[:40]).leave_one_out_error() < trials[0].score
-        return members + [self.member(trial) for trial in trials if not outdone]
+        members = []
+        if runs.gradients is not None and self.trend != "chaos":
+            with_gradients = gradient_processes(runs)[:2]
+            members = [Member(process.conditioned_on(runs), process.conditioned_on) for process in with_gradients]
+            if with_gradients[0].conditioned_on(runs[:_RUNS_TO_OUTDO]).leave_one_out_error() < trials[0].score:
+                return members
+        return members + [self.member(trial) for trial in trials]
 
     def member(self, trial: Trial) -> Member:
+        """Return the trial's process, with the function that fits the same form to a fold's runs."""
+
         def refit(runs: Runs) -> Fit:
-            runs, process = _distinct(runs), trial.process
+            runs = _distinct(runs)
             if not varies(runs.y):
                 return Constant(float(runs.y[0]))
-            # A chaos trend's terms were chosen on the runs, and few runs may not determine a linear one.
-            trend = self._chaos_trend(runs) if self.trend == "chaos" else trial.trend
-            process = replace(trial.view, runs=runs).process(process.hyper, trend)
-            return refitted(replace(trial, process=process), runs, self.nugget == "auto")
+            # The trend is set up again: a chaos trend's terms were chosen on all the runs, and a fold's runs may be
+            # too few to determine a linear one.
+            trend = trial.trend
+            if self.trend == "chaos":
+                trend = self._chaos_trend(runs)
+            process = replace(trial.view, runs=runs).process(trial.process.hyper, trend)
+            return refitted(replace(trial, process=process), runs, fit_nugget=self.nugget == "auto")
 
         return Member(replace(trial.process), refit)  # a copy without the search's cached matrices
 
-    def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
-        if runs.gradients is not None and np.isfinite(runs.gradients).any():
-            enhanced, plain = gradient_processes(runs)[0].conditioned_on(runs), self.trials(runs, rng)[0]
-            return replace(enhanced if enhanced.leave_one_out_error() < _FLATTERY * plain.score else plain.process)
-        noise = learn_noise(runs) if self.nugget == "auto" else None
-        if noise is None or not noise.modelled:
-            return replace(self.trials(runs, rng)[0].process)
-        return Noisy(replace(self.trials(replace(runs, noise=noise.std(runs.X)), rng)[0].process), noise, 0.0)
+    def trials(self, runs: Runs, rng: np.random.Generator, diverse: bool = False) -> list[Trial]:
+        """Search the forms, and return a list of the best trial or, if ``diverse``, of the best of each kind."""
+        runs = _distinct(runs)
+        schedule = self._schedule(runs, diverse)
+        if len(runs) <= _MOST_SEARCHED_RUNS:
+            ranked = schedule.run(self._views(runs, np.arange(len(runs))))
+            if diverse:
+                return best_of_each_kind(ranked)
+            return ranked[:1]
+
+        # The forms are chosen on some of the runs, their hyperparameters are tuned on more, and all are conditioned on.
+        # The order is random, but the design's runs come before the aimed ones, which an adaptive step has placed.
+        order = np.argsort(rng.random(len(runs)) - runs.scored)
+        ranked = schedule.run(self._views(runs, order[:_MOST_SEARCHED_RUNS]))
+        if not diverse:
+            kept = ranked[:1]
+        elif len(runs) > _VERY_MANY_RUNS:
+            kept = best_of_each_kind(ranked)[:2]
+        else:
+            kept = best_of_each_kind(ranked)[:3]
+        trials = []
+        for trial in kept:
+            process = trial.process.conditioned_on(runs[order[:MOST_OPTIMISED_RUNS]])
+            process = process.refitted(fit_nugget=self.nugget == "auto", tolerance=0.5)
+            trials.append(replace(trial, process=process.conditioned_on(runs)))
+        return trials
+
+    def _schedule(self, runs: Runs, diverse: bool) -> Schedule:
+        """Return the forms that the parameters allow."""
+        trends: list[str | Basis]
+        if self.trend == "auto":
+            trends = ["constant", "linear"]
+        elif self.trend == "chaos":
+            trends = [self._chaos_trend(runs)]
+        else:
+            trends = [self.trend]
+        nugget = None
+        if self.nugget != "auto":
+            nugget = float(self.nugget)
+        bend = self._transform == "auto" and self.trend != "chaos"
+        return Schedule(self._kernels(runs), trends, nugget, bend, diverse)
+
+    def _kernels(self, runs: Runs) -> list[str]:
+        """Return the names of the kernels to try, in order."""
+        if self.kernel != "auto":
+            return [self.kernel]
+        # A near-additive kernel holds the product one as a special case.
+        kernels = [name for name in KERNELS if "product" not in name]
+        if _has_plateau(runs):
+            # A Gaussian kernel would mimic the plateau's kink, and then explode.
+            kernels = [name for name in kernels if "gaussian" not in name]
+        if self.trend == "chaos":
+            return kernels[:2]
+        return kernels
+
+    def _views(self, runs: Runs, rows: Array) -> list[View]:
+        """Return these rows of the runs on each pair of scales that is to be tried. All the runs set the scales."""
+        input_scales = [InputScale.standardising(runs.X)]
+        output_scales = [OutputScale.standardising(runs.y, log=self._transform == "log")]
+        if self._transform == "auto":
+            logged = loggable(runs)
+            if logged.any():
+                input_scales.append(InputScale.standardising(runs.X, logged, _log_floors(runs)))
+            if one_signed(runs.y) and self.trend != "chaos":
+                output_scales.append(OutputScale.standardising(runs.y, log=True))
+        return [View(runs[rows], scale, output) for scale in input_scales for output in output_scales]
+
+    def _chaos_trend(self, runs: Runs) -> Basis:
+        """Return a trend made of the constant and the strongest terms of a sparse polynomial chaos expansion."""
+        transform = "log" if self._transform == "log" else None
+        chaos = PolynomialChaos(transform=transform)
+        chaos.alone = self.alone
+        fit = chaos.build(runs, np.random.default_rng(self.seed_))
+        count = min(len(runs) // _RUNS_PER_CHAOS_TERM, _MOST_CHAOS_TERMS)
+        strongest = 1 + np.argsort(-np.abs(fit.coefficients[1:]))[:count]
+        terms = fit.basis.terms[[0, *np.sort(strongest)]]
+        return replace(fit.basis, terms=terms, box=_polynomial_box(runs))
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
-        """Joint draws from the posterior, shape (n, n_samples); with several outputs (n, outputs, n_samples)."""
+        """Return joint draws from the posterior, shape (n, n_samples); with several outputs (n, outputs, n_samples)."""
         require_count("n_samples", n_samples)
-        given, X, rng = X, self.encoded(X), np.random.default_rng(seed_from(random_state))
-        require(len(X) <= 10_000, f"joint samples are limited to 10000 points; got {len(X)}.")
+        points = self.encoded(X)
+        rng = np.random.default_rng(seed_from(random_state))
+        require(
+            len(points) <= _MOST_SAMPLED_POINTS,
+            f"joint samples are limited to {_MOST_SAMPLED_POINTS} points; got {len(points)}.",
+        )
         if self.several:
-            return np.stack([model.sample_y(given, n_samples, rng) for model in self.estimators_], axis=1)
-        trained, fit = self.trained_, self.trained_.fit
+            return np.stack([model.sample_y(X, n_samples, rng) for model in self.estimators_], axis=1)
+
+        trained = self.trained_
+        fit = trained.fit
+        normals = rng.standard_normal((len(points), n_samples))
         if not isinstance(fit, GaussianProcess):
-            (mean, std), root = trained.mean_std(X), square_root(trained.correlation(X))
-            return mean[:, None] + std[:, None] * root @ rng.standard_normal((len(X), n_samples))
-        floored = fit.floored(X)
+            mean, std = trained.mean_std(points)
+            root = square_root(trained.correlation(points))
+            return mean[:, None] + std[:, None] * root @ normals
+
+        # The draws are normal on the process's own scale. Below the floor of an input's logarithm, they are made at
+        # the floor and moved as the mean moves.
+        floored = fit.floored(points)
         with one_blas_thread():
             mean, covariance = fit.latent_mean_covariance(floored)
-            noise = square_root(covariance) @ rng.standard_normal((len(X), n_samples))
-        return fit.output.inverse(mean[:, None] + noise) + (trained.mean(X) - trained.mean(floored))[:, None]
+            errors = square_root(covariance) @ normals
+        below_floors = trained.mean(points) - trained.mean(floored)
+        return fit.output.inverse(mean[:, None] + errors) + below_floors[:, None]
 
     @property
     def _process(self) -> GaussianProcess:
+        """The fitted process, without any model of its noise."""
         fit = self.trained_.fit
-        if not isinstance(fit := fit.fit if isinstance(fit, Noisy) else fit, GaussianProcess):
+        if isinstance(fit, Noisy):
+            fit = fit.fit
+        if not isinstance(fit, GaussianProcess):
             raise AttributeError("only a process fitted to varying values, without gradients, has this")
         return fit
 
@@ -226,41 +316,82 @@ class Kriging(TransformParameter, Surrogate):
 
     @property
     def length_scales_(self) -> Array:
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore"):  # that of an input which never varies is infinite
             return self._process.hyper.lengths / self._process.scale.factor
 
     @property
     def noise_std_(self) -> float:
-        fit, own = self.trained_.fit, self._process.noise * self._process.output.size
-        if isinstance(fit, Noisy):
-            noise = fit.noise.std(self._process.X) * self._process.output.slope(
-                self._process.output.inverse(self._process.t)
-            )
-            return float(np.hypot(own, np.sqrt(np.mean(noise**2)) * self._process.output.size))
-        return own
+        fit = self.trained_.fit
+        process = self._process
+        of_nugget = process.noise * process.output.size
+        if not isinstance(fit, Noisy):
+            return of_nugget
+        y = process.output.inverse(process.t)
+        latent_stds = fit.noise.std(process.X) * process.output.slope(y)
+        of_noise_model = np.sqrt(np.mean(latent_stds**2)) * process.output.size
+        return float(np.hypot(of_nugget, of_noise_model))
 
 
 class PlainKriging(Surrogate):
     """One Matérn 5/2 fit with no search, for a curve's minor modes."""
 
     def __init__(self, inputs: Inputs | None = None, random_state: Any = 0) -> None:
-        self.inputs, self.random_state = inputs, random_state
+        self.inputs = inputs
+        self.random_state = random_state
 
     def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
-        runs = _distinct(runs)[:3000]
-        return replace(plain_process(runs[np.arange(min(len(runs), _SEARCH_ROWS))]).conditioned_on(runs))
+        """Return a process whose hyperparameters are fitted on the first few hundred runs."""
+        runs = _distinct(runs)[:_MOST_PLAIN_RUNS]
+        some = runs[np.arange(min(len(runs), _MOST_SEARCHED_RUNS))]
+        return plain_process(some).conditioned_on(runs)
+
+
+def _log_floors(runs: Runs) -> Array:
+    """Return the value below which each input's logarithm gives way to a straight line, shape (d,).
+
+    For an input with a log-normal law, that is below anything which the law will draw.
+    """
+    floors = log_floors(runs.X)
+    for k, law in enumerate(runs.laws or []):
+        if law.scipy_name == "lognorm" and law.support()[0] >= 0:
+            floors[k] = min(floors[k], law.ppf(_NEVER))
+    return floors
+
+
+def _polynomial_box(runs: Runs) -> Array:
+    """Return the lowest and the highest corner, shape (2, d), of the box in which a polynomial trend is left free.
+
+    Polynomials explode in a long tail. So the box ends at the runs, or at a law's bound if that is close to them.
+    """
+    lowest = runs.X.min(axis=0)
+    highest = runs.X.max(axis=0)
+    box = np.array([lowest, highest])
+    laws = runs.laws
+    if not laws:
+        return box
+    support = np.array([law.support() for law in laws]).T
+    distances = np.array([lowest - support[0], support[1] - highest])
+    close = (distances > 0) & (distances < _NEAR_BOUND * (highest - lowest))
+    return np.where(close, support, box)
 
 
 def _has_plateau(runs: Runs) -> bool:
-    """Unrelated runs that tie at an end show a floor or a cap. A Gaussian kernel mimics its kink, then explodes."""
-    ends = (runs.X[runs.y == end][:, runs.real & varies(runs.X)] for end in (runs.y.min(), runs.y.max()))
-    return any(np.all(X[0] != X, axis=1).any() for X in ends)
+    """Return whether the output has a floor or a cap: runs that differ in every input tie at one of its ends."""
+    varying = runs.real & varies(runs.X)
+    for end in (runs.y.min(), runs.y.max()):
+        tied = runs.X[runs.y == end][:, varying]
+        if np.all(tied != tied[0], axis=1).any():
+            return True
+    return False
 
 
 def _distinct(runs: Runs) -> Runs:
-    """Copies of one run say nothing new, yet would predict each other in leave-one-out."""
+    """Return the runs without copies, which say nothing new, yet would predict each other in leave-one-out."""
     runs = runs.averaged()
-    X, y = runs.X, runs.y
-    rounded = np.round(np.column_stack([InputScale.standardising(X)(X), OutputScale.standardising(y)(y)]), 7)
-    rows = first_occurrences(rounded + 0.0)
-    return runs if len(rows) == len(runs) else runs[rows]
+    T = InputScale.standardising(runs.X)(runs.X)
+    t = OutputScale.standardising(runs.y)(runs.y)
+    rounded = np.round(np.column_stack([T, t]), 7) + 0.0  # the sum turns −0.0 into 0.0
+    rows = first_occurrences(rounded)
+    if len(rows) == len(runs):
+        return runs
+    return runs[rows]

@@ -1,4 +1,7 @@
-"""Correlation kernels, on coordinates already divided by their length scales.
+"""Correlation kernels, on coordinates that are already divided by their length scales.
+
+Points are the rows of an array: ``A`` has shape (m, d), and ``B`` and ``Z`` have shape (n, d). Every method takes
+``share``, the w of the near-additive kernels, which the other kernels ignore.
 
 A new radial kernel is a subclass of ``Radial`` with its formula and its slope, and a line in ``KERNELS``.
 """
@@ -10,67 +13,88 @@ import numpy as np
 from ...core.numeric import Array
 from . import loops
 
-_BLOCK = 40_000  # correlations held at once in a prediction, so that they stay in the processor's cache
-_POINTS_PER_NODE, _LARGEST_TABLE = 8, 4_000_000  # with fewer points or more entries, a table does not repay its making
+# These affect only the speed, and rounding. benchmarks/speed.py would show a change.
+_BLOCK_ENTRIES = 40_000  # correlations held at once in a prediction, so that they stay in the processor's cache
+_LEAST_BLOCK_ROWS = 16
+_LEAST_RADIAL_BLOCK_ROWS = 64
+_LEAST_POINTS_PER_NODE = 8  # with fewer points, a table of Gaussians does not repay its making
+_MOST_TABLE_ENTRIES = 4_000_000  # nor does it with more entries
 
 
 class Kernel:
-    words: str
-    rate: float  # a length scale ℓ, in the usual convention, divides a coordinate by ℓ / rate
-    smooth = False  # it wants shorter lengths than a Matérn kernel
-    has_share = False
+    """The prior correlation between a process's values at two points."""
+
+    words: str  # its name in a description
+    rate: float  # a coordinate is an input times rate / ℓ, where ℓ is the length scale in the usual convention
+    wants_short_lengths = False  # whether its best length scales are shorter than those of a radial Matérn kernel
+    has_share = False  # whether it depends on ``share``
 
     def matrix(self, A: Array, B: Array, share: float) -> Array:
-        """The correlations between the rows of ``A`` and of ``B``."""
+        """Return the correlations between the rows of ``A`` and those of ``B``, shape (m, n)."""
         raise NotImplementedError
 
     def lower(self, Z: Array, share: float) -> Array:
-        """``matrix(Z, Z)``, of which only the lower triangle need be filled."""
+        """Return ``matrix(Z, Z)``, of which only the lower triangle need be filled."""
         return self.matrix(Z, Z, share)
 
     def pullback(self, Z: Array, share: float, K: Array, W: Array) -> tuple[Array, float]:
-        """The gradient of Σ_{j<i} W_ij K_ij in ``Z`` and in ``share``. ``W`` may be overwritten."""
+        """Return the gradient of Σ_{j<i} W_ij K_ij in ``Z``, shape (n, d), and its derivative in ``share``.
+
+        This is the kernel's step of reverse-mode differentiation. ``K`` is ``lower(Z)``, and ``W`` holds a cost's
+        derivatives in the entries of ``K``. ``W`` may be overwritten.
+        """
         raise NotImplementedError
 
     def sums(self, A: Array, B: Array, share: float, weights: Array) -> Array:
-        step = max(_BLOCK // len(B), 16)
-        return np.concatenate([self.matrix(A[k : k + step], B, share) @ weights for k in range(0, len(A) or 1, step)])
+        """Return ``matrix(A, B) @ weights``, shape (m,), without ever holding the whole matrix."""
+        blocks = _row_blocks(len(A), len(B), _LEAST_BLOCK_ROWS)
+        return np.concatenate([self.matrix(A[rows], B, share) @ weights for rows in blocks])
+
+
+def _row_blocks(m: int, n: int, least_rows: int) -> list[slice]:
+    """Cut the rows of an (m, n) matrix into blocks that fit in the cache. A matrix with no rows has one empty block."""
+    step = max(_BLOCK_ENTRIES // n, least_rows)
+    return [slice(start, start + step) for start in range(0, max(m, 1), step)]
 
 
 class Radial(Kernel):
-    """A function of the distance h alone."""
+    """A kernel k(h) that depends only on the distance h between the two points."""
 
     def value(self, squares: Array) -> Array:
-        """k from h², which it may overwrite."""
+        """Return k(h) from the squared distances, which may be overwritten."""
         raise NotImplementedError
 
     def slope(self, squares: Array, K: Array) -> Array:
-        """−k′(h) / h."""
+        """Return −k′(h) / h, below the diagonal at least, from the squared distances and the values ``K`` of k."""
         raise NotImplementedError
 
     def matrix(self, A: Array, B: Array, share: float) -> Array:
         return self.value(_squared_distances(A, B))
 
     def sums(self, A: Array, B: Array, share: float, weights: Array) -> Array:
-        left, right, step = (
-            loops.lifted(A, True),
-            np.ascontiguousarray(loops.lifted(B, False).T),
-            max(_BLOCK // len(B), 64),
-        )
-        return np.concatenate([self.value(left[k : k + step] @ right) @ weights for k in range(0, len(A) or 1, step)])
+        # The two factors of the squared distances are made once, for all the blocks.
+        left = loops.distance_factor(A, left=True)
+        right = np.ascontiguousarray(loops.distance_factor(B, left=False).T)
+        blocks = _row_blocks(len(A), len(B), _LEAST_RADIAL_BLOCK_ROWS)
+        return np.concatenate([self.value(left[rows] @ right) @ weights for rows in blocks])
 
     def pullback(self, Z: Array, share: float, K: Array, W: Array) -> tuple[Array, float]:
+        # ∂K_ij / ∂z_i = slope_ij (z_j − z_i), so the gradient in z_i is Σ_j W_ij slope_ij (z_j − z_i).
         loops.mirror_product(W, self.slope(_squared_distances(Z, Z), K))
         return W @ Z - W.sum(axis=1)[:, None] * Z, 0.0
 
 
 def _squared_distances(A: Array, B: Array) -> Array:
-    """As one matrix product. Rounding can leave them just below 0."""
-    return loops.lifted(A, True) @ loops.lifted(B, False).T
+    """Return the squared distances, shape (m, n), as one matrix product. Rounding can leave them just below 0."""
+    return loops.distance_factor(A, left=True) @ loops.distance_factor(B, left=False).T
 
 
 class Gaussian(Radial):
-    words, rate, smooth = "Gaussian", 0.5**0.5, True
+    """The Gaussian, or squared exponential, kernel: k(h) = exp(−h²)."""
+
+    words = "Gaussian"
+    rate = 0.5**0.5
+    wants_short_lengths = True
 
     def value(self, squares: Array) -> Array:
         return loops.decay(squares)
@@ -81,72 +105,101 @@ class Gaussian(Radial):
 
 @dataclass(frozen=True)
 class Matern(Radial):
-    """(1 + h + square · h²) e⁻ʰ."""
+    """A Matérn kernel: k(h) = (1 + h + quadratic · h²) e⁻ʰ."""
 
     words: str
     rate: float
-    square: float
+    quadratic: float  # 0 for a smoothness of 3/2, and 1/3 for 5/2
 
     def value(self, squares: Array) -> Array:
-        return loops.matern(squares, self.square)
+        return loops.matern(squares, self.quadratic)
 
     def slope(self, squares: Array, K: Array) -> Array:
-        return loops.matern_slope(squares, K, self.square)
+        return loops.matern_slope(squares, K, self.quadratic)
+
+
+def _by_column(Z: Array) -> Array:
+    """Return the points as the compiled loops take them: shape (d, n), with each input contiguous."""
+    return np.ascontiguousarray(Z.T)
 
 
 class Product(Kernel):
-    """Π k(gap) over the inputs."""
+    """The product Π k(hᵢ) of a Matérn kernel k over the inputs, where hᵢ is the distance in input i."""
 
     def __init__(self, factor: Matern) -> None:
-        self.words, self.rate, self.square = f"product {factor.words}", factor.rate, factor.square
+        self.words = f"product {factor.words}"
+        self.rate = factor.rate
+        self.quadratic = factor.quadratic
 
     def matrix(self, A: Array, B: Array, share: float) -> Array:
-        return loops.product(A, np.ascontiguousarray(B.T), self.square, False)
+        return loops.product(A, _by_column(B), self.quadratic, lower=False)
 
     def lower(self, Z: Array, share: float) -> Array:
-        return loops.product(Z, np.ascontiguousarray(Z.T), self.square, True)
+        return loops.product(Z, _by_column(Z), self.quadratic, lower=True)
 
     def pullback(self, Z: Array, share: float, K: Array, W: Array) -> tuple[Array, float]:
-        return loops.product_pullback(np.ascontiguousarray(Z.T), K, W, self.square).T, 0.0
+        return loops.product_pullback(_by_column(Z), K, W, self.quadratic).T, 0.0
 
 
 class NearAdditive(Kernel):
-    """Π (1 − w + w k(gap)): a sum of one-input functions as the share w → 0, and the plain product at w = 1."""
+    """The kernel Π (1 − w + w k(hᵢ)), where hᵢ is the distance in input i and w is the share.
 
-    smooth = has_share = True
+    As w → 0 the process becomes a sum of functions of one input each. At w = 1 this is the plain product kernel.
+    """
+
+    wants_short_lengths = True
+    has_share = True
 
     def __init__(self, factor: Matern | Gaussian) -> None:
-        self.words, self.rate = f"near-additive {factor.words}", factor.rate
-        self.profile = (False, factor.square) if isinstance(factor, Matern) else (True, 0.0)
+        self.words = f"near-additive {factor.words}"
+        self.rate = factor.rate
+        self.gaussian = isinstance(factor, Gaussian)
+        self.quadratic = 0.0
+        if isinstance(factor, Matern):
+            self.quadratic = factor.quadratic
 
     def matrix(self, A: Array, B: Array, share: float) -> Array:
-        return loops.additive(A, np.ascontiguousarray(B.T), share, *self.profile, False)
+        return loops.additive(A, _by_column(B), share, self.gaussian, self.quadratic, lower=False)
 
     def lower(self, Z: Array, share: float) -> Array:
-        return loops.additive(Z, np.ascontiguousarray(Z.T), share, *self.profile, True)
+        return loops.additive(Z, _by_column(Z), share, self.gaussian, self.quadratic, lower=True)
 
     def pullback(self, Z: Array, share: float, K: Array, W: Array) -> tuple[Array, float]:
-        gradient, in_share = loops.additive_pullback(np.ascontiguousarray(Z.T), K, W, share, *self.profile)
-        return gradient.T, in_share
+        gradient, by_share = loops.additive_pullback(_by_column(Z), K, W, share, self.gaussian, self.quadratic)
+        return gradient.T, by_share
 
 
 class NearAdditiveGaussian(NearAdditive):
+    """The near-additive Gaussian kernel, which predicts many points faster from a table of its exponentials.
+
+    The table has a row for each node of a fine grid along each input, and a column for each run.
+    """
+
     def sums(self, A: Array, B: Array, share: float, weights: Array) -> Array:
-        if len(A) < _POINTS_PER_NODE:
+        if len(A) < _LEAST_POINTS_PER_NODE:
             return super().sums(A, B, share, weights)
-        first, last = (np.rint(ends * loops.NODES) for ends in (A.min(axis=0), A.max(axis=0)))
-        if (
-            not np.abs([first, last]).max() * _POINTS_PER_NODE < len(A)
-            or np.sum(last - first) * len(B) > _LARGEST_TABLE
-        ):
+        # Node k lies at k / NODES_PER_UNIT. These are the numbers of each input's first and last.
+        first = np.rint(A.min(axis=0) * loops.NODES_PER_UNIT)
+        last = np.rint(A.max(axis=0) * loops.NODES_PER_UNIT)
+        enough_points = np.abs([first, last]).max() * _LEAST_POINTS_PER_NODE < len(A)
+        if not enough_points or np.sum(last - first) * len(B) > _MOST_TABLE_ENTRIES:
             return super().sums(A, B, share, weights)
-        columns, nodes = np.ascontiguousarray(B.T), [np.arange(low, high + 1) for low, high in zip(first, last)]
-        table = loops.decay(np.vstack([(own[:, None] / loops.NODES - c) ** 2 for own, c in zip(nodes, columns)]))
-        zeros = np.cumsum(last + 1 - first) - 1 - last
-        return loops.tabulated_sums(A, columns, share, weights, table, zeros.astype(int))
+
+        columns = _by_column(B)
+        squares = []
+        for low, high, column in zip(first, last, columns):
+            nodes = np.arange(low, high + 1) / loops.NODES_PER_UNIT
+            squares.append((nodes[:, None] - column) ** 2)
+        table = loops.decay(np.vstack(squares))
+        last_rows = np.cumsum(last + 1 - first) - 1
+        zero_rows = (last_rows - last).astype(int)
+        return loops.tabulated_sums(A, columns, share, weights, table, zero_rows)
 
 
-_MATERN32, _MATERN52 = Matern("Matérn 3/2", 3**0.5, 0.0), Matern("Matérn 5/2", 5**0.5, 1 / 3)
+_MATERN32 = Matern("Matérn 3/2", rate=3**0.5, quadratic=0.0)
+_MATERN52 = Matern("Matérn 5/2", rate=5**0.5, quadratic=1 / 3)
+
+# ``Kriging`` tries them in this order, and screens its scales with the first two.
 KERNELS: dict[str, Kernel] = {
     "matern52": _MATERN52,
     "gaussian": Gaussian(),

@@ -1,4 +1,10 @@
-"""Splitting runs into two sets that are each smooth: a mixture of polynomials finds them, and processes refine them."""
+"""Splitting runs into two *regimes*, or sides, on each of which the output is smooth.
+
+Mixtures of two polynomials propose splits, and a process on each side refines them. A split is a boolean array that
+marks the runs of the second regime.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,108 +13,205 @@ from ..common.polynomials import Basis
 from ..common.runs import Runs
 from ..common.scales import InputScale
 from ..common.validation import log_losses
+from .process import GaussianProcess
 from .search import plain_process
 
-_LEAST_SIDE = 6
-_MOST_ROWS = 300
-_SMOOTH = 1e-6  # a relative squared error that no jump or kink allows
-_EVEN = 0.62  # median over RMS of the residuals; 0.67 if they are Gaussian, less if a boundary holds the large ones
-_GAIN = 2.5  # by which the split must divide the median residual
+# These were chosen by trial. The solver with a jump in benchmarks/accuracy.py would show a change.
+_LEAST_SIDE = 6  # runs in a regime
+_LEAST_RUNS = 3 * _LEAST_SIDE
+_MOST_RUNS = 300  # on which the split is sought
+_SMOOTH = 1e-6  # a 1 − Q² that no jump or kink allows
+_EVEN = 0.62  # the residuals' median size over their RMS: 0.67 if they are normal, less if a boundary holds large ones
+# Even residuals end the search if there are more inputs than this, or if 1 − Q² is below this.
+_FEW_INPUTS = 6
+_ACCURATE = 1e-3
+_LEAST_GAIN = 2.5  # by which a split must divide the median residual, on each side
+_RUNS_PER_INPUT = 12  # a mixture uses one of the most relevant inputs for so many runs
+_RUNS_PER_TERM = 4  # and has the products of inputs only with so many runs for each term
 _RANDOM_STARTS = 12
+_MIXTURE_STEPS = 15
+_MIXTURE_RIDGE = 1e-3
+_MIXTURE_FREEDOM = 5  # of the Student law of a mixture's residuals
+_REFINING_STEPS = 8
 
 
-def partition(runs: Runs) -> tuple[Array, Array] | None:
-    """Whether each run is in the second regime, and each input's relevance; None if one smooth fit does as well."""
+class Partition(NamedTuple):
+    """Two regimes among n runs of d inputs."""
+
+    second: Array  # (n,): marks the runs of the second regime
+    relevance: Array  # (d,): how much each input seems to matter, as the inverse of its length scale
+
+
+class _Split(NamedTuple):
+    """A split, with how well the process of its own side predicts each run when that is left out."""
+
+    second: Array
+    loss: float  # −log of the density of those residuals
+    residual_sizes: Array
+
+
+class _Mixture(NamedTuple):
+    """The split that a mixture of two regressions arrives at."""
+
+    second: Array
+    cost: float  # −log likelihood
+
+
+def partition(runs: Runs) -> Partition | None:
+    """Return the two regimes of the runs; None if one smooth fit does as well."""
     if "partition" not in runs.memo:
         runs.memo["partition"] = _partition(runs, np.random.default_rng(0))
     return runs.memo["partition"]
 
 
-def _partition(runs: Runs, rng: np.random.Generator) -> tuple[Array, Array] | None:
-    some = runs[np.sort(np.argsort(~runs.scored, kind="stable")[:_MOST_ROWS])]  # the design's runs first
-    if len(some) < 3 * _LEAST_SIDE or len(np.unique(some.y)) < 2:
+def _partition(runs: Runs, rng: np.random.Generator) -> Partition | None:
+    """Find the best split of some of the runs, test it against one process, and extend it to all the runs."""
+    design_first = np.argsort(~runs.scored, kind="stable")
+    some = runs[np.sort(design_first[:_MOST_RUNS])]
+    if len(some) < _LEAST_RUNS or len(np.unique(some.y)) < 2:
         return None
-    whole = plain_process(some)
-    residuals, relevance = np.abs(whole.leave_one_out_residuals()), 1 / whole.hyper.lengths
-    even = np.median(residuals) > _EVEN * np.sqrt(np.mean(residuals**2))
-    if whole.leave_one_out_error() < _SMOOTH or (even and (len(relevance) > 6 or whole.leave_one_out_error() < 1e-3)):
+    unsplit = plain_process(some)
+    unsplit_sizes = np.abs(unsplit.leave_one_out_residuals())
+    if _looks_smooth(unsplit, unsplit_sizes):
         return None
-    leading = np.argsort(-relevance)[: max(2, len(some) // 12)]
-    T = InputScale.standardising(some.X[:, leading])(some.X[:, leading])
-    refined = [
-        found for labels in _rough_splits(T, whole.t, rng) if (found := _refined(some, labels, np.median(residuals)))
-    ]
-    if not refined:
+
+    relevance = 1 / unsplit.hyper.lengths
+    leading = np.argsort(-relevance)[: max(2, len(some) // _RUNS_PER_INPUT)]
+    X = some.X[:, leading]
+    T = InputScale.standardising(X)(X)
+    splits = []
+    for proposal in _proposed_splits(T, unsplit.t, rng):
+        split = _refine(some, proposal, np.median(unsplit_sizes))
+        if split is not None:
+            splits.append(split)
+    if not splits:
         return None
-    _, second, errors = min(refined, key=lambda found: found[0])
-    if any(_GAIN * np.median(errors[side]) > np.median(residuals[side]) for side in (second, ~second)):
-        return None
-    if len(some) < len(runs):
-        sides = [some[~second], some[second]]
-        means = [plain_process(side).mean(runs.X) if varies(side.y) else side.y[0] for side in sides]
-        second = np.abs(runs.y - means[1]) < np.abs(runs.y - means[0])
-    return second, relevance
+
+    best = min(splits, key=lambda split: split.loss)
+    for side in (best.second, ~best.second):
+        if _LEAST_GAIN * np.median(best.residual_sizes[side]) > np.median(unsplit_sizes[side]):
+            return None
+    if len(some) == len(runs):
+        return Partition(best.second, relevance)
+    first_errors = _error_sizes(some[~best.second], runs)
+    second_errors = _error_sizes(some[best.second], runs)
+    return Partition(second_errors < first_errors, relevance)
 
 
-def _rough_splits(T: Array, t: Array, rng: np.random.Generator) -> list[Array]:
-    """The output's widest gap or its plateau, and the likeliest mixtures of two linear or quadratic fits."""
-    n, ordered = len(t), np.sort(t)
-    inner = ordered[_LEAST_SIDE - 1 : n - _LEAST_SIDE + 1]
-    plain = [t == end for end in ordered[[0, -1]] if np.sum(t == end) >= _LEAST_SIDE] or [
-        t > inner[np.diff(inner).argmax()]
-    ]
-    linear = np.column_stack([np.ones(n), T])
-    starts = [*plain, t > linear @ np.linalg.lstsq(linear, t)[0]]
-    starts += [
-        along > np.quantile(along, rng.uniform(0.2, 0.8))
-        for along in rng.standard_normal((_RANDOM_STARTS, T.shape[1])) @ T.T
-    ]
-    quadratic = Basis.monomials(InputScale.standardising(T), 2).matrix(T)
-    A = quadratic if quadratic.shape[1] <= n / 4 else np.column_stack([linear, T**2])
-    mixtures = [_mixture(A, t, begin) for start in starts for begin in (start, _mixture(linear, t, start)[1])]
-    best = [labels for _, labels in sorted(mixtures, key=lambda mixture: mixture[0])[:2]]
-    return list({bytes(labels ^ labels[0]): labels for labels in [*plain, *best]}.values())
+def _looks_smooth(process: GaussianProcess, residual_sizes: Array) -> bool:
+    """Return whether the leave-one-out residuals of one process are too small, or too even, to hide a boundary."""
+    error = process.leave_one_out_error()
+    if error < _SMOOTH:
+        return True
+    even = np.median(residual_sizes) > _EVEN * np.sqrt(np.mean(residual_sizes**2))
+    return bool(even and (process.X.shape[1] > _FEW_INPUTS or error < _ACCURATE))
 
 
-def _mixture(A: Array, t: Array, labels: Array) -> tuple[float, Array]:
-    """Expectation-maximisation for two ridge regressions. Returns −log likelihood and the classes."""
-    shares, ridge = np.array([~labels, labels]) * 0.98 + 0.01, 1e-3 * np.eye(A.shape[1])
-    for _ in range(15):
-        weighted = shares[:, None, :] * A.T
-        squares = (t - np.linalg.solve(weighted @ A + ridge, (weighted @ t)[..., None])[..., 0] @ A.T) ** 2
-        sizes = shares.sum(axis=1, keepdims=True)
-        variances = (np.sum(shares * squares, axis=1, keepdims=True) + 1e-4) / np.maximum(sizes - A.shape[1], 0.5)
-        densities = sizes / np.sqrt(variances) * (1 + squares / variances / 5) ** -3
-        shares = densities / densities.sum(axis=0)
-    return float(-np.log(densities.sum(axis=0)).sum()), shares[1] > 0.5
+def _error_sizes(side: Runs, runs: Runs) -> Array:
+    """Return how far each of the ``runs`` lies from a fit to one ``side``."""
+    if varies(side.y):
+        return np.abs(runs.y - plain_process(side).mean(runs.X))
+    return np.abs(runs.y - side.y[0])
 
 
-def _refined(runs: Runs, second: Array, unsplit: float) -> tuple[float, Array, Array] | None:
-    """Move each run to the side whose process predicts it better. Returns the loss, the classes and the residuals.
+def _proposed_splits(T: Array, t: Array, rng: np.random.Generator) -> list[Array]:
+    """Return distinct splits to refine: those that the output shows by itself, and those of the two likeliest mixtures.
 
-    A split that soon does no better than ``unsplit``, the median residual of one process, is given up.
+    ``T``, shape (n, d), and ``t``, shape (n,), are the standardised inputs and output.
     """
-    best, floor = None, 1e-6 * np.std(runs.y)
-    for step in range(8):
+    n, d = T.shape
+    linear = np.column_stack([np.ones(n), T])
+    quadratic = Basis.monomials(InputScale.standardising(T), 2).matrix(T)
+    if quadratic.shape[1] > n / _RUNS_PER_TERM:
+        quadratic = np.column_stack([linear, T**2])
+
+    by_output = _splits_by_output(t)
+    above_plane = t > linear @ np.linalg.lstsq(linear, t)[0]
+    starts = [*by_output, above_plane]
+    for projection in rng.standard_normal((_RANDOM_STARTS, d)) @ T.T:
+        starts.append(projection > np.quantile(projection, rng.uniform(0.2, 0.8)))
+
+    mixtures = []
+    for start in starts:
+        mixtures.append(_fit_mixture(quadratic, t, start))
+        after_linear = _fit_mixture(linear, t, start).second
+        mixtures.append(_fit_mixture(quadratic, t, after_linear))
+    mixtures.sort(key=lambda mixture: mixture.cost)
+
+    distinct = {}
+    for second in [*by_output, mixtures[0].second, mixtures[1].second]:
+        distinct[bytes(second ^ second[0])] = second  # a split and its complement have the same key
+    return list(distinct.values())
+
+
+def _splits_by_output(t: Array) -> list[Array]:
+    """Return a split for each plateau at an end of the output or, if it has none, one at its widest step."""
+    ordered = np.sort(t)
+    plateaus = [t == end for end in (ordered[0], ordered[-1]) if np.sum(t == end) >= _LEAST_SIDE]
+    if plateaus:
+        return plateaus
+    inner = ordered[_LEAST_SIDE - 1 : len(t) - _LEAST_SIDE + 1]  # a step among these leaves enough runs on each side
+    return [t > inner[np.diff(inner).argmax()]]
+
+
+def _fit_mixture(A: Array, t: Array, second: Array) -> _Mixture:
+    """Fit two ridge regressions of ``t`` on the terms ``A``, shape (n, p), by expectation-maximisation from a split."""
+    p = A.shape[1]
+    ridge = _MIXTURE_RIDGE * np.eye(p)
+    # The probability that each run belongs to each side, shape (2, n). It starts at 0.99 or 0.01.
+    memberships = np.array([~second, second]) * 0.98 + 0.01
+    for _ in range(_MIXTURE_STEPS):
+        weighted = memberships[:, None, :] * A.T
+        coefficients = np.linalg.solve(weighted @ A + ridge, (weighted @ t)[..., None])[..., 0]
+        squares = (t - coefficients @ A.T) ** 2
+        sizes = memberships.sum(axis=1, keepdims=True)
+        sums_of_squares = np.sum(memberships * squares, axis=1, keepdims=True) + 1e-4  # an exact fit stays finite
+        variances = sums_of_squares / np.maximum(sizes - p, 0.5)
+
+        student = (1 + squares / variances / _MIXTURE_FREEDOM) ** (-(_MIXTURE_FREEDOM + 1) / 2)
+        densities = sizes / np.sqrt(variances) * student
+        memberships = densities / densities.sum(axis=0)
+    return _Mixture(memberships[1] > 0.5, float(-np.log(densities.sum(axis=0)).sum()))
+
+
+def _refine(runs: Runs, second: Array, unsplit_median: float) -> _Split | None:
+    """Move each run to the side whose process predicts it better, while that pays. Return the best split on the way.
+
+    It is None if a side is too small from the start. A split is given up early if its median residual is above
+    ``unsplit_median``, that of one process.
+    """
+    best = None
+    least_std = 1e-6 * np.std(runs.y)
+    for step in range(_REFINING_STEPS):
         if not _LEAST_SIDE <= second.sum() <= len(runs) - _LEAST_SIDE:
             break
-        errors, stds = np.zeros((2, 2, len(runs)))
-        for k, own in enumerate((~second, second)):
-            if varies(runs.y[own]):
-                process = plain_process(runs[own])
-                mean, stds[k] = process.mean_std(runs.X)
-                errors[k] = runs.y - mean
-                errors[k, own], stds[k, own] = process.leave_one_out_residuals(), process.leave_one_out_std()
-            else:
-                errors[k] = runs.y - runs.y[own][0]
-        losses = log_losses(errors, stds + floor)
-        loss = float(np.where(second, losses[1], losses[0]).sum())
-        if best is not None and loss >= best[0]:
+        first_residuals, first_stds = _residuals_from_side(runs, ~second)
+        second_residuals, second_stds = _residuals_from_side(runs, second)
+        first_losses = log_losses(first_residuals, first_stds + least_std)
+        second_losses = log_losses(second_residuals, second_stds + least_std)
+        loss = float(np.where(second, second_losses, first_losses).sum())
+        if best is not None and loss >= best.loss:
             break
-        best = loss, second, np.abs(np.where(second, errors[1], errors[0]))
-        hopeless = step >= 1 and np.median(best[2]) > unsplit
-        preferred = losses[1] < losses[0]
+        best = _Split(second, loss, np.abs(np.where(second, second_residuals, first_residuals)))
+
+        hopeless = step >= 1 and np.median(best.residual_sizes) > unsplit_median
+        preferred = second_losses < first_losses
         if hopeless or np.array_equal(second, preferred):
             break
         second = preferred
     return best
+
+
+def _residuals_from_side(runs: Runs, side: Array) -> tuple[Array, Array]:
+    """Return every run's residual and standard deviation under a fit to the runs that ``side`` marks.
+
+    Those of the marked runs themselves are by leave-one-out.
+    """
+    if not varies(runs.y[side]):
+        return runs.y - runs.y[side][0], np.zeros(len(runs))
+    process = plain_process(runs[side])
+    mean, stds = process.mean_std(runs.X)
+    residuals = runs.y - mean
+    residuals[side] = process.leave_one_out_residuals()
+    stds[side] = process.leave_one_out_std()
+    return residuals, stds

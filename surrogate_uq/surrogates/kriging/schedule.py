@@ -1,6 +1,10 @@
-"""Which processes ``Kriging`` tries, and which of them it offers for blending."""
+"""Which forms of process ``Kriging`` tries, in which order, and which of them it offers for blending.
 
-from collections.abc import Sequence
+A *form* is a choice of scales, kernel, trend and priors. A *view* is the runs with one choice of scales. A trial's
+*score* is its leave-one-out 1 − Q², times penalties of at least 1.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,163 +13,197 @@ from ..common.polynomials import Basis
 from ..common.runs import Runs
 from ..common.tails import TailPoints
 from .kernels import KERNELS, Radial
-from .likelihood import Hyperparameters
 from .process import GaussianProcess
-from .search import Search, Trial, View, along_main_slope, plain_process, with_level_coordinates
+from .search import Search, Trial, View, plain_process
 
-_ADDITIVE_PENALTY = 1.25  # a slower form must earn its place
-_OPTIMISM = 4.0  # leave-one-out flatters by about exp(this × hyperparameters / runs), as measured on campaigns
-_EXACT = 1e-14  # a relative squared error that no further search can improve
-_ACCURATE = 1e-4  # below this one the runs determine the lengths well, and priors have nothing to add
-_MANY_INPUTS = 100  # beyond them only radial kernels, which one matrix product evaluates, are quick enough
-_HOPELESS = 10  # times the best score
-_RUNS_PER_HYPERPARAMETER = 20  # with as many, the optimum is clear, and where a search starts hardly matters
+# These were chosen by trial. benchmarks/accuracy.py would show a change, and benchmarks/ablation.py measures the first
+# two.
+_ADDITIVE_PENALTY = 1.25  # on the score of a near-additive kernel, which is slower and must earn its place
+_OPTIMISM = 4.0  # leave-one-out understates the error by about exp(this × hyperparameters / runs), on real campaigns
+ACCURATE = 1e-4  # below this score the runs determine the length scales well, and priors have nothing to add
+RUNS_PER_HYPERPARAMETER = 20  # with as many, the optimum is clear, and where a search starts hardly matters
+_HOPELESS = 10  # times the best score: a worse trial is dropped
 _MANY_RUNS = 150  # with fewer, another start costs next to nothing
-_RUNS_TO_FREEZE = 50  # and with as many, that optimum can be kept as it is
-MOST_REFITTED = 600  # runs on which hyperparameters are optimised
+_FEW_INPUTS = 10  # with no more, every view gets a second start
+_MANY_INPUTS = 100  # with more, only radial kernels, which one matrix product evaluates, are quick enough
+_RUNS_PER_TREND_TERM = 3  # the least that a linear trend needs, for each of its terms
+_RUNS_PER_BEND = 4  # the least that bends need, for each input and one more
+_MOST_LEVELS_ON_A_LINE = 3  # a category with more is also tried with two coordinates
+_TAIL_POINTS = 512
+
+_EXACT = 1e-14  # a score that no further search can improve
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """The forms that may be tried. The first trend and the first two kernels are used to screen the views."""
+
     kernels: Sequence[str]
     trends: Sequence[str | Basis]
-    nugget: float | None
-    bend: bool
-    diverse: bool  # also the forms that only folds can judge
+    nugget: float | None  # None if it is to be fitted
+    bend: bool  # whether to try a learnt warping of each input
+    diverse: bool  # whether to try the forms that only cross-validation can judge, too
 
     def run(self, views: list[View]) -> list[Trial]:
-        """Scales first, then kernels, trends, bends and priors, ranked by leave-one-out error in the output's units."""
+        """Try scales, then kernels, trends, categories' coordinates, bends and priors. Return the trials, best first.
+
+        The ``views`` all hold the same runs.
+        """
         runs = views[0].runs
-        (n, d), tails = runs.X.shape, runs.inputs and TailPoints.of(runs.inputs, 512)
-
-        def score(view: View, process: GaussianProcess) -> float:
-            penalty = _ADDITIVE_PENALTY if KERNELS[process.hyper.kernel].has_share else 1.0
-            penalty *= np.exp(_OPTIMISM * min(process.hyper.freedom / n, 1))
-            penalty *= tails.penalty(process, process.leave_one_out_std()[runs.scored]) if tails else 1.0
-            return penalty * process.leave_one_out_error(runs.weights)
-
-        search = Search(score, nugget=self.nugget, tolerance=0.02 * max(1, n / 100) * max(1, d / 50))
-        clear = self.nugget is None and _has_a_clear_optimum(runs)
-        bases = self._screened(search, views, clear)
+        n, d = runs.X.shape
+        search = Search(_scorer(runs), nugget=self.nugget, tolerance=scaled_tolerance(0.02, n, d))
+        clear_optimum = self.nugget is None and _has_a_clear_optimum(runs)
+        bases = self._screen_views(search, views, clear_optimum)
         if search.best.score < _EXACT:
             return search.ranked
-        rough = search.best.score > _ACCURATE
-        self._other_kernels(search, bases, d)
-        if n >= 3 * (d + 1):
-            for trend in self.trends[1:]:
-                for trial in search.ranked[: 1 if rough else 2]:
-                    if clear:
-                        search.attempt(trial.view, trend, trial.process.hyper)
-                    else:
-                        search.with_trend(trial, trend)
+
+        # A change of trend or a bend is tried on this many of the leading trials.
+        if search.best.score > ACCURATE:
+            trend_leaders = 1
+            bend_leaders = 2
+        else:
+            trend_leaders = 2
+            bend_leaders = 3
+
+        self._try_kernels(search, bases, d)
+        if n >= _RUNS_PER_TREND_TERM * (d + 1):
+            self._try_trends(search, trend_leaders, clear_optimum)
         if runs.blocks:
-            self._level_coordinates(search, most=2 if max(map(len, runs.blocks)) > 3 else 1)
-        if self.bend and n >= 4 * runs.real.sum() + 4:
-            for trial in search.ranked[: 2 if rough else 3]:
+            self._try_level_coordinates(search, runs)
+        if self.bend and n >= _RUNS_PER_BEND * (runs.real.sum() + 1):
+            for trial in search.ranked[:bend_leaders]:
                 search.with_bend(trial)
-        if search.best.score > _ACCURATE and d > 2 and len(self.kernels) > 2:
-            self._priors(search, bases, d)
+        if search.best.score > ACCURATE and d > 2 and len(self.kernels) > 2:
+            self._try_priors(search, bases, d)
         return search.ranked
 
-    def _other_kernels(self, search: Search, bases: list[Trial], d: int) -> None:
-        """All of them on the best scales; then the two that lead, on the second best."""
+    def _screen_views(self, search: Search, views: list[View], clear_optimum: bool) -> list[Trial]:
+        """Try the first two kernels on each view. Return the first one's trial on each promising view, best first."""
+        kernel = self.kernels[0]
+        screened: list[tuple[float, Trial]] = []
+        for k, view in enumerate(views):
+            if clear_optimum and k == 0:
+                # The check for outliers has nearly found the optimum already.
+                starts = [replace(plain_process(view.runs).hyper, kernel=kernel, pooling=0.0)]
+            else:
+                starts = [search.guess(view, kernel, nugget=1e-3)]
+            if not clear_optimum and (k == 0 or view.runs.X.shape[1] <= _FEW_INPUTS):
+                starts.append(search.guess(view, kernel, stretch=0.4, nugget=1e-2))
+            base = search.attempt(view, self.trends[0], *starts)
+            score = base.score
+            if len(self.kernels) > 1:
+                score = min(score, search.with_kernel(base, self.kernels[1]).score)
+            screened.append((score, base))
+        screened.sort(key=lambda pair: pair[0])
+        best_score, _ = screened[0]
+        return [base for score, base in screened if score <= _HOPELESS * best_score]
+
+    def _try_kernels(self, search: Search, bases: list[Trial], d: int) -> None:
+        """Try the remaining kernels on the best view, and then those of the two leading trials on the second best."""
         for kernel in self.kernels[2:]:
             too_slow = d > _MANY_INPUTS and not isinstance(KERNELS[kernel], Radial)
             too_rough = kernel == "matern32_additive" and "matern32" not in search.best.process.hyper.kernel
             if not too_slow and not too_rough:
                 search.with_kernel(bases[0], kernel)
         if len(bases) > 1:
-            for kernel in dict.fromkeys(trial.process.hyper.kernel for trial in search.ranked[:2]):
+            leading_kernels = dict.fromkeys(trial.process.hyper.kernel for trial in search.ranked[:2])
+            for kernel in leading_kernels:
                 if kernel not in self.kernels[:2]:
                     search.with_kernel(bases[1], kernel)
 
-    def _level_coordinates(self, search: Search, most: int) -> None:
-        """Their likelihood has many optima. So the best one found is also the start for the other kernels."""
-        found = [search.with_levels(trial, count) for trial in search.ranked[:2] for count in range(1, most + 1)]
+    def _try_trends(self, search: Search, leaders: int, clear_optimum: bool) -> None:
+        """Try each further trend on so many of the leading trials."""
+        for trend in self.trends[1:]:
+            for trial in search.ranked[:leaders]:
+                if clear_optimum:
+                    search.attempt(trial.view, trend, trial.process.hyper)
+                else:
+                    search.with_trend(trial, trend)
+
+    def _try_level_coordinates(self, search: Search, runs: Runs) -> None:
+        """Try learnt coordinates for the levels of the categories.
+
+        Their likelihood has many optima, so the best one found is also the start for the other kernels.
+        """
+        counts = [1]
+        if max(map(len, runs.blocks)) > _MOST_LEVELS_ON_A_LINE:
+            counts.append(2)
+        found = []
+        for trial in search.ranked[:2]:
+            found += [search.with_levels(trial, count) for count in counts]
         best = min(found, key=lambda trial: trial.score)
         for kernel in self.kernels:
             if kernel != best.process.hyper.kernel and "matern32" not in kernel:
                 search.with_kernel(best, kernel)
 
-    def _priors(self, search: Search, bases: list[Trial], d: int) -> None:
-        """For a fit that is still rough: lengths that are drawn together, and a learnt direction."""
-        pooled = [search.with_pooling(base) for base in bases[: 2 if self.diverse else 1]]
-        search.with_kernel(pooled[0], "matern52_additive" if d <= _MANY_INPUTS else "gaussian")
+    def _try_priors(self, search: Search, bases: list[Trial], d: int) -> None:
+        """Try what helps a fit that is still inaccurate: pooled length scales, and a learnt direction."""
+        view_count = 2 if self.diverse else 1
+        pooled = [search.with_pooling(base) for base in bases[:view_count]]
+        if d <= _MANY_INPUTS:
+            search.with_kernel(pooled[0], "matern52_additive")
+        else:
+            search.with_kernel(pooled[0], "gaussian")
         if self.diverse:
             for trial in pooled:
                 search.with_direction(trial)
 
-    def _screened(self, search: Search, views: list[View], clear: bool) -> list[Trial]:
-        """The first kernel's fit on each pair of scales that shows promise, best first."""
-        screened: list[tuple[float, Trial]] = []
-        for view in views:
-            starts = [search.guess(view, self.kernels[0], nugget=1e-3)]
-            if clear and not screened:  # the check for outliers has nearly found it already
-                starts = [replace(plain_process(view.runs).hyper, kernel=self.kernels[0], pooling=0.0)]
-            if not clear and (not screened or view.runs.X.shape[1] <= 10):
-                starts.append(search.guess(view, self.kernels[0], 0.4, 1e-2))
-            base = search.attempt(view, self.trends[0], *starts)
-            second = search.with_kernel(base, self.kernels[1]) if len(self.kernels) > 1 else base
-            screened.append((min(base.score, second.score), base))
-        screened.sort(key=lambda pair: pair[0])
-        return [base for score, base in screened if score <= _HOPELESS * screened[0][0]]
+
+def scaled_tolerance(tolerance: float, n: int, d: int) -> float:
+    """Return the optimiser's tolerance for ``n`` runs of ``d`` inputs. It loosens as iterations grow costly."""
+    return tolerance * max(1, n / 100) * max(1, d / 50)
+
+
+def _scorer(runs: Runs) -> Callable[[View, GaussianProcess], float]:
+    """Return the function that scores a process on these runs.
+
+    Its penalties are for a slow kernel, for many hyperparameters, and for large errors in the tails of the input laws.
+    """
+    tails = None
+    if runs.inputs:
+        tails = TailPoints.of(runs.inputs, _TAIL_POINTS)
+
+    def score(view: View, process: GaussianProcess) -> float:
+        penalty = np.exp(_OPTIMISM * min(process.hyper.effective_count / len(runs), 1))
+        if KERNELS[process.hyper.kernel].has_share:
+            penalty *= _ADDITIVE_PENALTY
+        if tails:
+            penalty *= tails.penalty(process, process.leave_one_out_std()[runs.scored])
+        return penalty * process.leave_one_out_error(runs.weights)
+
+    return score
 
 
 def _has_a_clear_optimum(runs: Runs) -> bool:
-    """Many runs are not enough: a wavy output has a second optimum, which takes its waves for noise."""
-    many = len(runs) >= max(_RUNS_PER_HYPERPARAMETER * runs.X.shape[1], _MANY_RUNS)
-    return many and plain_process(runs).leave_one_out_error() < _ACCURATE
+    """Return whether the likelihood's optimum will be found from any start.
 
-
-def unlike(ranked: list[Trial]) -> list[Trial]:
-    """The best of each form. Averaging pays when the members err differently, not when each is best."""
-    best = next(trial for trial in ranked if trial.parent is None)
-    forms: dict[tuple[object, ...], Trial] = {}
-    for trial in ranked:
-        hyper, same_scales = trial.process.hyper, trial.view is best.view
-        form: tuple[object, ...] = (isinstance(KERNELS[hyper.kernel], Radial), hyper.pooling > 0)
-        if hyper.directions is not None:
-            form = ("directions", hyper.directions.shape[1], same_scales)
-            if trial.parent is None:  # coordinates of levels, on which the kernels disagree most
-                form += (hyper.kernel,)
-        elif hyper.bend is not None or not same_scales:
-            form = ("bent",) if same_scales else ("other scales",)
-        if trial.score <= _HOPELESS * best.score:
-            forms.setdefault(form, trial)
-    return list(forms.values())
-
-
-def refitted(trial: Trial, runs: Runs, fit_nugget: bool) -> GaussianProcess:
-    """The trial's form on a fold's runs.
-
-    An optimiser that starts from the optimum of all the runs stays near it, and so remembers the held-out ones. Unless
-    the runs determine that optimum well, it is therefore found again from the search's own first guess.
+    Many runs are not enough: a wavy output has a second optimum, which takes its waves for noise.
     """
-    process, freedom = trial.process, trial.process.hyper.freedom
-    if len(runs) >= max(_RUNS_TO_FREEZE * freedom, 200):
-        return process.conditioned_on(runs)
-    some = runs[np.argsort(~runs.scored, kind="stable")[:MOST_REFITTED]] if len(runs) > MOST_REFITTED else runs
-    tolerance = 0.1 * max(1, len(some) / 100) * max(1, runs.X.shape[1] / 50)
-    if trial.score > _ACCURATE and len(runs) < _RUNS_PER_HYPERPARAMETER * freedom:
-        process = replace(process, hyper=_fresh_start(trial, some, fit_nugget, tolerance))
-    return process.conditioned_on(some).refitted(fit_nugget=fit_nugget, tolerance=tolerance)[0].conditioned_on(runs)
+    many = len(runs) >= max(RUNS_PER_HYPERPARAMETER * runs.X.shape[1], _MANY_RUNS)
+    return many and plain_process(runs).leave_one_out_error() < ACCURATE
 
 
-def _fresh_start(trial: Trial, runs: Runs, fit_nugget: bool, tolerance: float) -> Hyperparameters:
-    """The steps by which the search reached this form, on these runs alone."""
-    hyper, view = trial.process.hyper, replace(trial.view, runs=runs)
-    if trial.parent is not None:
-        return along_main_slope(refitted(trial.parent, runs, fit_nugget))
-    search = Search(lambda *_: 0.0, nugget=None if fit_nugget else hyper.nugget, tolerance=tolerance)
-    start = search.guess(view, "matern52", nugget=1e-3)
-    if not hyper.pooling:
-        key = "first fit", view.scale.kind.tobytes(), view.scale.factor.tobytes(), view.output.log_sign, search.nugget
-        if key not in runs.memo:
-            runs.memo[key] = search.attempt(view, "constant", start).process.hyper
-        start = runs.memo[key]
-    bend = None if hyper.bend is None else np.zeros(len(hyper.lengths))
-    start = search.in_kernel(start, hyper.kernel)
-    if hyper.directions is not None:  # the levels' coordinates, which only make sense beside their own lengths
-        plain = search.attempt(view, trial.trend, start).process
-        start = with_level_coordinates(plain, runs, hyper.directions.shape[1] // len(runs.blocks))
-    return replace(start, bend=bend, pooling=hyper.pooling)
+def best_of_each_kind(ranked: list[Trial]) -> list[Trial]:
+    """Return the best trial of each kind of form, best first. A blend gains most from members that err differently."""
+    best = next(trial for trial in ranked if trial.parent is None)
+    by_kind: dict[tuple[object, ...], Trial] = {}
+    for trial in ranked:
+        if trial.score <= _HOPELESS * best.score:
+            by_kind.setdefault(_kind(trial, best.view), trial)
+    return list(by_kind.values())
+
+
+def _kind(trial: Trial, best_view: View) -> tuple[object, ...]:
+    """Return a key that is the same for trials which are likely to err alike."""
+    hyper = trial.process.hyper
+    same_scales = trial.view is best_view
+    if hyper.directions is not None:
+        count = hyper.directions.shape[1]
+        if trial.parent is None:  # the directions are coordinates of levels, on which the kernels disagree most
+            return ("levels", count, same_scales, hyper.kernel)
+        return ("direction", count, same_scales)
+    if not same_scales:
+        return ("other scales",)
+    if hyper.bend is not None:
+        return ("bent",)
+    return ("plain", isinstance(KERNELS[hyper.kernel], Radial), hyper.pooling > 0)

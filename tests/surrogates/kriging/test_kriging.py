@@ -9,7 +9,8 @@ from sklearn import gaussian_process
 
 import surrogate_uq as uq
 from surrogate_uq.surrogates.kriging.kernels import KERNELS
-from surrogate_uq.surrogates.kriging.likelihood import Hyperparameters, Objective, Observations
+from surrogate_uq.surrogates.kriging.likelihood import Objective
+from surrogate_uq.surrogates.kriging.solution import Hyperparameters, Observations
 
 pytestmark = pytest.mark.filterwarnings("ignore::surrogate_uq.SurrogateWarning")
 rng = np.random.default_rng(0)
@@ -40,8 +41,8 @@ def test_likelihood_gradient_matches_finite_differences(kernel, noise):
     cost = Objective(
         start, Observations(stats.zscore(X), stats.zscore(y), np.column_stack([np.ones(30), X[:, 0]]), noise)
     )
-    numeric = optimize.approx_fprime(cost.first, lambda v: cost(v)[0], 1e-6)
-    assert cost(cost.first)[1] == pytest.approx(numeric, abs=1e-4 * np.abs(numeric).max())
+    numeric = optimize.approx_fprime(cost.vector.start, lambda v: cost(v)[0], 1e-6)
+    assert cost(cost.vector.start)[1] == pytest.approx(numeric, abs=1e-4 * np.abs(numeric).max())
 
 
 @pytest.mark.parametrize("reach", [0.3, 4, 1e9])
