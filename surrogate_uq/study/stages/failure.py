@@ -1,6 +1,8 @@
-"""The analyses whose second stage runs on the true simulator."""
+"""The section [[failure]]: the probability that an output passes a threshold, or that a system of outputs fails.
 
-from collections.abc import Callable, Mapping
+A *censored* run is one whose curve ended before the event that the output times, so that its value is only a bound.
+"""
+
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -9,11 +11,11 @@ from pydantic import Field
 
 from ...analyses.failure.api import METHODS, check_options, check_system, failure_probability
 from ...analyses.failure.classical.sampling import check_proposal
-from ...analyses.failure.defensive.expectation import expectation
 from ...analyses.failure.result import FailureResult
 from ...analyses.samples.widening import LAWS_AS_EXACT, LAWS_NOT_WIDENED
 from ...core import catalogue
 from ...core.errors import located, require, require_choice
+from ...core.notes import Note
 from ...core.numeric import Array
 from ...core.results import Result
 from ...inputs.joint import Inputs
@@ -22,40 +24,45 @@ from ...simulators.run_table import RunTable
 from ...surrogates.base import Surrogate
 from ...surrogates.common.runs import Runs
 from ...surrogates.common.trained import NOTABLE_SHARE
-from ..context import Context, Source
-from ..file.schema import Count, Section, parse
+from ..context import Context, Level, Source
+from ..file.schema import Count, parse
 from ..file.study import Study
-from ..results.presentation import HOW_LIKELY_FAILURE_IS, WHAT_IT_DOES, Presentation
+from ..results.presentation import HOW_LIKELY_FAILURE_IS, Presentation
 from ..steps import fitted_surrogate
 from .base import Stage, require_simulator
 from .data import DataUncertaintyStage
+from .events import Component, ComponentList, FailureEvent
 from .resumable import resumable
 
-_LEAST_INFORMED = 5  # runs
-NotNegative = Annotated[float, Field(ge=0)]
-
-
-class Component(Section):
-    output: str
-    above: float | None = None
-    below: float | None = None
+_MANUAL_BATCHES = 5  # the budget of a simulator that is run by hand is split into about so many round trips
+_MOST_STORED_POINTS = 10_000  # a larger Monte Carlo sample of a formula is not worth keeping as runs
+_LEAST_RUNS_FOR_SURROGATE = 5
+_MOST_COARSE_COST = 0.5  # of a full run; a dearer coarse code is not run. This is a rule of thumb
 
 
 class FailureStage(Stage):
+    """A failure probability. The event is one of ``above`` and ``below``, or a system listed in ``any`` or ``all``.
+
+    The keys from ``budget`` on are the arguments of ``failure_probability``.
+    """
+
+    # The order of these fields seeds the analysis's random stream.
     above: float | None = None
     below: float | None = None
-    any: Annotated[list[dict[str, Any]], Field(min_length=1)] | None = None
-    all: Annotated[list[dict[str, Any]], Field(min_length=1)] | None = None
+    any: ComponentList | None = None
+    all: ComponentList | None = None
     budget: Annotated[int, Field(ge=0, le=10**9)] = 300
     method: str = "defensive"
     target_cv: Annotated[float, Field(ge=0, lt=1)] | None = None
     batch: Count | None = None
-    epsilon: NotNegative | None = None
+    epsilon: Annotated[float, Field(ge=0)] | None = None
     density: str | None = None
     control_variate: bool | None = None
     proposal: dict[str, Any] | None = None
 
-    many, takes_curves, label = True, True, "failure"
+    label = "failure"
+    many = True
+    takes_curves = True
     presentation = {
         "failures": Presentation(
             title="Failure probability",
@@ -71,12 +78,42 @@ class FailureStage(Stage):
         )
     }
 
-    def _options(self, study: Study) -> dict[str, Any]:
+    # Reading the section
+
+    def _listed_components(self) -> list[Component]:
+        """Return the components under the key any or all. A plain threshold has none."""
+        entries = self.any or self.all or []
+        return [parse(Component, entry, f"component {number}") for number, entry in enumerate(entries, 1)]
+
+    def _plain_threshold(self, output: str) -> Component:
+        """Return the section's own key above or below, as a threshold on this output."""
+        return Component(output=output, above=self.above, below=self.below)
+
+    def _event(self, study: Study, output: str) -> FailureEvent:
+        """Return the event to analyse.
+
+        For the default method, an output whose formula is the max or the min of other outputs becomes a system of
+        those. The formula has a kink where they cross, so each of them is easier to learn on its own.
+        """
+        if listed := self._listed_components():
+            return FailureEvent(listed, "any" if self.any else "all")
+
+        formula = study.outputs.formulas.get(output)
+        if formula is not None and formula.extreme_of and self.method == "defensive":
+            function, arguments = formula.extreme_of
+            if set(arguments) <= set(study.outputs.names):
+                components = [self._plain_threshold(name) for name in dict.fromkeys(arguments)]
+                one_is_enough = (function, components[0].side) in (("max", "above"), ("min", "below"))
+                return FailureEvent(components, "any" if one_is_enough else "all")
+        return FailureEvent([self._plain_threshold(output)])
+
+    def _method_options(self, study: Study) -> dict[str, Any]:
+        """Return those arguments of ``failure_probability`` that only some methods take."""
         options = self.model_dump(
             include={"target_cv", "batch", "epsilon", "density", "control_variate"}, exclude_none=True
         )
-        if study.code == MANUAL and self.method == "defensive":  # each batch is a round trip for the user
-            options.setdefault("batch", max(self.budget // 5, 2))
+        if study.code == MANUAL and self.method == "defensive":
+            options.setdefault("batch", max(self.budget // _MANUAL_BATCHES, 2))
         if self.proposal is not None:
             with located("proposal"):
                 for name in self.proposal:
@@ -84,14 +121,14 @@ class FailureStage(Stage):
                 options["proposal"] = Inputs.from_dict(study.inputs.laws | self.proposal, study.inputs.copula)
         return options
 
-    def _components(self) -> list[Component]:
-        return [parse(Component, entry, f"component {k}") for k, entry in enumerate(self.any or self.all or [], 1)]
-
     def outputs(self, study: Study) -> list[str]:
-        """A system's result is filed under its first component's output."""
-        for part in self._components():
-            require_choice("output", part.output, study.outputs.names)
-        return [part.output for part in self._components()[:1]] or super().outputs(study)
+        """Return the output under which the result is filed. For a system it is that of the first component."""
+        components = self._listed_components()
+        if not components:
+            return super().outputs(study)
+        for component in components:
+            require_choice("output", component.output, study.outputs.names)
+        return [components[0].output]
 
     def check(self, study: Study) -> None:
         require(
@@ -100,23 +137,14 @@ class FailureStage(Stage):
         )
         given = self.model_dump(include={"above", "below", "any", "all"}, exclude_none=True)
         require(len(given) == 1, "give exactly one threshold: above or below; or a list of them, in any or all.")
-        require(
-            not self._components() or self.output is None, "each component names its own output. Remove the key output."
-        )
-        if self._components():
-            check_system(self.method)
-        for k, part in enumerate(self._components(), 1):
-            require(
-                (part.above is None) != (part.below is None),
-                f"component {k}: give exactly one threshold: above or below.",
-            )
-        distinct = {(part.output, part.above, part.below) for part in self._components()}
-        require(len(distinct) == len(self._components()), "a component is listed twice.")
-        options = self._options(study)
+        if components := self._listed_components():
+            self._check_components(components)
+
+        options = self._method_options(study)
         check_options(self.method, self.budget, study.inputs, options)
         if self.method == "importance":
             check_proposal(options.get("proposal"), study.inputs)
-        if self.method != "defensive":
+        if self.method != "defensive":  # that one can answer from a table's runs alone
             require_simulator(study)
         require(
             study.can_run or not study.inputs.decisions,
@@ -124,125 +152,158 @@ class FailureStage(Stage):
             "gives its probability.",
         )
 
+    def _check_components(self, components: list[Component]) -> None:
+        """Refuse a system that is badly stated, or that the method cannot analyse."""
+        require(self.output is None, "each component names its own output. Remove the key output.")
+        check_system(self.method)
+        for number, component in enumerate(components, 1):
+            require(component.has_one_threshold, f"component {number}: give exactly one threshold: above or below.")
+        distinct = {(component.output, component.above, component.below) for component in components}
+        require(len(distinct) == len(components), "a component is listed twice.")
+
     @property
     def takes_differences(self) -> bool:
         return self.method in ("form", "sorm", "form_importance")
 
     def most_runs(self, study: Study) -> int:
-        return self.budget * study.can_run
+        if study.can_run:
+            return self.budget
+        return 0
 
-    def _event(self, study: Study, output: str) -> tuple[dict[str, Any], Callable[[Mapping[str, Array]], Array]]:
-        """The keywords that state the event, and its outputs from a table's. A maximum of outputs is a system too."""
-        parts, kind, threshold = (
-            self._components(),
-            "any" if self.any else "all",
-            self.model_dump(include={"above", "below"}),
-        )
-        extreme = study.outputs.formulas[output].extreme_of if output in study.outputs.formulas else None
-        if not parts and extreme and self.method == "defensive" and set(extreme[1]) <= set(study.outputs.names):
-            parts = [Component(output=name, **threshold) for name in dict.fromkeys(extreme[1])]
-            kind = "any" if (extreme[0] == "max") == (self.below is None) else "all"
-        if not parts:
-            return threshold, lambda columns: columns[output]
-
-        def worst(columns: Mapping[str, Array]) -> Array:
-            values = (
-                columns[part.output] if columns[part.output].ndim > 1 else columns[part.output][:, None]
-                for part in parts
-            )
-            return np.column_stack(
-                [y.max(axis=1) if part.below is None else y.min(axis=1) for part, y in zip(parts, values)]
-            )
-
-        sides = {side: [getattr(part, side) for part in parts] for side in threshold}
-        return sides | {"system": kind, "names": [part.output for part in parts]}, worst
-
-    def _thresholds(self, study: Study, output: str) -> list[tuple[str, float]]:
-        """Each output of the event, with its threshold."""
-        event = self._event(study, output)[0]
-        names = event.get("names", [output])
-        pairs = (zip(names, np.atleast_1d(event[side])) for side in ("above", "below"))
-        return [(name, threshold) for pair in pairs for name, threshold in pair if threshold is not None]
-
-    def _named(self, result: FailureResult) -> FailureResult:
-        """A formula's system keeps the threshold that was asked for."""
-        side = "above" if self.below is None else "below"
-        return result if self._components() else replace(result, system=None, side=side, threshold=getattr(self, side))
+    # Making the analysis
 
     def before_calibration(self, context: Context, output: str) -> dict[str, Result]:
-        """From the runs alone: no budget goes to a law that is superseded."""
-        table, (event, seen) = context.runs(), self._event(context.study, output)
-        table = table.deciding(self._thresholds(context.study, output))
-        runs = table.X, seen(table.with_peaks(context.study.outputs.grids))
-        return {
-            "failures": self._named(
-                failure_probability(None, context.inputs, runs=runs, rng=context.study.rng("failure"), **event)
-            )
-        }
+        """Return the probability from the runs already made. No budget goes to laws that the posterior supersedes."""
+        study = context.study
+        event = self._event(study, output)
+        table = context.runs()
+        runs = (table.X, _compared_values(event, table, study))
+        result = failure_probability(None, context.inputs, runs=runs, rng=study.rng("failure"), **event.keywords())
+        return {"failures": self._as_asked(result, output)}
 
     def run(self, context: Context, output: str) -> dict[str, Result]:
-        study, adaptive, (event, seen) = (
-            context.study,
-            "runs" in METHODS[self.method][1],
-            self._event(context.study, output),
-        )
-        side = "above" if self.below is None else "below"
-        stage = (
-            f"{event['system']} of {', '.join(event['names'])}"
-            if self._components()
-            else f"{output} {side} {getattr(self, side):.10g}"
-        )
-        options = self.model_dump(include={"budget", "method"}) | self._options(study) | event
-
-        thresholds = self._thresholds(study, output)
-
-        def view(table: RunTable) -> Array:
-            return seen(table.deciding(thresholds).with_peaks(study.outputs.grids))
-
-        level = next((level for level in context.levels if level.campaign and 0 < level.cost < 0.5), None)
-        if level and self.method == "defensive" and self.budget:
-            options["cheaper"] = lambda X: view(level.made(X, stage)), level.cost
-
-        def analysis(simulator: Source | None, runs: tuple[Array, Array], rng: np.random.Generator) -> Result:
-            start = runs if adaptive else None
-            if adaptive and "system" not in event:
-                start = _informed(context, output, runs, simulator is not None and self.budget > 0) or start
-            return self._named(failure_probability(simulator, study.inputs, runs=start, rng=rng, **options))
-
-        # A million Monte Carlo points of a formula are not worth storing.
-        simulator = context.viewed(event.get("names", [output]), seen, stage, stored=adaptive or self.budget <= 10_000)
-        if not self.most_runs(study) or not simulator.costly:
-            table = context.runs() if context.calibration else context.design
-            result = analysis(simulator if study.can_run else None, (table.X, view(table)), study.rng("failure"))
-        else:
-            settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
-            result = resumable(
-                context,
-                stage if self._components() else output,
-                stage,
-                settings,
-                analysis,
-                view,
-                choices=[options.get("batch"), level and level.cost],
-            )
-        if "system" not in event:
+        event = self._event(context.study, output)
+        result = self._probability(context, output, event)
+        if event.system is None:
             result = _without_numerical_error(result, context, output, event)
-        result = with_censoring_named(result, context.runs(), thresholds)
+        result = _with_censoring_named(result, context.runs(), event)
         if context.optimum:  # the runs at other designs were never meant for these laws
             result = replace(result, warnings=[note for note in result.warnings if note.code != "impossible_runs"])
-        if not study.learnt.uncertain or DataUncertaintyStage.label not in context.asked[output]:
-            return {
-                "failures": result.warned(LAWS_NOT_WIDENED)
-                if study.learnt.uncertain and study.outputs.is_curve(output)
-                else result
-            }
-        return {"failures": result.warned(LAWS_NOT_WIDENED if self._components() else LAWS_AS_EXACT)}
+        return {"failures": result.warned(*self._scarce_data_notes(context, output))}
+
+    def _probability(self, context: Context, output: str, event: FailureEvent) -> FailureResult:
+        """Estimate the probability. If that costs runs, it is done so that it can be resumed, and is paid for once."""
+        study = context.study
+        _, options_taken = METHODS[self.method]
+        uses_earlier_runs = "runs" in options_taken
+        purpose = self._purpose(output, event)
+
+        def view(table: RunTable) -> Array:
+            return _compared_values(event, table, study)
+
+        options = self.model_dump(include={"budget", "method"}) | self._method_options(study) | event.keywords()
+        level = _cheap_level(context)
+        if level and self.method == "defensive" and self.budget:
+            options["cheaper"] = (lambda X: view(level.made(X, purpose)), level.cost)
+
+        def analysis(simulator: Source | None, runs: tuple[Array, Array], rng: np.random.Generator) -> FailureResult:
+            start: Surrogate | tuple[Array, Array] | None = None
+            if uses_earlier_runs and event.system is None:
+                will_buy_runs = simulator is not None and self.budget > 0
+                start = _better_informed_surrogate(context, output, runs, will_buy_runs) or runs
+            elif uses_earlier_runs:
+                start = runs
+            result = failure_probability(simulator, study.inputs, runs=start, rng=rng, **options)
+            return self._as_asked(result, output)
+
+        stored = uses_earlier_runs or self.budget <= _MOST_STORED_POINTS
+        simulator = context.viewed(event.outputs, event.values, purpose, stored=stored)
+        if self.most_runs(study) and simulator.costly:
+            subject = purpose if self._listed_components() else output
+            settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
+            choices = [options.get("batch"), level and level.cost]
+            return resumable(context, subject, purpose, settings, analysis, view, choices)
+
+        # A calibration's own runs lie where the posterior is, so they are needed too.
+        table = context.runs() if context.calibration else context.design
+        return analysis(simulator if study.can_run else None, (table.X, view(table)), study.rng("failure"))
+
+    def _purpose(self, output: str, event: FailureEvent) -> str:
+        """Return the name under which the analysis's runs are listed, such as "y above 3" or "any of y, z"."""
+        if self._listed_components():
+            return f"{event.system} of {', '.join(event.outputs)}"
+        asked = self._plain_threshold(output)
+        return f"{output} {asked.side} {asked.threshold:.10g}"
+
+    def _as_asked(self, result: FailureResult, output: str) -> FailureResult:
+        """Return the result in the section's own terms, even if a formula was analysed as a system."""
+        if self._listed_components():
+            return result
+        asked = self._plain_threshold(output)
+        return replace(result, system=None, side=asked.side, threshold=asked.threshold)
+
+    def _scarce_data_notes(self, context: Context, output: str) -> list[Note]:
+        """Return a warning if the interval takes as exact some laws that rest on few measurements.
+
+        The warning says whether another stage gives a wider interval. None does for a curve or a listed system.
+        """
+        study = context.study
+        if not study.learnt.uncertain:
+            return []
+        if DataUncertaintyStage.label in context.asked[output]:
+            if self._listed_components():
+                return [LAWS_NOT_WIDENED]
+            return [LAWS_AS_EXACT]
+        if study.outputs.is_curve(output):
+            return [LAWS_NOT_WIDENED]
+        return []  # the study file has turned that stage off
 
 
-def _without_numerical_error(result: Any, context: Context, output: str, event: dict[str, Any]) -> Any:
-    """A count of failing runs takes their numerical error for scatter. If that matters, a surrogate answers instead.
+def _compared_values(event: FailureEvent, table: RunTable, study: Study) -> Array:
+    """Return the values of the runs that the event compares with its thresholds.
 
-    It is fitted to all the runs, among them those that the analysis has just put near the threshold.
+    A curve is reduced to its peaks. A censored value that may lie on either side of a threshold becomes NaN.
+    """
+    return event.values(table.deciding(event.thresholds).with_peaks(study.outputs.grids))
+
+
+def _cheap_level(context: Context) -> Level | None:
+    """Return the first coarse code that can make new runs, and whose cost is known to be low enough."""
+    for level in context.levels:
+        if level.campaign and 0 < level.cost < _MOST_COARSE_COST:
+            return level
+    return None
+
+
+def _better_informed_surrogate(
+    context: Context, output: str, runs: tuple[Array, Array], will_buy_runs: bool
+) -> Surrogate | None:
+    """Return a surrogate of the earlier runs if the study knows more than their values, and otherwise None.
+
+    It may know their derivatives, coarse runs, or that the simulator is noisy. An analysis that buys runs finds the
+    noise and runs a coarse code for itself. The output must be a number, and none of the runs may have crashed.
+    """
+    X, y = runs
+    table = context.runs()[: len(X)]
+    if not np.array_equal(table.X, X):
+        table = context.design
+    coarse = tuple(context.coarse_runs(output, tables_only=will_buy_runs))
+    knows_more = output in table.gradients or coarse or (context.stochastic and not will_buy_runs)
+    if not knows_more:
+        return None
+    if y.ndim > 1 or len(table) != len(X) or np.isnan(y).any() or len(X) < _LEAST_RUNS_FOR_SURROGATE:
+        return None
+    known = Runs(X, y, gradients=table.gradients.get(output), stochastic=bool(context.stochastic), cheaper=coarse)
+    return context.unfitted(output).fit_runs(known)
+
+
+def _without_numerical_error(
+    result: FailureResult, context: Context, output: str, event: FailureEvent
+) -> FailureResult:
+    """Return a surrogate's probability in place of ``result``, if the runs' stated numerical error is notable.
+
+    A count of failing runs would take that error for physical scatter, whereas a surrogate smooths it away. It is
+    fitted to all the runs, among them those that the analysis has just put near the threshold.
     """
     runs = context.runs()
     if runs.numerical_error(output, context.study.outputs, context.inputs.columns) is None:
@@ -250,59 +311,24 @@ def _without_numerical_error(result: Any, context: Context, output: str, event: 
     surrogate = fitted_surrogate(context, output, runs)
     if surrogate.trained_.numerical_share <= NOTABLE_SHARE:
         return result
-    smoothed = failure_probability(surrogate, context.inputs, rng=context.study.rng("failure"), **event)
-    notes = [note for note in smoothed.warnings if note.code != "unchecked_probability" or not result.n_runs]
+    smoothed = failure_probability(surrogate, context.inputs, rng=context.study.rng("failure"), **event.keywords())
+    notes = list(smoothed.warnings)
+    if result.n_runs:  # those runs have checked the surrogate near the threshold
+        notes = [note for note in notes if note.code != "unchecked_probability"]
     return replace(smoothed, runs_by_stage=result.runs_by_stage, stopped=result.stopped, warnings=notes)
 
 
-def with_censoring_named(result: Any, runs: RunTable, thresholds: list[tuple[str, float]]) -> Any:
-    """The analysis takes a censored run that tells nothing for a crash. Its warning is put right."""
-    decided = runs.deciding(thresholds)
-    undecided = any(np.any(np.isnan(decided.outputs[name]) != np.isnan(runs.outputs[name])) for name, _ in thresholds)
-    if not undecided or result.bracket is None:
-        return result
-    others = [note for note in result.warnings if note.code != "crashed_runs"]
-    return replace(
-        result, warnings=[*others, catalogue.UNDECIDED_RUNS(safe=result.bracket[0], failing=result.bracket[1])]
+def _with_censoring_named(result: FailureResult, runs: RunTable, event: FailureEvent) -> FailureResult:
+    """Return the result with its warning of crashes reworded, if some of those runs were only censored.
+
+    The analysis sees NaN for a censored run that may lie on either side of a threshold, and takes it for a crash.
+    """
+    decided = runs.deciding(event.thresholds)
+    some_are_undecided = any(
+        np.any(np.isnan(decided.outputs[name]) != np.isnan(runs.outputs[name])) for name in event.outputs
     )
-
-
-def _informed(context: Context, output: str, runs: tuple[Array, Array], buying: bool) -> Surrogate | None:
-    """A surrogate of the earlier runs, if there is more to know than their values and none of them crashed."""
-    X, y = runs
-    table = context.runs()
-    table = table[: len(X)] if np.array_equal(table.X[: len(X)], X) else context.design
-    coarse = tuple(context.coarse_runs(output, tables_only=buying))
-    knows_more = output in table.gradients or coarse or (context.stochastic and not buying)
-    if not knows_more or y.ndim > 1 or len(table) != len(X) or np.isnan(y).any() or len(X) < _LEAST_INFORMED:
-        return None
-    known = Runs(X, y, gradients=table.gradients.get(output), stochastic=bool(context.stochastic), cheaper=coarse)
-    return context.unfitted(output).fit_runs(known)
-
-
-class ExpectationStage(Stage):
-    budget: Annotated[int, Field(ge=10, le=10**7)] = 100
-    epsilon: NotNegative | None = None
-
-    label = "expectation"
-    presentation = {"expectation": Presentation(question=WHAT_IT_DOES)}
-
-    def check(self, study: Study) -> None:
-        require_simulator(study)
-
-    def most_runs(self, study: Study) -> int:
-        return self.budget * len(self.outputs(study))
-
-    def run(self, context: Context, output: str) -> dict[str, Result]:
-        def analysis(simulator: Source, runs: tuple[Array, Array], rng: np.random.Generator) -> Result:
-            return expectation(simulator, context.inputs, budget=self.budget, runs=runs, epsilon=self.epsilon, rng=rng)
-
-        stage, settings = f"mean of {output}", ["expectation", self.budget, self.epsilon]
-        simulator = context.simulator(output, stage)
-        if not simulator.costly:
-            return {
-                "expectation": analysis(
-                    simulator, (context.design.X, context.design.outputs[output]), context.study.rng(settings)
-                )
-            }
-        return {"expectation": resumable(context, output, stage, settings, analysis)}
+    if not some_are_undecided or result.bracket is None:
+        return result
+    if_safe, if_failing = result.bracket
+    others = [note for note in result.warnings if note.code != "crashed_runs"]
+    return replace(result, warnings=[*others, catalogue.UNDECIDED_RUNS(safe=if_safe, failing=if_failing)])

@@ -1,13 +1,17 @@
-"""The registry of analyses, by section name, in the order of the report. Those that buy runs are made first."""
+"""The registry of analyses: a new one needs its own file, and an entry here."""
 
 from ..results.fidelity import FIDELITY_PRESENTATION
 from ..results.presentation import Presentation
 from .base import Stage
-from .classical import BootstrapStage, ExtremeStage, QuantileStage, TaylorStage, WilksStage
 from .data import DataOrRunsStage, DataUncertaintyStage
 from .distribution import PropagationStage, RegressionStage, SensitivityStage
-from .failure import ExpectationStage, FailureStage
+from .expectation import ExpectationStage
+from .failure import FailureStage
+from .samples import BootstrapStage, ExtremeStage, QuantileStage, WilksStage
+from .taylor import TaylorStage
 
+# By the names of their sections in a study file, in the order of the report. They are made in this order too, except
+# that those which buy runs come first.
 STAGES: dict[str, type[Stage]] = {
     "propagation": PropagationStage,
     "sensitivity": SensitivityStage,
