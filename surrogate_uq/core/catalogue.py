@@ -1,4 +1,7 @@
-"""The words of the warnings. Call an entry to get its Note."""
+"""The words of the warnings, grouped by what they are about. Call an entry with its fields to get its Note.
+
+Several entries may share a code. Every code is explained in docs/warnings.md.
+"""
 
 from .notes import Wording
 
@@ -128,7 +131,7 @@ EXTRAPOLATION = Wording(
     "hold. Add runs drawn from these laws.",
 )
 
-# Distributions
+# Distributions: moments and quantiles
 
 QUANTILE_CONTRADICTED = Wording(
     "quantile_contradicted",
@@ -166,6 +169,10 @@ CONSTANT_SAMPLE = Wording(
     "constant_output",
     "All {n} points gave the same output. The intervals say nothing of values rarer than {rarity:.1g}.",
 )
+FORMULA_USED = Wording("formula_used", "These figures come from the formula itself, not from a surrogate.")
+
+# Distributions: Taylor's expansion
+
 FLAT_AT_MEANS = Wording(
     "flat_at_means", "No input moves the output at the means, so the expansion says nothing. Use propagate."
 )
@@ -208,8 +215,13 @@ FEW_POINTS_FOR_SHARES = Wording(
     "The sample is so small that a share may be off by {error:.2f} or more. Ask for more points, as with n = "
     "{larger} (in a study file, under [sensitivity]).",
 )
+VARIANCE_UNSETTLED = Wording(
+    "shares_undefined",
+    "The variance does not settle, so it cannot be shared among the inputs. No sensitivity is given.",
+)
+SHAPLEY_INSTEAD = Wording("shapley_instead", "{why} Shapley effects are given instead.")
 
-# Samples and scarce data
+# Analyses of a sample
 
 FAR_EXTRAPOLATION = Wording(
     "far_extrapolation",
@@ -227,6 +239,16 @@ BOOTSTRAP_FAILS = Wording(
     "bootstrap_fails", "No resample lies beyond the estimate: the bootstrap fails for extremes and constant samples."
 )
 SMALL_BOOTSTRAP = Wording("few_points", "With {count} values a bootstrap interval tends to be too narrow.")
+CRASHES_BEYOND_THE_BOUND = Wording("crashed_runs", "{crashed} crashed run(s) were counted as beyond the bound.")
+VALUES_OF_A_SURROGATE = Wording(
+    "surrogate_error_left_out", "The values are the surrogate's, and the interval leaves out its error."
+)
+CRASHES_LEFT_OUT = Wording(
+    "crashed_runs", "{count} of the {total} runs failed and are left out, which may bias this figure."
+)
+
+# What scarce measurements do to the answers
+
 FEW_FOR_JOINT_DENSITY = Wording(
     "few_measurements",
     "{n} measurements are few for a joint density of {d} inputs. If they are independent, use density='independent'.",
@@ -255,7 +277,7 @@ WIDE_FOR_FEW_MEASUREMENTS = Wording(
     "narrow it; more runs would not.",
 )
 
-# Failure probabilities
+# Failure probabilities: any method
 
 COARSE_CODE_NOT_RUN = Wording(
     "coarse_runs_ignored",
@@ -273,6 +295,9 @@ ROUGH_POSTERIOR_TAIL = Wording(
     "The posterior's joint law may misplace {misplaced:.1g} of its mass. If failure hinges on the calibrated "
     "parameters, a probability this small may be off severalfold, which the interval does not show.",
 )
+
+# Failure probabilities: FORM, SORM, and sampling without a surrogate
+
 DESIGN_POINT_NOT_FOUND = Wording(
     "design_point_not_found", "The search for the design point did not converge; do not rely on this figure."
 )
@@ -315,6 +340,9 @@ IMPRECISE_SUBSET = Wording(
     "imprecise_probability",
     "The coefficient of variation is {percent:.0f} %, so even the interval is rough. Raise the budget.",
 )
+
+# Expectations
+
 CRASHES_IN_EXPECTATION = Wording(
     "crashed_runs",
     "{count} of {total} draws crashed and were given the surrogate's value, so the estimate may be biased.",
@@ -325,6 +353,9 @@ NEGATIVE_OUTPUTS = Wording(
 CONSTANT_EXPECTATION = Wording(
     "constant_output", "Every run gave the same output, so the interval says nothing about regions that no run reached."
 )
+
+# Failure probabilities: with a surrogate of the limit state
+
 CONTROL_VARIATE_DROPPED = Wording(
     "control_variate_dropped", "The surrogate misjudged so many draws that it was not used as a control variate."
 )
@@ -384,6 +415,9 @@ SURROGATE_SEES_NO_FAILURE = Wording(
 POOR_UNCHECKED_SURROGATE = Wording(
     "poor_limit_state", "The surrogate is poor (Q² = {q2:.2f}), so do not rely on this figure. Add runs."
 )
+
+# Failure probabilities: runs that are unusable, crashed or censored
+
 IMPOSSIBLE_RUNS = Wording(
     "impossible_runs", "{count} earlier run(s) lie where the input laws cannot go, and were not used."
 )
@@ -399,7 +433,6 @@ UNDECIDED_RUNS = Wording(
     "probability is about {safe:.3g} if all of those are safe and {failing:.3g} if all fail. The estimate counts them "
     "as failures and the interval spans both; let the solver run for longer to narrow it.",
 )
-MARKED_RUNS = Wording("marked_runs", "{count} run(s) are listed as failed under [design], and are not used: {listed}.")
 
 # Calibration
 
@@ -496,7 +529,6 @@ SCATTER_TAKEN_FOR_NOISE = Wording(
 FAILED_RUNS = Wording(
     "failed_runs", "{crashed} of {total} runs failed. The surrogate fills that gap from the other runs."
 )
-
 SAMPLE_LIMITS_PRECISION = Wording(
     "few_points",
     "The runs allow the precision that was asked, but the sample of the {sections} is too small for it. Remove that "
@@ -563,7 +595,6 @@ ODD_ROWS = Wording(
 SUMMARY_ROWS = Wording(
     "summary_rows", "{source}: {count} row(s) hold totals, means or the like, and are left out: row {listed}."
 )
-
 NO_DATA_IN_TABLE = Wording(
     "no_data",
     "{source}: {count} cell(s) under '{title}' mark a missing value ({marks}), from row {row}, and are left out. If "
@@ -663,7 +694,7 @@ MESH_INTERPOLATED = Wording(
     "mesh.",
 )
 
-# Studies
+# The commands predict and fit
 
 LEVELS_AVERAGED = Wording(
     "levels_averaged",
@@ -688,8 +719,17 @@ COLUMN_LIKE_AN_OUTPUT = Wording(
     "Column {name} follows from the other inputs, so it looks like another output. If it is one, choose the inputs "
     "with --input, or add it with --output.",
 )
+
+# Studies: the study file
+
 LIGHT_TAILS_OF_INPUT = Wording(
     "light_tails", "Input {name}: its {law} law knows nothing beyond the measurements, so tails are too light."
+)
+ROUNDING_IGNORED = Wording(
+    "rounding_ignored",
+    "The measurements of {listed} look rounded, but this folder was begun with them taken as exact, which can give a "
+    "wrong law. To correct it, at the cost of new runs, state their step with the key resolution; to keep it, set "
+    "resolution = 0.",
 )
 UNLISTED_FILE = Wording(
     "unlisted_file",
@@ -705,6 +745,14 @@ NO_SIMULATOR = Wording(
 NO_ENCRYPTION = Wording(
     "no_encryption", "The cluster runs without TLS, so anyone who can reach it can run code as you."
 )
+DIFFERENCES_OF_NOISE = Wording(
+    "differences_of_noise",
+    "The {label} takes differences between nearby runs, but each run has its own seed, so it will measure the noise "
+    "and cannot be trusted. Remove it, or fix the solver's seed.",
+)
+
+# Studies: tables of runs that were made elsewhere
+
 REMARKS_LEFT_OUT = Wording("columns_left_out", "{source}: the text in {listed} is no input or output, and is not used.")
 UNKNOWN_STATUS = Wording(
     "unknown_status",
@@ -740,12 +788,9 @@ ROUNDED_INPUTS = Wording(
     "taken to have been run at the rounded values.",
 )
 RESULTS_STILL_WANTED = Wording("missing_outputs", "{place}: {count} row(s) have no result yet, and stay wanted.")
-ROUNDING_IGNORED = Wording(
-    "rounding_ignored",
-    "The measurements of {listed} look rounded, but this folder was begun with them taken as exact, which can give a "
-    "wrong law. To correct it, at the cost of new runs, state their step with the key resolution; to keep it, set "
-    "resolution = 0.",
-)
+
+# Studies: runs that are set aside, fail or lack an output
+
 OTHER_VERSION = Wording(
     "other_version",
     "{set_aside} runs of another version of the simulator are kept but not used. If its last change cannot alter the "
@@ -754,7 +799,7 @@ OTHER_VERSION = Wording(
 TABLE_ALREADY_HELD = Wording(
     "table_already_held", "{count} rows of the table are runs that this folder already holds; they count once."
 )
-ANALYSIS_FAILED = Wording("analysis_failed", "The {label} of {output} could not be computed: {error}")
+MARKED_RUNS = Wording("marked_runs", "{count} run(s) are listed as failed under [design], and are not used: {listed}.")
 POSSIBLE_OUTAGE = Wording(
     "possible_outage",
     "The last {streak} runs all failed ({reason}). If a licence, a disk or a machine was lost, mend it and run with "
@@ -762,11 +807,6 @@ POSSIBLE_OUTAGE = Wording(
 )
 FAILED_COARSE_RUNS = Wording(
     "failed_runs", "{count} runs of the level {name} failed, and are not used. The status command says why."
-)
-DIFFERENCES_OF_NOISE = Wording(
-    "differences_of_noise",
-    "The {label} takes differences between nearby runs, but each run has its own seed, so it will measure the noise "
-    "and cannot be trusted. Remove it, or fix the solver's seed.",
 )
 FAILED_DESIGN_RUNS = Wording(
     "failed_runs",
@@ -778,6 +818,13 @@ OUTPUT_SOMETIMES_ABSENT = Wording(
     "gap from the other runs, so its figures are those of an output that always exists. They are biased if it is "
     "absent where it would be unusual.",
 )
+OUTPUT_MOSTLY_ABSENT = Wording(
+    "output_absent", "{name} is not analysed, since only {count} of the design's good runs have it.{why}"
+)
+
+# Studies: the results
+
+ANALYSIS_FAILED = Wording("analysis_failed", "The {label} of {output} could not be computed: {error}")
 FIELD_NOT_WRITTEN = Wording(
     "field_not_written", "{file} could not be written ({error}). Mend this and run again; no run is repeated."
 )
@@ -785,20 +832,4 @@ STALE_RESULTS = Wording(
     "stale_results",
     "This study has been started again, or told new runs, since it last finished. The report and the surrogates are "
     "from an earlier one: run it to the end.",
-)
-CRASHES_BEYOND_THE_BOUND = Wording("crashed_runs", "{crashed} crashed run(s) were counted as beyond the bound.")
-VALUES_OF_A_SURROGATE = Wording(
-    "surrogate_error_left_out", "The values are the surrogate's, and the interval leaves out its error."
-)
-CRASHES_LEFT_OUT = Wording(
-    "crashed_runs", "{count} of the {total} runs failed and are left out, which may bias this figure."
-)
-FORMULA_USED = Wording("formula_used", "These figures come from the formula itself, not from a surrogate.")
-VARIANCE_UNSETTLED = Wording(
-    "shares_undefined",
-    "The variance does not settle, so it cannot be shared among the inputs. No sensitivity is given.",
-)
-SHAPLEY_INSTEAD = Wording("shapley_instead", "{why} Shapley effects are given instead.")
-OUTPUT_MOSTLY_ABSENT = Wording(
-    "output_absent", "{name} is not analysed, since only {count} of the design's good runs have it.{why}"
 )

@@ -1,9 +1,9 @@
-"""Registered dataclasses to JSON and back, without pickle: reading can only build the types listed here."""
+"""Turning registered dataclasses into JSON and back. Unlike pickle, reading can build only the registered types."""
 
 import base64
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,12 +11,21 @@ from .notes import Note
 from .schema import SCHEMA
 
 T = TypeVar("T", bound=type)
-_TYPES: dict[str, tuple[type, dict[str, str]]] = {}  # tag -> the class, and its field for each stored key
-_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+
+
+class _Registered(NamedTuple):
+    """A class that may be stored."""
+
+    cls: type
+    field_names: dict[str, str]  # by their stored keys
+
+
+_TYPES: dict[str, _Registered] = {}  # by their tags
+_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}  # how each kind of array is stored, on every platform
 
 
 def stored_as(tag: str, **renamed: str) -> Callable[[T], T]:
-    """A decorator that lets a frozen dataclass of numbers, text and arrays be saved, under the name ``tag``.
+    """Return a decorator that lets a frozen dataclass of numbers, text and arrays be saved under the name ``tag``.
 
     ``renamed`` gives the stored key of each field that has had another name.
 
@@ -36,16 +45,22 @@ def stored_as(tag: str, **renamed: str) -> Callable[[T], T]:
     """
 
     def register(cls: T) -> T:
-        keys = {renamed.get(field.name, field.name): field.name for field in fields(cls)}
-        if tag in SCHEMA and set(keys) != set(" ".join(SCHEMA[tag].values()).split()):
-            raise TypeError(f"the fields of {cls.__name__} are not those that the stored format gives for '{tag}'")
-        _TYPES[tag] = cls, keys
+        field_names = {renamed.get(field.name, field.name): field.name for field in fields(cls)}
+        if tag in SCHEMA:  # a user's own class is not in it
+            stored_keys = {key for keys in SCHEMA[tag].values() for key in keys.split()}
+            if set(field_names) != stored_keys:
+                raise TypeError(f"the fields of {cls.__name__} are not those that the stored format gives for '{tag}'")
+        _TYPES[tag] = _Registered(cls, field_names)
         return cls
 
     return register
 
 
 def encode(value: Any) -> Any:
+    """Return a value in strict JSON's types, from which ``decode`` builds it again.
+
+    Whatever JSON lacks becomes an object whose keys say what it was, such as {"tuple": [1, 2]}.
+    """
     if isinstance(value, np.ndarray):
         dtype = _DTYPES[value.dtype.kind]
         data = base64.b64encode(value.astype(dtype).tobytes()).decode()
@@ -64,20 +79,22 @@ def encode(value: Any) -> Any:
         return {"tuple": [encode(item) for item in value]}
     if isinstance(value, dict):
         return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
-    for tag, (cls, keys) in _TYPES.items():
+    for tag, (cls, field_names) in _TYPES.items():
         if type(value) is cls:
-            return {"type": tag, "fields": {key: encode(getattr(value, name)) for key, name in keys.items()}}
+            stored = {key: encode(getattr(value, name)) for key, name in field_names.items()}
+            return {"type": tag, "fields": stored}
     raise TypeError(f"a {type(value).__name__} cannot be stored")
 
 
 def decode(value: Any) -> Any:
+    """Return the value that ``encode`` was given."""
     if isinstance(value, list):
         return [decode(item) for item in value]
     if not isinstance(value, dict):
         return value
     if "array" in value:
         data = np.frombuffer(base64.b64decode(value["array"]), _DTYPES[value["kind"]])
-        return data.reshape(value["shape"]).copy()
+        return data.reshape(value["shape"]).copy()  # the buffer is read-only
     if "float" in value:
         return float(value["float"])
     if "tuple" in value:
@@ -86,5 +103,6 @@ def decode(value: Any) -> Any:
         return dict(decode(value["dict"]))
     if "note" in value:
         return Note(value["code"], value["note"])
-    cls, keys = _TYPES[value["type"]]
-    return cls(**{keys[key]: decode(item) for key, item in value["fields"].items()})
+    cls, field_names = _TYPES[value["type"]]
+    arguments = {field_names[key]: decode(item) for key, item in value["fields"].items()}
+    return cls(**arguments)

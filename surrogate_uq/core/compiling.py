@@ -9,7 +9,7 @@ from numba.core.caching import FunctionCache
 
 
 class _ForgivingCache(FunctionCache):
-    """A file that is damaged, or cannot be written, costs only a compilation."""
+    """Numba's disk cache, except that a file that is damaged, or cannot be written, costs only a compilation."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -25,7 +25,7 @@ class _ForgivingCache(FunctionCache):
 
 
 def compiled(*, inner: bool = False, **options: Any) -> Callable[[Any], Any]:
-    """``numba.njit`` with the disk cache, or without it where no folder is writable.
+    """Return a decorator like ``numba.njit(**options)``, which uses the disk cache if some folder is writable.
 
     An ``inner`` function is called only by compiled ones. Leaving out the wrappers that nobody calls shortens the
     compilation. So does allocating arrays outside the loops, or with ``np.empty`` alone.

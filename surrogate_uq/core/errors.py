@@ -14,7 +14,7 @@ class StudyError(RuntimeError):
 
 
 class WaitingForRuns(Exception):
-    """A manual simulator has been asked for runs; the study resumes once they are told."""
+    """A manual simulator has been asked for runs; the study resumes once their results are given."""
 
 
 class SurrogateWarning(UserWarning):
@@ -22,20 +22,24 @@ class SurrogateWarning(UserWarning):
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among ``known``, with the nearest spelling."""
+    """Return the error for a name that is not among ``known``. It lists them, and suggests the nearest spelling."""
     choices = list(known)
-    by_case = {choice.lower(): choice for choice in choices}
-    close = get_close_matches(str(name).lower(), by_case, n=1)
-    hint = f" Did you mean '{by_case[close[0]]}'?" if close else ""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    hint = ""
+    if nearest:
+        hint = f" Did you mean '{by_lower_case[nearest[0]]}'?"
     return InputError(f"unknown {kind} '{name}'.{hint} Choose from: {', '.join(choices) or '(none)'}.")
 
 
 def require(condition: object, message: str) -> None:
+    """Raise ``InputError`` with the message unless the condition is true."""
     if not condition:
         raise InputError(message)
 
 
 def require_choice(kind: str, name: object, known: Iterable[str]) -> None:
+    """Raise ``InputError`` unless the name is among ``known``. ``kind`` says what it names, such as "output"."""
     choices = list(known)
     if name not in choices:
         raise unknown(kind, name, choices)

@@ -10,7 +10,8 @@ from . import catalogue
 from .errors import InputError, require
 from .notes import Note
 
-_MARKS = [
+# UTF-32 comes first, since its little-endian mark starts like that of UTF-16.
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -19,7 +20,7 @@ _MARKS = [
 ]
 _BY_VARIABLE = 'As a solver\'s output it is read with variable = "...". As a table, save it as CSV.'
 _BY_PYTHON = "Have it written as text, or read it with a Python function."
-# By the bytes that they start with.
+# The bytes that a kind of binary file starts with -> what it is, and what to do about it.
 _BINARY: dict[bytes | tuple[bytes, ...], tuple[str, str]] = {
     (b"CDF\1", b"CDF\2", b"CDF\5"): ("a NetCDF file", _BY_VARIABLE),
     b"\x89HDF\r\n": ("an HDF5 or NetCDF file", _BY_VARIABLE),
@@ -32,9 +33,11 @@ _BINARY: dict[bytes | tuple[bytes, ...], tuple[str, str]] = {
 }
 _EXAMPLES = "cp1251, shift_jis, gbk or cp1252"
 _CURE = f'Save it as UTF-8, or state its encoding ({_EXAMPLES}) with encoding = "..."'
+_SNIFFED_BYTES = 400  # at the start of a file, in which UTF-16 is looked for
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Return the content of a file, and refuse one that is missing, unreadable, or over ``limit`` bytes long."""
     try:
         require(path.is_file(), f"{path}: no such file. Check its name and folder.")
         size = path.stat().st_size
@@ -47,22 +50,18 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def require_not_binary(data: bytes, source: object) -> None:
-    """Refuse the usual kinds of binary file by name."""
+    """Refuse the usual kinds of binary file, and say which it is. ``source`` names the file in the message."""
     for start, (kind, cure) in _BINARY.items():
         require(not data.startswith(start), f"{source} is {kind}, not text. {cure}")
 
 
 def decode_text(data: bytes, source: object, encoding: str | None = None) -> tuple[str, bool]:
-    """The text, with newlines for line endings, and whether its encoding was only guessed.
+    """Return a file's text, with plain newlines, and whether its encoding was only a guess at Windows-1252.
 
-    A byte-order mark decides; then ``encoding``; then UTF-8. Windows-1252 is the guess for anything else.
+    ``source`` names the file in messages, and ``encoding`` is the one that the user has stated, if any.
     """
     require_not_binary(data, source)
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1] or ([encoding] if encoding else [])
-    head = data[:400]
-    if not encodings and head.count(0) > len(head) / 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    for name in encodings or ["utf-8", "cp1252"]:
+    for name in _encodings_to_try(data, encoding):
         try:
             text = data.decode(name)
         except UnicodeError:
@@ -70,9 +69,8 @@ def decode_text(data: bytes, source: object, encoding: str | None = None) -> tup
         except LookupError:
             raise InputError(f"unknown encoding '{name}'. Use a name such as {_EXAMPLES}.") from None
         if "\0" not in text:
-            return re.sub(r"\r\r\n|\r\n?", "\n", text).replace("\ufeff", "").rstrip(
-                "\x1a"
-            ), name == "cp1252" != encoding
+            is_guessed = name == "cp1252" and encoding != "cp1252"
+            return _tidied(text), is_guessed
     require(
         encoding or b"\0" not in data,
         f"{source} is a binary file, not text. {_BY_PYTHON}",
@@ -83,16 +81,42 @@ def decode_text(data: bytes, source: object, encoding: str | None = None) -> tup
     )
 
 
+def _encodings_to_try(data: bytes, stated: str | None) -> list[str]:
+    """Return the encodings that a file may have, likeliest first. A byte-order mark overrules a ``stated`` one."""
+    for mark, name in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return [name]
+    if stated:
+        return [stated]
+    # In UTF-16, each ASCII character has a zero byte, which comes second in little-endian order.
+    head = data[:_SNIFFED_BYTES]
+    if head.count(0) > len(head) / 4:
+        if head[1::2].count(0) > head[::2].count(0):
+            return ["utf-16-le"]
+        return ["utf-16-be"]
+    return ["utf-8", "cp1252"]
+
+
+def _tidied(text: str) -> str:
+    """Return the text with plain newlines, and without byte-order marks or the Ctrl-Z with which DOS ends a file."""
+    text = re.sub(r"\r\r\n|\r\n?", "\n", text)  # the first is a Windows line ending that was converted twice
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
 def guess_note(source: object, text: str, where: str = " (--encoding on the command line)") -> Note:
+    """Return the warning that an encoding was guessed. It quotes the first word that is not ASCII, for checking."""
     sample = re.search(r"\w{0,10}[^\0-\x7f][^\s,;\"]{0,15}", text)
     return catalogue.ENCODING_GUESSED(source=source, sample=sample[0] if sample else "", cure=_CURE, where=where)
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
+    """Write a file under another name and then rename it, so that it is either whole or as it was. Text is UTF-8."""
+    if isinstance(content, str):
+        content = content.encode()
     draft = path.with_name(f".{path.name}.part")
     try:
         with open(draft, "wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -101,6 +125,7 @@ def write_atomically(path: Path, content: str | bytes) -> None:
 
 
 def require_format(source: object, found: Any, supported: int) -> None:
+    """Refuse a stored file whose format version, ``found``, is not one from 1 to ``supported``."""
     require(type(found) is int and found >= 1, f"{source} is damaged, or was not written by surrogate-uq.")
     require(
         found <= supported,

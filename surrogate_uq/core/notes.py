@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Note(str):
-    """A warning. Its words may change between releases; its ``code`` does not."""
+    """A warning's text, with a ``code``. The words may change between releases, but the code does not."""
 
     code: str
 
@@ -16,15 +16,17 @@ class Note(str):
         return note
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Tell pickle to pass the code too, which it would not do for a string."""
         return Note, (self.code, str(self))
 
     def about(self, subject: str) -> "Note":
+        """Return the same warning, led by the name of what it concerns."""
         return Note(self.code, f"{subject}: {self}")
 
 
 @dataclass(frozen=True)
 class Wording:
-    """A warning's code, and its text with {fields} to fill in."""
+    """A warning's code, and its text with {fields} to fill in. Calling it with those fields gives a ``Note``."""
 
     code: str
     text: str
@@ -34,9 +36,12 @@ class Wording:
 
 
 def as_note(text: str) -> Note:
-    """Plain text is what release 1.0.0 stored."""
-    return text if isinstance(text, Note) else Note("uncoded", text)
+    """Return a warning as a ``Note``. Release 1.0.0 stored plain text, which gets the code "uncoded"."""
+    if isinstance(text, Note):
+        return text
+    return Note("uncoded", text)
 
 
 def has_code(notes: Iterable[Note], *codes: str) -> bool:
+    """Whether any of the warnings has any of the codes."""
     return any(note.code in codes for note in notes)

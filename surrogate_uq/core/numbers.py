@@ -4,14 +4,25 @@ import math
 import re
 
 # Fortran writes 1.5D+03, and drops the letter when the exponent has three digits: 2.5-120.
-_NUMBER = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[eEdDqQ]([+-]?[0-9]{1,4})|([+-][0-9]{3}))?")
+_NUMBER = re.compile(
+    r"(?P<mantissa>[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))"
+    r"(?:[eEdDqQ](?P<exponent>[+-]?[0-9]{1,4})|(?P<bare_exponent>[+-][0-9]{3}))?"
+)
+_LONGEST = 400  # characters; the largest float has 309 digits before its point
 
 
 def parse_number(text: str) -> float | None:
-    """The finite number that ``text`` spells, or None."""
+    """Return the finite number that ``text`` spells, or None."""
     text = text.strip()
-    match = _NUMBER.fullmatch(text) if len(text) <= 400 else None
-    if match is None or (match[3] and "." not in match[1]):
+    if len(text) > _LONGEST:
         return None
-    value = float(f"{match[1]}e{match[2] or match[3] or 0}")
-    return value if math.isfinite(value) else None
+    match = _NUMBER.fullmatch(text)
+    if match is None:
+        return None
+    mantissa, exponent, bare_exponent = match.groups()
+    if bare_exponent and "." not in mantissa:  # 12-345 is more likely a label or a range
+        return None
+    value = float(f"{mantissa}e{exponent or bare_exponent or 0}")
+    if not math.isfinite(value):
+        return None
+    return value

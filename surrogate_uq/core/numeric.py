@@ -1,4 +1,4 @@
-"""Array types and argument checks shared by the numerical layers."""
+"""Array types, checks of arguments, and small numerical routines that all the layers share."""
 
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
@@ -11,16 +11,22 @@ from .errors import InputError, require
 
 Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
-Progress = Callable[[str, int, int], None]
-Z95 = 1.959963984540054
+Progress = Callable[[str, int, int], None]  # it is called with a label, the steps done, and their total
+Z95 = 1.959963984540054  # the standard normal's 97.5 % quantile: a 95 % interval spans so many deviations each way
+
+_NEGLIGIBLE_IMAGINARY = 1e-12  # of the real part
+_ROUNDING = 4 * np.finfo(float).eps  # the relative difference that a few floating-point operations can leave
+_MOST_PRINTED_DIGITS = 10  # values that need more are taken to have all their digits
 
 
 def require_count(name: str, value: Any, least: int = 1) -> None:
+    """Refuse an argument that is not a whole number, or is below ``least``."""
     whole = isinstance(value, Integral) and not isinstance(value, bool)
     require(whole and value >= least, f"{name} must be a whole number, at least {least}; got {value!r}.")
 
 
 def require_fraction(name: str, value: Any) -> None:
+    """Refuse an argument that is not a number strictly between 0 and 1."""
     require(
         isinstance(value, Real) and 0 < float(value) < 1,
         f"{name} must lie strictly between 0 and 1 (write 95 % as 0.95); got {value!r}.",
@@ -28,11 +34,11 @@ def require_fraction(name: str, value: Any) -> None:
 
 
 def as_real(values: Any, name: str) -> Array:
-    """``values`` as a float array. NumPy would drop an imaginary part, which is refused unless it is only rounding."""
+    """Return ``values`` as a float array. An imaginary part is refused, unless it is only rounding."""
     array = np.asarray(values)
     if array.dtype.kind == "c":
         require(
-            not np.any(np.abs(array.imag) > 1e-12 * np.abs(array.real)),
+            not np.any(np.abs(array.imag) > _NEGLIGIBLE_IMAGINARY * np.abs(array.real)),
             f"{name} is complex. Give its magnitude abs(z), its real part z.real or its phase instead.",
         )
         return array.real.astype(float)
@@ -40,10 +46,10 @@ def as_real(values: Any, name: str) -> Array:
 
 
 def as_floats(values: Any, name: str) -> Array:
-    """``values`` as a float array, refusing text, gaps and infinities."""
+    """Return ``values`` as a float array, and refuse text, missing values and infinities."""
     try:
         array = as_real(values, name)
-    except InputError:
+    except InputError:  # it is a ValueError too, but has a better message than the one below
         raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers only, in rows of one length ({str(error)[:60]}).") from None
@@ -57,6 +63,7 @@ def as_floats(values: Any, name: str) -> Array:
 
 
 def as_sample(values: Any, least: int, name: str = "the sample") -> Array:
+    """Return one column of at least ``least`` finite numbers as an array of shape (n,), and refuse anything else."""
     sample = as_floats(values, name)
     if sample.ndim == 2 and sample.shape[1] == 1:
         sample = sample[:, 0]
@@ -76,12 +83,14 @@ class Frame(Protocol):
 
 
 def column_names(X: object) -> list[str] | None:
-    named = isinstance(X, Frame) and all(isinstance(column, str) for column in X.columns)
-    return list(X.columns) if isinstance(X, Frame) and named else None
+    """Return the names of a DataFrame's columns, or None if ``X`` is no such table or its columns have no names."""
+    if isinstance(X, Frame) and all(isinstance(column, str) for column in X.columns):
+        return list(X.columns)
+    return None
 
 
 def columns_by_name(X: Any, names: Sequence[str]) -> Any:
-    """A DataFrame's columns in the order of ``names``; anything else is returned as it is."""
+    """Return a DataFrame's columns in the order of ``names``. Anything else is returned as it is."""
     if column_names(X) is None:
         return X
     missing = [name for name in names if name not in X.columns]
@@ -90,49 +99,75 @@ def columns_by_name(X: Any, names: Sequence[str]) -> Any:
 
 
 def varies(values: Array) -> Any:
-    """Whether each column differs by more than rounding."""
-    return np.ptp(values, axis=0) > 4 * np.finfo(float).eps * np.abs(values).max(axis=0)
+    """Whether values of shape (n,) differ by more than rounding. For (n, d) there is an answer for each column."""
+    return np.ptp(values, axis=0) > _ROUNDING * np.abs(values).max(axis=0)
 
 
 def first_occurrences(values: Array) -> Array:
-    """The indices of the rows that repeat no earlier one, in their order."""
-    return np.sort(np.unique(values, axis=0, return_index=True)[1])
+    """Return the indices of the rows that repeat no earlier one, in their order."""
+    _, indices = np.unique(values, axis=0, return_index=True)
+    return np.sort(indices)
 
 
 def tied_limits(X: Array, y: Array) -> tuple[float, float]:
-    """The floor and the cap that an output may have, going by distinct points that tie at its ends."""
-    y = np.sort(y[np.isfinite(y)][first_occurrences(X[np.isfinite(y)])])
-    if len(y) < 2 or not varies(y):
-        return -np.inf, np.inf
-    return y[0] if y[0] == y[1] else -np.inf, y[-1] if y[-1] == y[-2] else np.inf
+    """Return the floor and the cap that an output seems to have, with an infinity where it has none.
+
+    The lowest value is taken for a floor if two different points give it, and likewise the highest for a cap. The
+    points ``X`` are (n, d), and their outputs ``y`` are (n,).
+    """
+    finite = np.isfinite(y)
+    y = np.sort(y[finite][first_occurrences(X[finite])])
+    floor = -np.inf
+    cap = np.inf
+    if len(y) >= 2 and varies(y):
+        if y[0] == y[1]:
+            floor = y[0]
+        if y[-1] == y[-2]:
+            cap = y[-1]
+    return floor, cap
 
 
 def spread(values: Array) -> Any:
-    """The standard deviation, safe from overflow and underflow; 1 where there is none."""
-    size = np.where(varies(values), np.ptp(values, axis=0), 1.0)
-    return np.where(varies(values), np.std((values - values[0]) / size, axis=0) * size, 1.0)
+    """Return the standard deviation of (n,) values, or of each column of (n, d). It is 1 where they do not vary.
+
+    The values are scaled by their range first, so that their squares neither overflow nor underflow.
+    """
+    is_varying = varies(values)
+    size = np.where(is_varying, np.ptp(values, axis=0), 1.0)
+    std = np.std((values - values[0]) / size, axis=0) * size
+    return np.where(is_varying, std, 1.0)
 
 
 def rounding_step(values: Array) -> float:
-    """The last digit that the values were printed with, or 0 if they seem to have all their digits."""
+    """Return the unit of the last digit that the largest value was printed with, or 0 if they have all their digits.
+
+    The values, of shape (n,), are taken to be printed with one number of significant digits: the fewest that suit all.
+    """
     size = np.abs(values).max()
-    for digits in range(1, 11) if size > 0 else ():
+    if not size > 0:
+        return 0.0
+    for digits in range(1, _MOST_PRINTED_DIGITS + 1):
         if all(float(f"{value:.{digits}g}") == value for value in values):
             return float(10.0 ** (np.floor(np.log10(size)) + 1 - digits))
     return 0.0
 
 
 def solve_increasing(function: Callable[[Array], Array], target: Array, low: Any, high: Any, steps: int = 56) -> Array:
-    """Elementwise bisection for ``function(x) = target``."""
-    low, high = np.zeros_like(target) + low, np.zeros_like(target) + high
+    """Solve ``function(x) = target`` for each element by bisection, where the function rises from ``low`` to ``high``.
+
+    Each step halves the bracket, so the default leaves less of it than a float's 53 bits can tell apart.
+    """
+    low = np.zeros_like(target) + low
+    high = np.zeros_like(target) + high
     for _ in range(steps):
         middle = (low + high) / 2
-        short = function(middle) < target
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
+        is_short = function(middle) < target
+        low = np.where(is_short, middle, low)
+        high = np.where(is_short, high, middle)
     return (low + high) / 2
 
 
 def square_root(covariance: Array) -> Array:
-    """R with R Rᵀ = ``covariance``, even where rounding has made that indefinite."""
+    """Return R such that R Rᵀ = ``covariance``. Negative eigenvalues, which rounding can leave, are taken as 0."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.maximum(values, 0))

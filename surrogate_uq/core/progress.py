@@ -7,12 +7,13 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 T = TypeVar("T")
-_PATIENCE = 2.0  # seconds before a computation is worth showing
+_QUIET_SECONDS = 2.0  # a shorter computation is not worth showing
 _listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("progress", default=None)
 
 
 @contextmanager
 def reporting_to(listener: Callable[[str, int, int], None]) -> Iterator[None]:
+    """Within this context, have ``tracked`` call the listener with a label, the steps done, and their total."""
     token = _listener.set(listener)
     try:
         yield
@@ -21,8 +22,10 @@ def reporting_to(listener: Callable[[str, int, int], None]) -> Iterator[None]:
 
 
 def tracked(label: str, steps: Sequence[T]) -> Iterator[T]:
-    started, listener = time.monotonic(), _listener.get()
+    """Yield the steps, and tell any listener as each is finished, once they have taken a noticeable time."""
+    listener = _listener.get()
+    started = time.monotonic()
     for done, step in enumerate(steps, 1):
         yield step
-        if listener and time.monotonic() - started > _PATIENCE:
+        if listener and time.monotonic() - started > _QUIET_SECONDS:
             listener(label, done, len(steps))

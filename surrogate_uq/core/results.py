@@ -1,7 +1,7 @@
 """What every result shares: figures with intervals, conversion, display and plotting."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from html import escape
 from typing import Any, Protocol, Self, runtime_checkable
@@ -14,7 +14,10 @@ from .grids import html_table, text_table
 from .notes import Note, as_note
 from .numeric import Array
 
-_LOPSIDED = 0.1  # an interval's shorter side, over its half-width
+_LOPSIDED = 0.1  # an interval is lopsided if its shorter side is less than this share of its half-width
+_SHORTEST_SIDE = 0.02  # of the estimate; a shorter side earns it no further digits
+_SMALLEST_PLAIN = 1e-3  # a figure is written with an exponent if it is below this, or not below the next
+_LARGEST_PLAIN = 1e7
 UNLISTED = {"listed": False}  # marks a field that serves the plots or the report, and is not in ``to_dict``
 
 
@@ -58,93 +61,134 @@ UNDEFINED = Estimate(math.nan, (math.nan, math.nan))
 
 
 def around(value: float, half_width: float, low: float = -math.inf, high: float = math.inf) -> Estimate:
-    """A symmetric interval, kept within the values that the figure can take."""
-    ends = np.clip([value, value - half_width, value + half_width], low, high)
-    return Estimate(ends[0], (ends[1], ends[2]))
+    """Return a value with a symmetric interval, all clipped to the range from ``low`` to ``high``."""
+    middle, lower, upper = np.clip([value, value - half_width, value + half_width], low, high)
+    return Estimate(middle, (lower, upper))
 
 
 def justified_digits(figure: Estimate) -> tuple[str, str, str]:
-    """Estimate and bounds as text, to the second digit of the half-width, the bounds rounded outward."""
-    low, high = figure.interval
-    half = (high - low) / 2
-    size = max(abs(low), abs(high))
-    if not (math.isfinite(half) and half > 0):
-        return (f"{figure.estimate:.6g}", f"{low:.6g}", f"{high:.6g}") if half else (f"{low:.12g}",) * 3
-    place = _last_place(half, size)
-    # Where the interval is far longer on one side, its other side says how well the estimate is placed.
-    short_side = max(min(figure.estimate - low, high - figure.estimate), 0.02 * abs(figure.estimate))
-    finer = _last_place(short_side, size) if 0 < short_side < _LOPSIDED * half else place
+    """Return the estimate and its two bounds as text, with only the digits that the interval's width justifies.
 
-    def written(value: float, rounding: Any) -> str:
+    The bounds are rounded outward, so the interval is never narrowed. A *place* is a digit's power of ten.
+    """
+    low, high = figure.interval
+    half_width = (high - low) / 2
+    if half_width == 0:
+        exact = f"{low:.12g}"
+        return exact, exact, exact
+    if not 0 < half_width < math.inf:  # the interval is open, or undefined
+        return f"{figure.estimate:.6g}", f"{low:.6g}", f"{high:.6g}"
+
+    size = max(abs(low), abs(high))
+    usual_place = _last_place(half_width, size)
+    # Where the interval is far longer on one side, its other side says how well the estimate is placed.
+    short_side = min(figure.estimate - low, high - figure.estimate)
+    short_side = max(short_side, _SHORTEST_SIDE * abs(figure.estimate))
+    place_near_estimate = usual_place
+    if 0 < short_side < _LOPSIDED * half_width:
+        place_near_estimate = _last_place(short_side, size)
+
+    def written(value: float, rounding: Callable[[float], int]) -> str:
         if value == 0:
             return "0"
-        own = finer if abs(value - figure.estimate) < _LOPSIDED * half else place
+        place = usual_place
+        if abs(value - figure.estimate) < _LOPSIDED * half_width:
+            place = place_near_estimate
+        # A positive figure keeps its first digit, unless it is negligible in an interval that starts at 0.
         if low > 0 or (low == 0 and value > 1e-3 * high):
-            own = min(own, math.floor(math.log10(abs(value))))
-        rounded = rounding(round(value / 10.0**own, 6)) * 10.0**own
+            place = min(place, math.floor(math.log10(abs(value))))
+        units = round(value / 10.0**place, 6)  # or 0.3 / 0.1 would be rounded down to 2
+        rounded = rounding(units) * 10.0**place
         if rounded == 0:
             return "0"
-        if 1e-3 <= size < 1e7 and (abs(rounded) >= 1e-3 or own == place):
-            return f"{rounded:.{max(-own, 0)}f}"
-        digits = max(math.floor(math.log10(abs(rounded)) + 1e-12) - own, 0)
-        mantissa, exponent = f"{rounded:.{digits}e}".split("e")
-        return f"{mantissa}e{int(exponent)}"
+        if _SMALLEST_PLAIN <= size < _LARGEST_PLAIN and (abs(rounded) >= _SMALLEST_PLAIN or place == usual_place):
+            return f"{rounded:.{max(-place, 0)}f}"
+        return _with_exponent(rounded, place)
 
     return written(figure.estimate, round), written(low, math.floor), written(high, math.ceil)
 
 
 def _last_place(half_width: float, size: float) -> int:
-    """The power of ten of the last digit to show: the half-width's first, or its second if the first is 1 or 2."""
+    """Return the power of ten of the last digit to show of a figure of this size.
+
+    It is that of the half-width's first digit, or of its second if the first is 1 or 2.
+    """
     place = math.floor(math.log10(max(half_width, size * 1e-12)))
-    place -= half_width < 3 * 10.0**place
-    # Five digits are plenty, but a large offset must not hide the decimals that carry the signal.
-    return max(place, min(math.floor(math.log10(size)) - 4, -4))
+    if half_width < 3 * 10.0**place:
+        place -= 1
+    # Five digits are plenty. But a large offset must not hide the decimals that carry the signal, so four may stay.
+    fifth_digit = math.floor(math.log10(size)) - 4
+    return max(place, min(fifth_digit, -4))
+
+
+def _with_exponent(value: float, place: int) -> str:
+    """Return a value as text such as "1.25e-5", with its last digit at the power of ten ``place``."""
+    first_place = math.floor(math.log10(abs(value)) + 1e-12)  # rounding may leave a power of ten just short
+    decimals = max(first_place - place, 0)
+    mantissa, exponent = f"{value:.{decimals}e}".split("e")
+    return f"{mantissa}e{int(exponent)}"
 
 
 def in_words(figure: Estimate, unit: str = "") -> str:
+    """Return a figure for a sentence, as in "12.3 kN (95 % interval 12.1 to 12.6)"."""
     if math.isnan(figure.estimate):
         return "undefined"
     value, low, high = justified_digits(figure)
-    return f"{value}{' ' + unit if unit else ''} (95 % interval {low} to {high})"
+    if unit:
+        value = f"{value} {unit}"
+    return f"{value} (95 % interval {low} to {high})"
 
 
 def percent(fraction: float) -> str:
+    """Return 0.975 as "97.5 %"."""
     return f"{100 * fraction:.10g} %"
 
 
 def quantile_label(p: float) -> str:
+    """Return the label of a quantile in tables and files, such as "quantile 0.975"."""
     return f"quantile {p:.10g}"
 
 
 @runtime_checkable
 class Convertible(Protocol):
+    """Anything that can give itself in JSON's types."""
+
     def to_dict(self) -> dict[str, Any]: ...
 
 
 def jsonable(value: Any) -> Any:
-    """``value`` in strict JSON's types; NaN and infinities become None."""
+    """Return a value in strict JSON's types. NaN and the infinities become None."""
     if isinstance(value, Convertible):
         return value.to_dict()
     if isinstance(value, Mapping):
-        return {",".join(key) if isinstance(key, tuple) else str(key): jsonable(item) for key, item in value.items()}
+        return {_json_key(key): jsonable(item) for key, item in value.items()}
     if isinstance(value, np.ndarray) and value.dtype.kind == "f" and np.isfinite(value).all():
-        return value.tolist()
+        return value.tolist()  # a short cut, since no element needs converting
     if isinstance(value, np.ndarray | np.generic):
         return jsonable(value.tolist())
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
-    return (
-        None
-        if isinstance(value, float) and not math.isfinite(value)
-        else str(value)
-        if isinstance(value, Note)
-        else value
-    )
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    if isinstance(value, Note):
+        return str(value)
+    return value
+
+
+def _json_key(key: Any) -> str:
+    """Return a mapping's key as text. A pair of names becomes "a,b"."""
+    if isinstance(key, tuple):
+        return ",".join(key)
+    return str(key)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
-    """Base of all results. Fields whose names start with an underscore only serve the plots."""
+    """The base of all results.
+
+    A subclass is a frozen dataclass of its figures. It writes ``sentence`` and ``rows``, and ``draw`` if it has a
+    plot. Fields whose names start with an underscore only serve the plots, and are left out of ``to_dict``.
+    """
 
     warnings: Sequence[Note] = ()
 
@@ -152,46 +196,44 @@ class Result:
         object.__setattr__(self, "warnings", tuple(map(as_note, self.warnings)))
 
     def warned(self, *notes: Note) -> Self:
+        """Return a copy with these warnings added."""
         return replace(self, warnings=(*self.warnings, *notes))
 
     def sentence(self, name: str = "the output", unit: str = "") -> str:
-        """The answer in plain words."""
+        """Return the answer in plain words, for an output that has this name and unit."""
         raise NotImplementedError
 
     def rows(self) -> dict[str, dict[str, Any]]:
-        """The result as a table: row label -> column label -> an Estimate, a number or text."""
+        """Return the result as a table: row label -> column label -> an Estimate, a number or text."""
         raise NotImplementedError
 
     def draw(self, ax: Any) -> None:
+        """Draw the main plot on a matplotlib axes."""
         raise NotImplementedError
 
     def plots(self) -> dict[str, Any]:
-        """Name -> function that draws on an axis. The first is the default."""
+        """Return each kind of plot by its name, as a function that draws on an axes. The first is the default."""
         if type(self).draw is Result.draw:  # the subclass has no plot
             return {}
         return {"main": self.draw}
 
     def to_dict(self) -> dict[str, Any]:
-        """The result in strict JSON's types."""
-        names = [f.name for f in fields(self) if f.metadata.get("listed", not f.name.startswith("_"))]
-        codes = {"warning_codes": [note.code for note in self.warnings]} if self.warnings else {}
-        return {name: jsonable(getattr(self, name)) for name in names} | codes
+        """Return the result in strict JSON's types."""
+        content = {}
+        for field in fields(self):
+            is_listed = field.metadata.get("listed", not field.name.startswith("_"))
+            if is_listed:
+                content[field.name] = jsonable(getattr(self, field.name))
+        if self.warnings:
+            content["warning_codes"] = [note.code for note in self.warnings]
+        return content
 
     def to_frame(self) -> Any:
-        """The result as a pandas DataFrame; an interval becomes two further columns."""
+        """Return the result as a pandas DataFrame, in which an interval becomes two further columns."""
         import pandas as pd
 
-        def flattened(row: dict[str, Any]) -> dict[str, Any]:
-            flat: dict[str, Any] = {}
-            for column, value in row.items():
-                flat[column] = value
-                if isinstance(value, Estimate):
-                    prefix = "" if column == "estimate" else f"{column}_"
-                    flat[column], flat[f"{prefix}low"], flat[f"{prefix}high"] = value.estimate, *value.interval
-            return flat
-
         rows = self.rows()
-        return pd.DataFrame([flattened(row) for row in rows.values()], index=list(rows))
+        return pd.DataFrame([_with_interval_columns(row) for row in rows.values()], index=list(rows))
 
     def plot(self, ax: Any = None, *, kind: str | None = None) -> Any:
         """Draw on ``ax``, or on a new matplotlib figure, and return the axis. Some results have several kinds."""
@@ -202,16 +244,32 @@ class Result:
         if ax is None:
             import matplotlib.pyplot as plt
 
-            ax = plt.subplots(layout="constrained")[1]
+            _, ax = plt.subplots(layout="constrained")
         plots[kind](ax)
         return ax
 
     def __repr__(self) -> str:
-        return "\n".join([self.sentence(), text_table(self.rows()), *(f"Warning: {text}" for text in self.warnings)])
+        notes = [f"Warning: {text}" for text in self.warnings]
+        return "\n".join([self.sentence(), text_table(self.rows()), *notes])
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in self.warnings)
         return f"<p>{escape(self.sentence())}</p>{html_table(self.rows())}{notes}"
+
+
+def _with_interval_columns(row: dict[str, Any]) -> dict[str, Any]:
+    """Return a table's row with each Estimate as three numbers: "mean" gains "mean_low" and "mean_high"."""
+    flat: dict[str, Any] = {}
+    for column, value in row.items():
+        if not isinstance(value, Estimate):
+            flat[column] = value
+            continue
+        prefix = "" if column == "estimate" else f"{column}_"
+        low, high = value.interval
+        flat[column] = value.estimate
+        flat[f"{prefix}low"] = low
+        flat[f"{prefix}high"] = high
+    return flat
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -223,25 +281,27 @@ class OneFigure(Result):
 
     @property
     def figure(self) -> Estimate:
+        """The estimate and its interval as one object."""
         return Estimate(self.estimate, self.interval)
 
 
 def listed(values: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """A table of one column, without the values that are None."""
+    """Return labelled values as the rows of a table with one column, without those that are None."""
     return {label: {"estimate": value} for label, value in values.items() if value is not None}
 
 
 @dataclass(frozen=True, repr=False)
 class Band:
-    """A figure at each position of a curve, with its 95 % interval there."""
+    """A figure at each position of a curve, with its 95 % interval there. Each array has the shape (m,)."""
 
     estimate: Array
     interval: tuple[Array, Array]
 
     @classmethod
     def around(cls, values: Array, half: Array, low: float = -np.inf, high: float = np.inf) -> "Band":
-        middle, *ends = np.clip([values, values - half, values + half], low, high)
-        return cls(middle, (ends[0], ends[1]))
+        """Return values with intervals of these half-widths, all clipped to the range from ``low`` to ``high``."""
+        middle, lower, upper = np.clip([values, values - half, values + half], low, high)
+        return cls(middle, (lower, upper))
 
     def __repr__(self) -> str:
         return f"{len(self.estimate)} values from {np.nanmin(self.estimate):.4g} to {np.nanmax(self.estimate):.4g}"

@@ -4,6 +4,7 @@ These are the stored formats of surrogates and of analyses in the run store. A k
 that renames a field says so in ``stored_as``. A new key needs a new version, and a default for the older files.
 """
 
+# tag -> format version -> the keys that it added, with spaces between them
 SCHEMA: dict[str, dict[int, str]] = {
     "estimate": {1: "estimate interval"},
     "input-scale": {1: "kind origin width centre factor bend"},

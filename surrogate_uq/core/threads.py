@@ -1,4 +1,4 @@
-"""Control of threads."""
+"""How many cores may be used, and how many threads BLAS, the library behind NumPy's linear algebra, may start."""
 
 import os
 from collections.abc import Iterator
@@ -9,18 +9,22 @@ from typing import Any
 
 from .errors import require
 
-CORES = "SURROGATE_UQ_CORES"
+CORES = "SURROGATE_UQ_CORES"  # the environment variable in which a user may state the number of cores
+
+# The number of BLAS threads outside the outermost ``one_blas_thread``; None when there is no such limit.
 _callers_threads: ContextVar[int | None] = ContextVar("blas threads", default=None)
 
 
 def core_count() -> int:
-    """The cores that this process may use, within any container's limit, unless the user states a number."""
+    """Return the number of cores that the user states, or else that this process may use within any container."""
     stated = os.environ.get(CORES, "").strip()
+    if not stated:
+        return _available_cores()
     require(
-        not stated or (stated.isdecimal() and int(stated) > 0),
+        stated.isdecimal() and int(stated) > 0,
         f"the environment variable {CORES} must be a number of cores, from 1; got {stated!r}.",
     )
-    return int(stated) if stated else _available_cores()
+    return int(stated)
 
 
 @cache
@@ -32,6 +36,7 @@ def _available_cores() -> int:
 
 @cache
 def _blas_controller() -> Any:
+    """Return the object that sets the threads of every BLAS. It is slow to make, so it is made once."""
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for it)
     from threadpoolctl import ThreadpoolController
 
@@ -40,9 +45,13 @@ def _blas_controller() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """NumPy and SciPy each bring a BLAS; their idle threads spin against each other on small matrices."""
+    """Limit BLAS to one thread within this context.
+
+    NumPy and SciPy each bring a BLAS, and on small matrices their idle threads spin against each other.
+    """
     with _blas_controller().limit(limits=1, user_api="blas") as limiter:
-        token = _callers_threads.set(_callers_threads.get() or limiter.get_original_num_threads()["blas"])
+        callers_threads = _callers_threads.get() or limiter.get_original_num_threads()["blas"]
+        token = _callers_threads.set(callers_threads)
         try:
             yield
         finally:
