@@ -1,4 +1,8 @@
-"""The runs of one simulator: look each point up, have the rest made, and commit each result."""
+"""The runs of one simulator: look each point up, have the rest made, and commit each result.
+
+A *run* is one call of the simulator. It is entered in the store as "pending" before it is made, and ends as "ok" or
+"failed". Its ``point`` is what was asked for, and ``actual`` is what the solver got, if that was rounded or reported.
+"""
 
 import shutil
 import time
@@ -7,12 +11,12 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import product, takewhile
+from itertools import takewhile
 from typing import Any, Final, Literal
 
 import numpy as np
 
-from ..core.errors import InputError, StudyError, WaitingForRuns
+from ..core.errors import StudyError, WaitingForRuns
 from ..core.numeric import Array
 from ..inputs.joint import Inputs
 from .coupling.command import ExternalCode
@@ -21,23 +25,44 @@ from .curves.gridding import Gridding, is_designed
 from .execution.dispatch import Dispatcher, Policy, perform
 from .execution.outage import FailureStreak
 from .execution.shipping import Shipped
+from .judging import explanation, judge, solver_failed, storable
 from .outcome import SEED, Code, Outcome, Place, Point, digest
 from .outputs.definitions import Outputs
-from .run_table import RunTable
+from .rereading import Rereader
+from .run_table import RunTable, tabulate
 from .store.database import Run, Store
 from .store.receipts import is_paid_for
 from .store.versions import select_version
 
-MANUAL: Final = "manual"  # stands for a code whose runs are made elsewhere
-_TELLING = 3  # if this many good runs all fail under a new definition, the definition is at fault
-_READERS = 3  # raised when a release reads some files better, so that the kept folders are read again
+MANUAL: Final = "manual"  # stands for a code whose runs the user makes elsewhere, and reports
+_LARGEST_SEED = 2**31 - 1  # fits any solver's 32-bit integer
 _BRIEF_SECONDS = 60  # after a longer wait, an outage may have ended before it was looked for
+# How many runs are handed out ahead, so that no worker waits for the driver. These are round numbers.
+_QUEUED_PER_WORKER = 4
+_QUEUED_FOR_THREADS = 60
+_QUEUED_FOR_EXECUTOR = 500  # whose workers may be many more than the policy says
 
 
 class Campaign:
-    """``code`` is None when every output is a formula.
+    """All the runs of one simulator in a store. It makes those that are asked for, and never repeats one.
 
-    A coarser code has a ``level``, which keeps its runs apart, and a ``lineage``, which a harmless change keeps to.
+    ``code`` is None when every output is a formula. A coarser code has a ``level``, a name that keeps its runs apart,
+    and a ``lineage``, the name under which a harmless change to it finds its earlier runs.
+
+    Attributes
+    ----------
+    version : int
+        The number that the store gives this simulator. Runs of other versions are never mixed with its own.
+    runs : list of Run
+        Those of this version, in the order of their numbers.
+    set_aside : int
+        How many finished runs belong to other versions.
+    seeded : bool
+        Whether each point is given a seed.
+    not_read_again : list of int
+        The runs that an earlier release may have misread, and whose folders are gone.
+    streak : FailureStreak
+        The latest failures, which an outage of the solver might explain.
     """
 
     def __init__(
@@ -50,243 +75,318 @@ class Campaign:
         level: str = "",
         lineage: str = "",
     ) -> None:
-        self.store, self.code, self.outputs, self.inputs, self.policy = store, code, outputs, inputs, policy
-        if code is None:
-            fingerprint = digest([formula.text for formula in outputs.formulas.values()], sorted(outputs.names))
-        else:
-            fingerprint = code if isinstance(code, str) else code.fingerprint
-        store.set_note("identity", store.note("identity") or uuid.uuid4().hex)
-        self._identity, fingerprint = store.note("identity"), digest(fingerprint, sorted(inputs.names))
-        self.version = select_version(
-            store,
-            digest(fingerprint, level) if level else fingerprint,
-            inputs.names,
-            harmless=policy.harmless,
-            trial=policy.trial,
-            lineage=lineage,
-        )
-        if level:
-            store.set_note("levels", sorted({*(store.note("levels") or []), self.version}))
-        everything, apart = store.runs(), {self.version, *(store.note("levels") or [])}
+        self.store = store
+        self.code = code
+        self.outputs = outputs
+        self.inputs = inputs
+        self.policy = policy
+        if not store.note("identity"):
+            store.set_note("identity", uuid.uuid4().hex)
+        self._store_identity = store.note("identity")
+        self.version = self._select_version(level, lineage)
         self.seeded = not isinstance(code, str | None) and code.seeded and SEED not in inputs.names
-        self.runs = [run for run in everything if run.version == self.version and self._has_known_levels(run)]
-        self.set_aside = sum(run.version not in apart and run.status != "pending" for run in everything)
+
+        stored = store.runs()
+        in_use = {self.version, *self._coarse_versions()}
+        self.runs = [run for run in stored if run.version == self.version and self._has_known_labels(run)]
+        self.set_aside = sum(run.version not in in_use and run.status != "pending" for run in stored)
+
         self._gridding = Gridding(store, self.version, outputs, may_change=not level)
         self._unseen_curves = True  # runs may hold curves that have no grid yet
         self._meshes: dict[bytes, bytes] = {}
-        self._reread()
-        ranked = sorted(self.runs, key=lambda run: (run.status == "ok", run.status == "failed", -run.number))
-        self._by_point = {self._key(run.actual): run for run in ranked if run.actual and code != MANUAL}
-        self._by_point |= {self._key(run.point): run for run in ranked}
-        self.streak = FailureStreak(store, self.version, {run.number for run in self.runs if self._broke(run)})
-        self._failed_at = time.monotonic()
+        rereader = Rereader(store, self.version, outputs, self._gridding, self.place)
+        rereader.update(self.runs, manual=code == MANUAL)
+        self.not_read_again = rereader.not_read_again()
+
+        self._by_point = self._index_runs()
         self._counts = Counter(run.status for run in self.runs)
-        Place(store.folder, 0).stop.parent.mkdir(exist_ok=True)
-        Place(store.folder, 0).stop.unlink(missing_ok=True)
-        if store.note(f"halted {self.version}") and not self._counts["ok"]:
+        self.streak = FailureStreak(store, self.version, {run.number for run in self.runs if self._solver_failed(run)})
+        self._last_failure_time = time.monotonic()
+        self._resume()
+
+    def _select_version(self, level: str, lineage: str) -> int:
+        """Return the store's number for this code and these inputs, and record it if it is a coarse level's."""
+        if self.code is None:
+            texts = [formula.text for formula in self.outputs.formulas.values()]
+            of_code = digest(texts, sorted(self.outputs.names))
+        elif isinstance(self.code, str):
+            of_code = self.code
+        else:
+            of_code = self.code.fingerprint
+        fingerprint = digest(of_code, sorted(self.inputs.names))
+        if level:
+            fingerprint = digest(fingerprint, level)
+        policy = self.policy
+        version = select_version(
+            self.store, fingerprint, self.inputs.names, harmless=policy.harmless, trial=policy.trial, lineage=lineage
+        )
+        if level:
+            self.store.set_note("levels", sorted({*self._coarse_versions(), version}))
+        return version
+
+    def _coarse_versions(self) -> list[int]:
+        return self.store.note("levels") or []
+
+    def _has_known_labels(self, run: Run) -> bool:
+        """Return whether each category of a stored run has a label that the inputs still have."""
+        row = self.inputs.columns.row(run.point)
+        return not any(isinstance(x, str) or np.isnan(x) for x in row)
+
+    def _index_runs(self) -> dict[tuple[Any, ...], Run]:
+        """Return the runs by the keys of their points, both as asked for and as the solver got them.
+
+        Where several share a point, a good run beats a failed one, which beats a pending one. Then the earliest wins.
+        """
+        worst_first = sorted(self.runs, key=lambda run: (run.status == "ok", run.status == "failed", -run.number))
+        by_point = {}
+        if self.code != MANUAL:
+            by_point = {self._key(run.actual): run for run in worst_first if run.actual}
+        return by_point | {self._key(run.point): run for run in worst_first}
+
+    def _resume(self) -> None:
+        """Lift an earlier order to stop. If the last session gave up with no good run, try its runs again."""
+        stop = Place(self.store.folder, 0).stop
+        stop.parent.mkdir(exist_ok=True)
+        stop.unlink(missing_ok=True)
+        if self.store.note(f"halted {self.version}") and not self._counts["ok"]:
             self.retry([run for run in self.runs if not run.executed])  # the cause may have been mended since
-        store.set_note(f"halted {self.version}", None)
+        self.store.set_note(f"halted {self.version}", None)
+
+    # Finding runs
+
+    def _key(self, point: Point) -> tuple[Any, ...]:
+        """Return what identifies a point: its row of numbers, and its seed if it is given one."""
+        seed = point.get(SEED) if self.seeded else None
+        return (*self.inputs.columns.row(point), seed)
+
+    def _point(self, row: list[float], repeat: int = 0) -> Point:
+        """Return a row of inputs as a point by name. ``repeat`` counts the earlier replicates of the row.
+
+        Any seed follows from the point and ``repeat`` alone, so it is the same on any machine and in any order.
+        """
+        point = self.inputs.point(row)
+        if not self.seeded:
+            return point
+        if repeat == 0 and self._key(point) in self._by_point:  # release 1.0.0 ran it, without a seed
+            return point
+        seed = int(digest(point, repeat), 16) % _LARGEST_SEED + 1
+        return point | {SEED: seed}
+
+    def place(self, run: Run) -> Place:
+        """Return the paths of a run's folder and its receipt."""
+        return Place(self.store.folder, run.number, digest(self._store_identity, run.point))
+
+    def is_finished(self, x: Array) -> bool:
+        """Return whether the point ``x``, shape (d,), has a run that is good or failed."""
+        run = self._by_point.get(self._key(self._point(x.tolist())))
+        return run is not None and run.status != "pending"
+
+    def explain(self, run: Run) -> str:
+        """Return some lines that tell the user why a run failed, and where to look."""
+        return explanation(run, self.place(run).folder)
+
+    def _solver_failed(self, run: Run) -> bool:
+        return solver_failed(run, self.outputs)
+
+    def table(self, runs: Sequence[Run]) -> RunTable:
+        """Return these runs as columns, with each curve on its grid."""
+        self.fix_grids()
+        return tabulate(runs, self.outputs, self.inputs.columns)
 
     def fix_grids(self) -> None:
-        """Once new curves have come in: see which were cut short, and choose the grids that are still wanted."""
+        """If new curves have come in, see which were cut short, and choose the grids that are still wanted."""
         if not self._unseen_curves:
             return
         self._unseen_curves = False
         self._gridding.settle_ends(self.runs)
         if self.outputs.ends:
-            changed = [run for run in self.runs if run.executed and self._judge(run)]
-            self.store.save(changed)
-            if changed:
-                self._counts = Counter(run.status for run in self.runs)
-                finished = [run for run in reversed(self.runs) if run.status != "pending"]
-                self.streak.forget({run.number for run in changed})
-                self.streak.extend([run.number for run in takewhile(self._broke, finished)])
-        self._gridding.choose_grids([run for run in self.runs if run.status != "pending" and not self._broke(run)])
+            self._judge_again()
+        usable = [run for run in self.runs if run.status != "pending" and not self._solver_failed(run)]
+        self._gridding.choose_grids(usable)
 
-    def _has_known_levels(self, run: Run) -> bool:
-        row = self.inputs.columns.row(run.point)
-        return not any(isinstance(x, str) or np.isnan(x) for x in row)
-
-    def _key(self, point: Point) -> tuple[Any, ...]:
-        return (*self.inputs.columns.row(point), point.get(SEED) if self.seeded else None)
-
-    def _point(self, row: list[float], repeat: int = 0) -> Point:
-        """The seed follows from the point alone, so it is the same on any machine and in any order."""
-        point = self.inputs.point(row)
-        if not self.seeded or (not repeat and self._key(point) in self._by_point):  # as release 1.0.0 ran it
-            return point
-        return point | {SEED: int(digest(point, repeat), 16) % (2**31 - 1) + 1}
-
-    def place(self, run: Run) -> Place:
-        return Place(self.store.folder, run.number, digest(self._identity, run.point))
-
-    def _reread(self) -> None:
-        """Bring the stored outputs in line with their present definitions, without running anything."""
-        changed: list[Run] = []
-        wanted = {reader.signature for reader in self.outputs.readers.values()}
-        if self.code == MANUAL:
-            changed += self._ask_for_new_outputs()
-        executed = [run for run in self.runs if run.executed]
-        good = [run for run in executed if run.status == "ok"]
-        gone = [r for r in executed if wanted - set(r.readings) and not self.place(r).folder.is_dir()]
-        if gone:
-            names = [name for name, reader in self.outputs.readers.items() if reader.signature not in gone[0].readings]
-            raise InputError(
-                f"outputs.{names[0]} is new or changed, but the folders of {len(gone)} runs were discarded, "
-                "so it cannot be read. Put it back as it was, or use another results folder to make the runs again."
-            )
-        outdated = self.store.note(f"readers {self.version}") != _READERS
-        if outdated:
-            self._note_what_cannot_be_read_again(good)
-        self.not_read_again: list[int] = self.store.note(f"not read again {self.version}") or []
-        before = [run.readings for run in executed]
-        for run in executed:
-            run.readings = self.outputs.read(self.place(run).folder, self._still_valid(run, outdated))
-        self._gridding.settle_ends(executed)
-        changed += [run for run, earlier in zip(executed, before) if self._judge(run) or run.readings != earlier]
-        if len(good) >= _TELLING and not any(run.status == "ok" for run in good):
-            raise InputError(
-                f"with the outputs as they are now defined, all {len(good)} good runs would fail. Correct the outputs; "
-                f"the runs were left as they are. {self.explain(good[0])}"
-            )
+    def _judge_again(self) -> None:
+        """Judge the runs by where their curves should end. The latest that prove to have failed join the streak."""
+        changed = []
+        for run in self.runs:
+            if run.executed and judge(run, self.outputs):
+                changed.append(run)
         self.store.save(changed)
-        self.store.set_note(f"readers {self.version}", _READERS)
+        if not changed:
+            return
+        self._counts = Counter(run.status for run in self.runs)
+        latest_first = [run for run in reversed(self.runs) if run.status != "pending"]
+        self.streak.forget({run.number for run in changed})
+        self.streak.extend([run.number for run in takewhile(self._solver_failed, latest_first)])
 
-    def _note_what_cannot_be_read_again(self, runs: list[Run]) -> None:
-        """Remember the runs whose fields an earlier release may have misread, and whose folders are gone."""
-        gone = [run.number for run in runs if not self.place(run).folder.is_dir()]
-        if gone and any(reader.was_misread for reader in self.outputs.readers.values()):
-            self.store.set_note(f"not read again {self.version}", gone)
-
-    def _still_valid(self, run: Run, outdated: bool) -> dict[str, Any]:
-        """The readings that need not be made again."""
-        folder, known = self.place(run).folder, dict(run.readings)
-        if not folder.is_dir():
-            return known
-        for reader in self.outputs.all_readers:
-            # A reader may have failed for a passing reason.
-            failed = isinstance(known.get(reader.signature), str) and run.status == "failed"
-            if failed or (
-                outdated and (reader.kind in ("column", "field") or "reduce" in reader.spec) and reader.can_read(folder)
-            ):
-                known.pop(reader.signature, None)
-        return known
-
-    def _ask_for_new_outputs(self) -> list[Run]:
-        """A told run is pending while it lacks an output, and done again if that output is withdrawn."""
-        told = [run for run in self.runs if run.readings]
-        changed = [run for run in told if run.executed != (set(self.outputs.direct) <= set(run.readings))]
-        for run in changed:
-            run.status, run.executed = "pending", not run.executed
-        return changed
-
-    def _judge(self, run: Run, check_ends: bool = True) -> bool:
-        """Set an executed run's status and outputs from its readings. Returns whether they changed."""
-        before = run.status, run.outputs, run.reason
-        verdict = self.outputs.verdict(run.actual or run.point, run.readings, check_ends)
-        run.reason = verdict.reason.encode(errors="replace").decode()
-        if verdict.failure:
-            run.status, run.outputs = "failed", {}
-        else:
-            run.status, run.outputs, run.log = "ok", verdict.values, ""
-        return before != (run.status, run.outputs, run.reason)
-
-    def _broke(self, run: Run) -> bool:
-        """Whether the solver itself failed, and not just a formula of its results."""
-        return run.status == "failed" and not (run.executed and self.outputs.all_read(run.readings))
-
-    def retry(self, runs: Iterable[Run]) -> None:
-        """Make failed runs pending again, except those that only a formula fails, which it would do again."""
-        failed = [run for run in runs if self._broke(run)]
-        self.streak.forget({run.number for run in failed})
-        for run in failed:
-            self.place(run).receipt.unlink(missing_ok=True)
-            run.status, run.executed, run.reason = "pending", False, ""
-            run.readings = run.readings if self.code == MANUAL else {}
-        self._counts["failed"] -= len(failed)
-        self.store.save(failed)
+    # Asking for runs
 
     def plan(self, X: Array, stage: str) -> list[Run]:
-        """The run of each point, entered as pending if it is new."""
+        """Return the run of each row of ``X``, shape (n, d). A new one is entered as pending, for this ``stage``."""
+        runs = []
         new: list[Run] = []
-        runs, number, seen = [], self.store.next_number(), Counter[tuple[float, ...]]()
+        first_number = self.store.next_number()
+        repeats: Counter[tuple[float, ...]] = Counter()
         for row in X.tolist():
-            point = self._point(row, seen[tuple(row)])
-            seen[tuple(row)] += 1
-            if (key := self._key(point)) not in self._by_point:
-                new.append(Run(number + len(new), self.version, point, stage))
-                self._by_point[key] = new[-1]
+            point = self._point(row, repeats[tuple(row)])
+            repeats[tuple(row)] += 1
+            key = self._key(point)
+            if key not in self._by_point:
+                self._by_point[key] = Run(first_number + len(new), self.version, point, stage)
+                new.append(self._by_point[key])
             runs.append(self._by_point[key])
         self.store.save(new)
         self.runs += new
         return runs
 
     def run(self, X: Array, stage: str) -> list[Run]:
-        """The finished run of each point."""
-        return self._made(self.plan(X, stage), stage)
-
-    def _made(self, runs: list[Run], stage: str) -> list[Run]:
-        pending = list({run.number: run for run in runs if run.status == "pending"}.values())
-        if self.code == MANUAL:
-            self.store.set_note("wanted", [run.number for run in pending])
-        if pending and self.code == MANUAL:
-            raise WaitingForRuns(f"{len(pending)} runs are wanted for the stage '{stage}'")
-        if self.code is None:
-            self._commit([(run, Outcome()) for run in pending])
-        batch = pending
-        while (pending := [run for run in pending if run.status == "pending"]) and not self._hopeless:
-            self._dispatch(pending, stage)
-            if self._outage_suspected:
-                self._look_for_outage(batch)
-                pending = batch
-        if self._counts["failed"] and not self._counts["ok"] and (len(runs) > 1 or self._hopeless):
-            self._halt()
+        """Return the finished run of each row of ``X``, shape (n, d), after making those that the store lacks."""
+        runs = self.plan(X, stage)
+        self._make(runs, stage)
         return runs
 
     def finish(self, numbers: Iterable[int]) -> None:
+        """Make those of the runs with these numbers that are still pending."""
         wanted = set(numbers)
-        if pending := [run for run in self.runs if run.number in wanted and run.status == "pending"]:
-            self._made(pending, pending[0].stage)
+        pending = [run for run in _pending(self.runs) if run.number in wanted]
+        if pending:
+            self._make(pending, pending[0].stage)
 
     def collect(self) -> None:
         """Take in the runs that an earlier driver left under way, even if no stage asks for them any more."""
         if self.code != MANUAL:
-            self.finish(run.number for run in self.runs if run.status == "pending" and is_paid_for(self.place(run)))
+            self.finish(run.number for run in _pending(self.runs) if is_paid_for(self.place(run)))
 
-    def table(self, runs: Sequence[Run]) -> RunTable:
-        self.fix_grids()
+    def retry(self, runs: Iterable[Run]) -> None:
+        """Make failed runs pending again, except those that only a formula fails, which it would do again."""
+        failed = [run for run in runs if self._solver_failed(run)]
+        self.streak.forget({run.number for run in failed})
+        for run in failed:
+            self.place(run).receipt.unlink(missing_ok=True)
+            run.status = "pending"
+            run.executed = False
+            run.reason = ""
+            if self.code != MANUAL:
+                run.readings = {}
+        self._counts["failed"] -= len(failed)
+        self.store.save(failed)
 
-        def known(run: Run) -> dict[str, Any]:
-            if run.status == "failed" and run.executed:  # if only a formula failed, the other outputs stand
-                return self.outputs.verdict(run.actual or run.point, run.readings).values
-            return run.outputs
+    def drop_unwanted(self) -> None:
+        """Forget the runs that were planned for a stage since removed, unless one was started or handed out."""
+        if self.code == MANUAL:
+            return
+        unwanted = [run for run in _pending(self.runs) if not run.readings and not self.place(run).receipt.exists()]
+        self.store.remove(unwanted)
+        numbers = {run.number for run in unwanted}
+        self.runs = [run for run in self.runs if run.number not in numbers]
 
-        X = np.array([self._key(run.actual or run.point)[:-1] for run in runs], dtype=float).reshape(
-            -1, len(self.inputs)
-        )
-        values = list(map(known, runs))
-        outputs, raw = {}, dict[str, Array]()
-        for name in self.outputs.names:
-            grid = self.outputs.grids.get(name)
-            outputs[name] = np.full((len(runs), len(grid.positions)) if grid else len(runs), np.nan)
-            for k, value in enumerate(row.get(name) for row in values):
-                if value is not None and (grid or not isinstance(value, Curve)):
-                    outputs[name][k] = grid.sampled(value) if grid else value
-                if isinstance(value, Curve) and grid:
-                    raw.setdefault(name, np.full(len(runs), None))[k] = value
-        gradients = {name: np.full(X.shape, np.nan) for name in self.outputs.gradients}
-        for name, (k, run) in product(gradients, enumerate(runs)):
-            for x, value in self.outputs.derivatives(name, run.readings).items():
-                gradients[name][k, self.inputs.names.index(x)] = value if isinstance(value, float) else np.nan
-        numbers = np.array([run.number for run in runs], dtype=int)
-        ok = np.array([run.status == "ok" for run in runs], bool)
-        return RunTable(X, outputs, numbers, ok, gradients, raw).with_censoring(self.outputs, self.inputs.columns)
+    # Making runs
+
+    def _make(self, runs: list[Run], stage: str) -> None:
+        """Make the pending ones among ``runs``, which may hold a run more than once."""
+        batch = list({run.number: run for run in _pending(runs)}.values())
+        if self.code == MANUAL:
+            self.store.set_note("wanted", [run.number for run in batch])
+            if batch:
+                raise WaitingForRuns(f"{len(batch)} runs are wanted for the stage '{stage}'")
+        if self.code is None:  # the formulas are computed as each run is judged
+            self._commit([(run, Outcome()) for run in batch])
+        while _pending(batch) and not self._hopeless:
+            self._dispatch(_pending(batch), stage)
+            if self._outage_suspected:
+                self._look_for_outage(batch)
+        all_failed = self._counts["failed"] and not self._counts["ok"]
+        if all_failed and (len(runs) > 1 or self._hopeless):  # one failed point alone is no sign of a broken solver
+            self._halt()
+
+    def _dispatch(self, pending: list[Run], stage: str) -> None:
+        """Send runs to the workers, and commit each as it ends. It returns early once ``_room`` allows none."""
+        progress = self.policy.progress
+        done_before = 0
+        if progress:
+            done_before = sum(run.stage == stage and run.status != "pending" for run in self.runs)
+
+        def report(finished: int) -> None:
+            if progress:
+                progress(stage, done_before + finished, done_before + len(pending))
+
+        Dispatcher(self.policy, self.store.folder, self._job, self._room, self._commit).make(pending, report)
+
+    def _room(self) -> int:
+        """Return how many runs may be under way at once. Until one has succeeded, few are risked."""
+        policy = self.policy
+        if self._hopeless or self._outage_suspected:
+            return 0
+        if not self._counts["ok"]:
+            return max(policy.give_up_after, policy.workers) - self._counts["failed"]
+        if policy.executor:
+            return _QUEUED_PER_WORKER * policy.workers + _QUEUED_FOR_EXECUTOR
+        return _QUEUED_PER_WORKER * policy.workers + _QUEUED_FOR_THREADS
+
+    @cached_property
+    def _code_for_workers(self) -> Code:
+        """The code as the workers get it. A command's templates may be large, so an executor's get them in a file."""
+        assert self.code is not None and not isinstance(self.code, str)
+        if self.policy.executor is not None and isinstance(self.code, ExternalCode):
+            return Shipped.of(self.code, self.store.folder)
+        return self.code
+
+    def _job(self, run: Run) -> partial[Outcome]:
+        """Return what a worker must call to make a run, and note the run's place in the queue."""
+        self.streak.queued(run.number)
+        outputs = self.outputs.for_workers(check_ends=not is_designed(run))
+        return partial(perform, self._code_for_workers, outputs, run.point, self.place(run), self.policy.retries)
+
+    def _commit(self, results: list[tuple[Run, Outcome]]) -> None:
+        """Store finished runs. Only then are their receipts deleted, so that a crash between the two loses none."""
+        for run, outcome in results:
+            self._record(run, outcome)
+            self._counts[run.status] += 1
+        self.store.save(run for run, _ in results)
+        if self.code is None:
+            return
+        self.streak.finished([(run.number, not self._solver_failed(run), outcome) for run, outcome in results])
+        for run, _ in results:
+            if run.status == "failed":
+                self._last_failure_time = time.monotonic()
+            self.place(run).receipt.unlink(missing_ok=True)
+            if run.status == "ok" and self.policy.keep == "failed":
+                shutil.rmtree(self.place(run).folder, ignore_errors=True)
+
+    def _record(self, run: Run, outcome: Outcome) -> None:
+        """Fill in a run from what its worker sent back, and judge it."""
+        run.executed = not outcome.error
+        run.readings = outcome.readings
+        run.seconds = outcome.seconds
+        run.actual = outcome.given
+        run.log = storable(outcome.log)
+        for key, value in run.readings.items():
+            if isinstance(value, Curve):
+                self._unseen_curves = True
+                run.readings[key] = self._with_shared_mesh(value)
+        if run.executed:
+            # The ends of a design's curves are compared once they are all there.
+            judge(run, self.outputs, check_ends=not is_designed(run))
+        else:
+            run.status = "failed"
+            run.reason = storable(outcome.error)
+
+    def _with_shared_mesh(self, curve: Curve) -> Curve:
+        """Return a field whose mesh is the same object as that of earlier runs, if it is equal, to save memory."""
+        if not curve.mesh:
+            return curve
+        mesh = self._meshes.setdefault(curve.mesh, curve.mesh)
+        geometry = self._meshes.setdefault(curve.geometry, curve.geometry)
+        return replace(curve, mesh=mesh, geometry=geometry)
+
+    # When runs keep failing
 
     @property
     def _hopeless(self) -> bool:
+        """Whether so many runs have failed, with no success, that no more should be started."""
         return not self._counts["ok"] and self._counts["failed"] >= self.policy.give_up_after
 
     def _halt(self) -> None:
+        """Stop the study because no run has succeeded. The next session tries the failed ones again."""
         self.store.set_note(f"halted {self.version}", True)
         failed = [run for run in self.runs if run.status == "failed"]
         raise StudyError(
@@ -294,63 +394,26 @@ class Campaign:
             "Mend the cause and run again. If so many failures are normal, raise give_up_after under [simulator]."
         )
 
-    def explain(self, run: Run) -> str:
-        folder = self.place(run).folder
-        details = [f"Its folder is {folder}."] * folder.is_dir() + [f"Its log ends:\n{run.log}"] * bool(run.log)
-        return "\n".join([f"Run {run.number}: {run.reason}.", *details])
-
-    def is_finished(self, x: Array) -> bool:
-        run = self._by_point.get(self._key(self._point(x.tolist())))
-        return run is not None and run.status != "pending"
-
-    @cached_property
-    def _sent(self) -> Code:
-        """The code as the workers get it."""
-        assert self.code is not None and not isinstance(self.code, str)
-        large = self.policy.executor is not None and isinstance(self.code, ExternalCode)
-        return Shipped.of(self.code, self.store.folder) if large else self.code
-
-    def _job(self, run: Run) -> partial[Outcome]:
-        self.streak.queued(run.number)
-        outputs = self.outputs.for_workers(check_ends=not is_designed(run))
-        return partial(perform, self._sent, outputs, run.point, self.place(run), self.policy.retries)
-
-    def _dispatch(self, pending: list[Run], stage: str) -> None:
-        policy = self.policy
-        earlier = sum(run.stage == stage and run.status != "pending" for run in self.runs) if policy.progress else 0
-
-        def report(finished: int) -> None:
-            if policy.progress:
-                policy.progress(stage, earlier + finished, earlier + len(pending))
-
-        Dispatcher(policy, self.store.folder, self._job, self._room, self._commit).make(pending, report)
-
-    def _room(self) -> int:
-        """Until one run has succeeded, few are risked."""
-        policy = self.policy
-        if self._counts["ok"]:
-            return 0 if self._outage_suspected else 4 * policy.workers + (500 if policy.executor else 60)
-        return 0 if self._hopeless else max(policy.give_up_after, policy.workers) - self._counts["failed"]
-
     @property
     def _outage_suspected(self) -> bool:
+        """Whether a solver that has worked is now failing so steadily that the inputs may not be the cause."""
         return bool(self._counts["ok"]) and self.streak.is_suspect(self.policy.give_up_after)
 
     def confirm_failures(self) -> None:
-        """Before a result rests on the last runs' having failed, make sure that the solver still works."""
+        """Make sure that the solver still works, before a result rests on the last runs' having failed."""
         if self._counts["ok"] and self.streak.is_unprecedented:
             self._look_for_outage([])
 
     def _look_for_outage(self, batch: list[Run]) -> None:
-        """Repeat the quickest good run, as run 0. If it fails, the streak's runs are pending again and we stop."""
-        in_doubt = self.streak.in_doubt
-        failed = [run for run in self.runs if run.number in in_doubt]
+        """Repeat the quickest good run. If that fails, make the streak's runs pending again, and stop the study.
+
+        If it succeeds long after the failures, an outage may have ended meanwhile. Those in ``batch`` are then tested.
+        """
+        numbers = self.streak.in_doubt
+        failed = [run for run in self.runs if run.number in numbers]
         good = min((run for run in self.runs if run.status == "ok"), key=lambda run: run.seconds)
-        control, waited = Run(0, self.version, good.point, "control"), time.monotonic() - self._failed_at
-        outcomes: list[tuple[Run, Outcome]] = []
-        Dispatcher(self.policy, self.store.folder, self._job, lambda: 1, outcomes.extend).make([control])
-        self._record(*outcomes[0])
-        self.place(control).receipt.unlink(missing_ok=True)
+        waited = time.monotonic() - self._last_failure_time
+        control = self._repeat(good)
         self.streak.close(harmless=control.status == "ok")
         if control.status != "ok":
             self.retry(failed)
@@ -362,45 +425,22 @@ class Campaign:
         shutil.rmtree(self.place(control).folder, ignore_errors=True)
         recent = sorted((run for run in failed if run in batch), key=lambda run: run.seconds)
         if waited > _BRIEF_SECONDS and recent:
-            self.retry(recent[:1])
-            self._dispatch(recent[:1], recent[0].stage)
-            self.retry(recent if recent[0].status == "ok" else [])
+            quickest = recent[0]
+            self.retry([quickest])
+            self._dispatch([quickest], quickest.stage)
+            if quickest.status == "ok":  # so its inputs were not at fault, and the others' may not be
+                self.retry(recent)
 
-    def _record(self, run: Run, outcome: Outcome) -> None:
-        run.executed, run.readings, run.seconds = not outcome.error, outcome.readings, outcome.seconds
-        for name, value in run.readings.items():
-            self._unseen_curves |= isinstance(value, Curve)
-            if isinstance(value, Curve) and value.mesh:  # one copy for all runs
-                mesh, geometry = (self._meshes.setdefault(blob, blob) for blob in (value.mesh, value.geometry))
-                run.readings[name] = replace(value, mesh=mesh, geometry=geometry)
-        run.status, run.reason, run.log, run.actual = "failed", outcome.error, outcome.log, outcome.given
-        if run.executed:
-            # The design's curves are compared once they are all there.
-            self._judge(run, check_ends=not is_designed(run))
-        run.reason, run.log = (text.encode(errors="replace").decode() for text in (run.reason, run.log))
+    def _repeat(self, good: Run) -> Run:
+        """Make a good run again as a control, which has the number 0 and is not stored."""
+        control = Run(0, self.version, good.point, "control")
+        results: list[tuple[Run, Outcome]] = []
+        Dispatcher(self.policy, self.store.folder, self._job, lambda: 1, results.extend).make([control])
+        _, outcome = results[0]
+        self._record(control, outcome)
+        self.place(control).receipt.unlink(missing_ok=True)
+        return control
 
-    def _commit(self, results: list[tuple[Run, Outcome]]) -> None:
-        for run, outcome in results:
-            self._record(run, outcome)
-            self._counts[run.status] += 1
-        self.store.save(run for run, _ in results)
-        if self.code is None:
-            return
-        self.streak.finished([(run.number, not self._broke(run), outcome) for run, outcome in results])
-        for run, _ in results:
-            self._failed_at = time.monotonic() if run.status == "failed" else self._failed_at
-            self.place(run).receipt.unlink(missing_ok=True)
-            if run.status == "ok" and self.policy.keep == "failed":
-                shutil.rmtree(self.place(run).folder, ignore_errors=True)
 
-    def drop_unwanted(self) -> None:
-        """Forget the runs that were planned for a stage since removed, unless one was started or handed out."""
-        if self.code == MANUAL:
-            return
-        unwanted = {
-            run.number: run
-            for run in self.runs
-            if run.status == "pending" and not run.readings and not self.place(run).receipt.exists()
-        }
-        self.store.remove(unwanted.values())
-        self.runs = [run for run in self.runs if run.number not in unwanted]
+def _pending(runs: Iterable[Run]) -> list[Run]:
+    return [run for run in runs if run.status == "pending"]

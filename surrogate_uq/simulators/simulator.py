@@ -3,8 +3,9 @@
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from copy import copy
 from numbers import Real
 from pathlib import Path
@@ -82,73 +83,112 @@ class Simulator:
         require_count("workers", workers)
         require_count("retries", retries, 0)
         require(isinstance(code, str | Command) or callable(code), "code must be a formula, a function or a Command.")
-        self.inputs, self._policy = inputs, Policy(workers, executor, retries)
-        wanted = [output] if isinstance(output, str) else list(output or [])
-        self._code: Code | None = None
+        self.inputs = inputs
+        self._policy = Policy(workers, executor, retries)
+        if isinstance(output, str):
+            wanted = [output]
+        else:
+            wanted = list(output or [])
+
+        self._code: Code | None = None  # a formula needs none
         if isinstance(code, Command):
             require(not isinstance(output, Mapping), "a Command has its own outputs. Give output their names only.")
-            self._outputs = Outputs(code.outputs, inputs.names, Path(code.base), inputs.columns.levels)
-            require(
-                not self._outputs.direct,
-                f"outputs {self._outputs.direct} need a regex, json, column, python or formula.",
-            )
+            self._outputs = _outputs_of_command(code, inputs)
             self._code = ExternalCode(code, inputs.names, None, inputs.columns.levels)
             self._code.require_program()
+        elif isinstance(code, str):
+            self._outputs = _outputs_without_files(output, wanted, inputs, {"formula": code})
         else:
-            spec = {"formula": code} if isinstance(code, str) else {}
-            default = "output" if "y" in inputs.names else "y"
-            entries = output if isinstance(output, Mapping) else dict.fromkeys(wanted or [default], {})
-            specs = {name: {**spec, **entry} for name, entry in entries.items()}
-            self._outputs = Outputs(specs, inputs.names, Path(), inputs.columns.levels)
-            require(
-                not self._outputs.readers, f"outputs {list(self._outputs.readers)} are read from files. Use a Command."
-            )
-            self._code = None if isinstance(code, str) else LiveFunction(code)
+            self._outputs = _outputs_without_files(output, wanted, inputs, {})
+            self._code = LiveFunction(code)
         for name in wanted:
             require_choice("output", name, self._outputs.names)
         self.output_names = wanted or self._outputs.names
-        self.costly = self._code is not None or folder is not None
-        self.stochastic = None if self._code is not None and not self._code.seeded else self._code is not None
+
+        self.costly = self._code is not None or folder is not None  # whether its runs are stored
+        self.stochastic: bool | None = None  # not known: a code that takes no seed may still be noisy
+        if self._code is None:
+            self.stochastic = False
+        elif self._code.seeded:
+            self.stochastic = True
         self.thresholds: list[tuple[str, Any]] = []  # see ``deciding``
-        self._scratch = tempfile.TemporaryDirectory() if folder is None else None
-        self._folder = Path(self._scratch.name if self._scratch else folder)  # type: ignore[arg-type]
+        if folder is None:
+            self._scratch = tempfile.TemporaryDirectory()  # removed when the simulator is
+            folder = self._scratch.name
+        self._folder = Path(folder)
 
     def __call__(self, X: Any, *, along: Any = None) -> Array:
-        """With ``along``, a curve is read at those positions, from each run's own steps."""
+        """Return the outputs at the points ``X``, shape (n, d), after making the runs that are not yet stored.
+
+        With ``along``, a curve is read at those positions, from each run's own steps.
+        """
         X = self.inputs.points(X)
         if self.costly:
-            with Store(self._folder) as store:
-                campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
-                table = campaign.table(campaign.run(X, CALL))
-            columns = dict(table.deciding(self.thresholds).outputs)
-            for name, grid in self._outputs.grids.items():
-                if name in self.output_names and along is not None:
-                    columns[name] = table.read_at(name, grid, np.ravel(as_floats(along, "along")))
-                elif name in self.output_names and not grid.indexed:
-                    curves = [run.outputs[name] for run in campaign.runs if name in run.outputs]
-                    if coarse_grid_notes(name, grid, curves):
-                        warnings.warn(_COARSE_GRID.format(name), SurrogateWarning, stacklevel=2)
-            for values in columns.values():
-                values[~table.ok] = np.nan
-            undecided = {name: table.outputs[name] for name, _ in self.thresholds if name in table.latest}
-            self._warn(campaign, table, columns | undecided)
+            columns = self._run(X, along)
         else:
             columns = self._outputs.computed(self.inputs.columns.labelled(X))
         chosen = [np.array(columns[name]) for name in self.output_names]
-        return chosen[0] if len(chosen) == 1 else np.column_stack(chosen)
+        if len(chosen) == 1:
+            return chosen[0]
+        return np.column_stack(chosen)
+
+    @contextmanager
+    def _campaign(self) -> Iterator[Campaign]:
+        """Open the run store for one call. Its folder is locked meanwhile."""
+        with Store(self._folder) as store:
+            yield Campaign(store, self._code, self._outputs, self.inputs, self._policy)
+
+    def _run(self, X: Array, along: Any) -> dict[str, Array]:
+        """Make the runs, give any warnings, and return every output by name, with NaN for the failed runs."""
+        with self._campaign() as campaign:
+            table = campaign.table(campaign.run(X, CALL))
+        columns = dict(table.deciding(self.thresholds).outputs)
+        for name, grid in self._outputs.grids.items():
+            if name not in self.output_names:
+                continue
+            if along is not None:
+                columns[name] = table.read_at(name, grid, np.ravel(as_floats(along, "along")))
+            elif not grid.indexed:
+                curves = [run.outputs[name] for run in campaign.runs if name in run.outputs]
+                if coarse_grid_notes(name, grid, curves):
+                    warnings.warn(_COARSE_GRID.format(name), SurrogateWarning, stacklevel=3)
+        for values in columns.values():
+            values[~table.ok] = np.nan
+        # A NaN that ``deciding`` put in is meant, and needs no warning.
+        before_deciding = {name: table.outputs[name] for name, _ in self.thresholds if name in table.latest}
+        for note in self._notes(campaign, table, columns | before_deciding):
+            warnings.warn(note, SurrogateWarning, stacklevel=3)
+        return columns
+
+    def _notes(self, campaign: Campaign, table: RunTable, columns: Mapping[str, Array]) -> list[str]:
+        """Return the warnings about the runs of one call, whose outputs are ``columns``."""
+        notes: list[str] = [*reading_notes(campaign)]
+        may_have_nan = self._outputs.optional | self._outputs.own_ends
+        for name in self.output_names:
+            notes += mixed_start_notes(self._outputs, table, name)
+            n_lacking = sum(np.isnan(value).any() for value in columns[name][table.ok])
+            if n_lacking and name not in may_have_nan:
+                notes.append(
+                    f"{n_lacking} good run(s) have NaN for {name}, since their curve does not reach that far or has no "
+                    "positions. Their other outputs stand."
+                )
+            grid = self._outputs.grids.get(name)
+            if isinstance(grid, FieldGrid):
+                fields = [field for field in table.raw.get(name, ()) if field is not None]
+                notes += interpolation_notes(name, grid, fields)
+        return notes
 
     def curves(self, X: Any) -> list[tuple[Array, Array] | None]:
-        """The first output as pairs (positions, values), each on its run's own steps; None for a failed run."""
+        """Return the first output as pairs (positions, values), each on its run's own steps; None for a failed run."""
         name = self.output_names[0]
-        with Store(self._folder) as store:
-            campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
+        with self._campaign() as campaign:
             table = campaign.table(campaign.run(self.inputs.points(X), CALL))
         require(name in self._outputs.grids, f"{name} is one number, not a curve.")
         curves = table.curves(name, self._outputs.grids[name])
         return [(curve.positions, curve.values) if curve else None for curve in curves]
 
     def censored(self, X: Any, output: str | None = None) -> Array:
-        """For each point, 1 if an output is only a lower bound there, −1 if only an upper bound, and 0 otherwise.
+        """Return, for each point, 1 if an output is only a lower bound there, −1 if only an upper bound, and else 0.
 
         That is so when it depends on an event that the curve ended before. A point that has not been run gives 0.
         """
@@ -156,67 +196,56 @@ class Simulator:
         sides = np.zeros(len(X), int)
         if not self._outputs.crossings:
             return sides
-        with Store(self._folder) as store:
-            campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
+        with self._campaign() as campaign:
             finished = np.array([campaign.is_finished(x) for x in X], bool)
             table = campaign.table(campaign.run(X[finished], CALL))
         sides[finished] = table.censored(output or self.output_names[0])
         return sides
 
     def numerical_error(self, X: Any, output: str | None = None) -> Array | None:
-        """The standard deviation of an output's numerical error at each point, for ``fit(noise=)``.
+        """Return the standard deviation of an output's numerical error at each point, for ``fit(noise=)``.
 
         It is None unless the output's entry has ``numerical_error``. Points that are not yet stored are run.
         """
         if not any("numerical_error" in spec for spec in self._outputs.specs.values()):
             return None
-        with Store(self._folder) as store:
-            campaign = Campaign(store, self._code, self._outputs, self.inputs, self._policy)
+        with self._campaign() as campaign:
             table = campaign.table(campaign.run(self.inputs.points(X), CALL))
         return table.numerical_error(output or self.output_names[0], self._outputs, self.inputs.columns)
 
     def deciding(self, *thresholds: Any) -> "Simulator":
-        """A copy that gives NaN for a censored value which may lie on either side of its output's threshold.
+        """Return a copy that gives NaN for a censored value which may lie on either side of its output's threshold.
 
         Each of the ``thresholds`` is None, a number for all the outputs, or a list with a number or None for each.
         """
-        pairs = []
-        for given in thresholds:
-            values = given if np.ndim(given) else [given] * len(self.output_names)
-            pairs += [(name, value) for name, value in zip(self.output_names, values) if isinstance(value, Real)]
         other = copy(self)
-        other.thresholds = pairs
+        other.thresholds = []
+        for values in thresholds:
+            if np.ndim(values) == 0:
+                values = [values] * len(self.output_names)
+            for name, value in zip(self.output_names, values):
+                if isinstance(value, Real):
+                    other.thresholds.append((name, value))
         return other
-
-    def _warn(self, campaign: Campaign, table: RunTable, columns: Mapping[str, Array]) -> None:
-        notes: list[str] = [*reading_notes(campaign)]
-        for name in self.output_names:
-            notes += mixed_start_notes(self._outputs, table, name)
-            lacking = [np.isnan(value).any() for value in columns[name][table.ok]]
-            if np.any(lacking) and name not in self._outputs.optional | self._outputs.own_ends:
-                notes.append(
-                    f"{np.sum(lacking)} good run(s) have NaN for {name}, since their curve does not reach that far or "
-                    "has no positions. Their other outputs stand."
-                )
-            if isinstance(grid := self._outputs.grids.get(name), FieldGrid):
-                notes += interpolation_notes(name, grid, [field for field in table.raw.get(name, ()) if field])
-        for note in notes:
-            warnings.warn(note, SurrogateWarning, stacklevel=3)
 
     @property
     def weights(self) -> Array | None:
         """The volume that each value of the first output stands for, if it is a field: for ``FieldSurrogate``."""
         grid = self._outputs.grids.get(self.output_names[0])
-        return grid.weights if grid else None
+        if grid is None:
+            return None
+        return grid.weights
 
     @property
     def along(self) -> Array | None:
         """The positions of the first output, once a call has shown it to be a curve."""
         grid = self._outputs.grids.get(self.output_names[0])
-        return grid.positions if grid else None
+        if grid is None:
+            return None
+        return grid.positions
 
     def runs(self) -> Any:
-        """The stored runs of the simulator last used in the folder, as a pandas DataFrame."""
+        """Return the stored runs of the simulator last used in the folder, as a pandas DataFrame."""
         import pandas as pd
 
         with Store(self._folder, writing=False) as store:
@@ -225,6 +254,34 @@ class Simulator:
         rows = [
             {"status": run.status, "reason": run.reason, **(run.actual or run.point), **run.outputs} for run in runs
         ]
-        seeds = [SEED] * any(SEED in row and SEED not in self.inputs.names for row in rows)
-        columns = [*self.inputs.names, *seeds, *self._outputs.names, "status", "reason"]
+        columns = list(self.inputs.names)
+        if SEED not in columns and any(SEED in row for row in rows):
+            columns.append(SEED)
+        columns += [*self._outputs.names, "status", "reason"]
         return pd.DataFrame(rows, index=[run.number for run in runs], columns=columns)
+
+
+def _outputs_of_command(command: Command, inputs: Inputs) -> Outputs:
+    """Return the outputs of an external solver, each of which must say how it is read or computed."""
+    outputs = Outputs(command.outputs, inputs.names, Path(command.base), inputs.columns.levels)
+    require(not outputs.direct, f"outputs {outputs.direct} need a regex, json, column, python or formula.")
+    return outputs
+
+
+def _outputs_without_files(output: Any, names: list[str], inputs: Inputs, common_keys: dict[str, Any]) -> Outputs:
+    """Return the outputs of a formula or a function, from the argument ``output`` and the ``names`` that it gives.
+
+    Every entry starts with the ``common_keys``.
+    """
+    if isinstance(output, Mapping):
+        entries = output
+    elif names:
+        entries = {name: {} for name in names}
+    elif "y" in inputs.names:
+        entries = {"output": {}}
+    else:
+        entries = {"y": {}}
+    specs = {name: {**common_keys, **entry} for name, entry in entries.items()}
+    outputs = Outputs(specs, inputs.names, Path(), inputs.columns.levels)
+    require(not outputs.readers, f"outputs {list(outputs.readers)} are read from files. Use a Command.")
+    return outputs

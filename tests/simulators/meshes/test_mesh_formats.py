@@ -292,7 +292,7 @@ def test_stored_fields_are_read_again_or_else_warned_of(tmp_path, monkeypatch):
     command = uq.Command(["cp", str(tmp_path / "a.msh"), "."], outputs=outputs)
     simulator = uq.Simulator(command, uniforms(1), output="y", folder=tmp_path / "store")
     with monkeypatch.context() as patch:  # an earlier release, which takes the first time
-        patch.setattr("surrogate_uq.simulators.campaign._READERS", 2)
+        patch.setattr("surrogate_uq.simulators.rereading._READERS_VERSION", 2)
         patch.setattr("surrogate_uq.simulators.outputs.readers.Request", partial(Request, step="first"))
         assert simulator([[0.2], [0.4]]).tolist() == [9, 9]
     shutil.rmtree(tmp_path / "store/runs/000002")
