@@ -27,8 +27,10 @@ _NODE_IDS = "original_node_ids"
 
 @dataclass(frozen=True)
 class _Block:
+    """One field at one increment or mode. The numbers in its title are in fixed columns."""
+
     heading: re.Match[bytes]
-    end: int
+    end: int  # the offset in the file at which its records end
 
     @property
     def name(self) -> str:
@@ -42,10 +44,12 @@ class _Block:
 
     @property
     def size(self) -> int:
+        """Its number of nodes."""
         return int(self.heading["title"][24:36])
 
     def nodes(self, content: bytes) -> Array:
-        code = int(self.heading["title"][73:75].strip() or 0)
+        """Return the ids of the nodes that it has values for, from the file's ``content``."""
+        code = int(self.heading["title"][73:75].strip() or 0)  # of its format
         records = content[self.heading.end() : self.end]
         if code in _ID_WIDTHS:
             return np.array(re.findall(rb"(?m)^ -1(.{%d})" % _ID_WIDTHS[code], records)).astype(int)
@@ -56,7 +60,7 @@ class _Block:
 
 
 def read_frd(request: Request) -> Any:
-    """The mesh where the field was written. The steps are the increments and modes, in the file's order."""
+    """Return the part of the mesh where the field was written. Steps are increments and modes, in the file's order."""
     import pyvista_frd
 
     path = request.path
@@ -78,12 +82,14 @@ def read_frd(request: Request) -> Any:
 
 
 def _blocks(content: bytes) -> list[_Block]:
+    """Return the blocks of results in a file's content."""
     headings = list(_HEADING.finditer(content))
     ends = [heading.start() for heading in headings[1:]] + [content.rindex(b" 9999")]
     return [_Block(heading, end) for heading, end in zip(headings, ends)]
 
 
 def _chosen(blocks: list[_Block], name: str, step: Step, source: str) -> _Block:
+    """Return the block of the field ``name`` at a step. Steps are counted among the frames of all the fields."""
     frames = list(dict.fromkeys(block.frame for block in blocks))
     holding = {block.frame: block for block in blocks if block.name == name}
     if not holding:

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ...core.errors import InputError, require
+from ...core.errors import require
 from ...core.numeric import Array
 
 _AXES = "xyz"
 VTK_ORDER = ("xx", "yy", "zz", "xy", "yz", "xz")  # of a symmetric tensor
-_BY_ROWS = tuple(row + column for row in _AXES for column in _AXES)
+_BY_ROWS = tuple(row + column for row in _AXES for column in _AXES)  # of a full tensor
 _PRINCIPAL = ("min_principal", "mid_principal", "max_principal")
 INVARIANTS = ("mises", "tresca", *_PRINCIPAL)
 COMPONENTS = ("magnitude", *_AXES, *VTK_ORDER, "yx", "zy", "zx", *INVARIANTS)
@@ -22,15 +22,18 @@ _VECTOR_NAME = re.compile(r"(?P<stem>.*?)(?P<axes>[xyzr])", re.IGNORECASE)
 
 
 def check_order(order: str) -> None:
+    """Raise an ``InputError`` unless an entry's ``order`` names components of a vector or a tensor, each once."""
     labels = order.lower().split()
+    distinct = set(labels)
+    are_known = distinct <= set(_AXES) or distinct <= set(_BY_ROWS)
     require(
-        len(set(labels)) == len(labels) and (set(labels) <= set(_AXES) or set(labels) <= set(_BY_ROWS)) and labels,
+        labels and are_known and len(distinct) == len(labels),
         f'order must name each component once, as in "xx yy zz xy xz yz"; got {order!r}.',
     )
 
 
 def compound_fields(names: Iterable[str]) -> dict[str, list[str]]:
-    """The vectors and tensors that a file stores as one scalar for each component: "u" for u_x and u_y.
+    """Return the vectors and tensors that a file stores as one scalar for each component, as {"u": ["u_x", "u_y"]}.
 
     Tensors are taken first, so that s_xx, s_xy and s_xz are not mistaken for a vector s_x.
     """
@@ -39,17 +42,19 @@ def compound_fields(names: Iterable[str]) -> dict[str, list[str]]:
     for pattern in (_TENSOR_NAME, _VECTOR_NAME):
         by_stem = defaultdict(list)
         for name in left:
-            if match := pattern.fullmatch(name):
+            match = pattern.fullmatch(name)
+            if match:
                 by_stem[match["stem"]].append(name)
         for stem, members in by_stem.items():
-            if stem and len(members) > 1 and _is_compound(stem, members, pattern is _TENSOR_NAME):
-                fields[stem.rstrip("_ .")] = fields[stem] = members
+            if stem and len(members) > 1 and _is_compound(stem, members, as_tensor=pattern is _TENSOR_NAME):
+                fields[stem.rstrip("_ .")] = members
+                fields[stem] = members
                 left = [name for name in left if name not in members]
     return fields
 
 
 def _is_compound(stem: str, members: list[str], as_tensor: bool) -> bool:
-    """A tensor has two terms on its diagonal. A vector has x and y, or r and z."""
+    """Return whether the names make up a tensor (two terms on its diagonal), or a vector (x and y, or r and z)."""
     endings = {name.removeprefix(stem).lower() for name in members}
     if as_tensor:
         return sum(ending[0] == ending[1] for ending in endings) > 1
@@ -57,28 +62,55 @@ def _is_compound(stem: str, members: list[str], as_tensor: bool) -> bool:
 
 
 def component_of(values: Array, component: int | str | None, name: str, labels: Sequence[str], flat: bool) -> Array:
-    """One number for each row of ``values``.
+    """Return the wanted component, shape (n,), of the field ``name``, whose ``values`` have the shape (n, k).
 
-    ``labels`` name its columns, and are empty if nothing does. ``flat`` says that the mesh has no solid cells.
+    ``labels`` name the k columns, and are empty if nothing does. ``flat`` says that the mesh has no solid cells. With
+    no ``component``, a scalar is given as it is, and a vector by its magnitude.
     """
     count = values.shape[1]
+    if component is None:
+        if count == 1:
+            return values[:, 0]
+        require(
+            count <= len(_AXES) and not _tensor_columns(labels),
+            f'{name} has {count} components, and is no vector. Say which with component = "mises", "max_principal", '
+            f'"xx" or a number from 1 to {count}',
+        )
+        return _magnitude(values, labels)
     if isinstance(component, int):
         require(component <= count, f"{name} has only {count} component(s)")
         return values[:, component - 1]
-    if component is None and count == 1:
-        return values[:, 0]
-    if component is None and (count > 3 or _tensor_columns(labels)):
-        raise InputError(
-            f'{name} has {count} components, and is no vector. Say which with component = "mises", "max_principal", '
-            f'"xx" or a number from 1 to {count}'
-        )
-    if component is None or component == "magnitude":
-        return np.linalg.norm(values[:, list(_vector_columns(labels).values()) or slice(None)], axis=1)
+    if component == "magnitude":
+        return _magnitude(values, labels)
     if len(component) == 1:
-        columns = _vector_columns(labels) or _by_position(count)
-        require(component in columns, f"{name} has {count} component(s), and none is {component}")
-        return values[:, columns[component]]
-    columns = _tensor_columns(labels or (_BY_ROWS if count == 9 else ()))
+        return _vector_component(values, component, name, labels)
+    return _tensor_component(values, component, name, labels, flat)
+
+
+def _magnitude(values: Array, labels: Sequence[str]) -> Array:
+    """Return the length of each row. Where the labels show which columns are x, y and z, only those count."""
+    columns = _vector_columns(labels)
+    if columns:
+        values = values[:, list(columns.values())]
+    return np.linalg.norm(values, axis=1)
+
+
+def _vector_component(values: Array, axis: str, name: str, labels: Sequence[str]) -> Array:
+    """Return the column "x", "y" or "z" of a vector: by its label, or else by its place."""
+    count = values.shape[1]
+    columns = _vector_columns(labels)
+    if not columns and count <= len(_AXES):
+        columns = dict(zip(_AXES, range(count)))
+    require(axis in columns, f"{name} has {count} component(s), and none is {axis}")
+    return values[:, columns[axis]]
+
+
+def _tensor_component(values: Array, component: str, name: str, labels: Sequence[str], flat: bool) -> Array:
+    """Return a term of a tensor, such as "xy", or one of its ``INVARIANTS``."""
+    count = values.shape[1]
+    if not labels and count == len(_BY_ROWS):
+        labels = _BY_ROWS
+    columns = _tensor_columns(labels)
     require(count >= 3 or columns, f"{name} has {count} component(s), so it is no tensor")
     require(
         columns,
@@ -87,23 +119,22 @@ def component_of(values: Array, component: int | str | None, name: str, labels: 
     )
     if component in columns:
         return values[:, columns[component]]
-    return _of_tensors(_tensors(values, columns, name, flat), component, name)
+    tensors = _tensors(values, columns, name, flat)
+    if component in INVARIANTS:
+        return _invariant(tensors, component, name)
+    return tensors[:, _AXES.index(component[0]), _AXES.index(component[1])]  # one that is 0 in a plane
 
 
 def _vector_columns(labels: Sequence[str]) -> dict[str, int]:
-    """The column of "x", for a label such as DX or u_x. Empty unless the labels are a vector's."""
+    """Return the column of each axis, from labels such as DX or u_x. It is empty unless they are a vector's."""
     endings = [label[-1:].lower() for label in labels]
     if not set(endings) <= set(_AXES) or _tensor_columns(labels):
         return {}
     return {axis: endings.index(axis) for axis in endings}  # the first of each, since rotations follow translations
 
 
-def _by_position(count: int) -> dict[str, int]:
-    return dict(zip(_AXES, range(count))) if count <= 3 else {}
-
-
 def _tensor_columns(labels: Sequence[str]) -> dict[str, int]:
-    """The column of "xy", and of "yx", for a label such as SXY or S12. Empty unless the labels are a tensor's."""
+    """Return the column of each term, such as "xy", from labels such as SXY or S12. Empty unless a tensor's."""
     columns: dict[str, int] = {}
     for column, label in enumerate(labels):
         match = _TENSOR_NAME.fullmatch(label)
@@ -112,11 +143,14 @@ def _tensor_columns(labels: Sequence[str]) -> dict[str, int]:
         axes = match["axes"].lower().translate(str.maketrans("123", _AXES))
         columns[axes] = column
         columns.setdefault(axes[::-1], column)  # by symmetry, unless it has a column of its own
-    return columns if sum(2 * axis in columns for axis in _AXES) > 1 else {}
+    n_on_diagonal = sum(term in columns for term in ("xx", "yy", "zz"))
+    if n_on_diagonal < 2:
+        return {}
+    return columns
 
 
 def _tensors(values: Array, columns: dict[str, int], name: str, flat: bool) -> Array:
-    """Shape (n, 3, 3)."""
+    """Return the full tensors, shape (n, 3, 3). Terms may be missing only where a ``flat`` mesh makes them 0."""
     lacking = set(VTK_ORDER) - set(columns)
     require(
         not lacking or (flat and lacking in _ZERO_IN_A_PLANE),
@@ -128,9 +162,8 @@ def _tensors(values: Array, columns: dict[str, int], name: str, flat: bool) -> A
     return tensors
 
 
-def _of_tensors(tensors: Array, component: str, name: str) -> Array:
-    if component not in INVARIANTS:
-        return tensors[:, _AXES.index(component[0]), _AXES.index(component[1])]
+def _invariant(tensors: Array, component: str, name: str) -> Array:
+    """Return the von Mises or Tresca equivalent, or a principal value, of the symmetric part of each tensor."""
     require(np.isfinite(tensors).all(), f"{name} holds values that are not finite numbers")
     symmetric = (tensors + tensors.transpose(0, 2, 1)) / 2
     if component == "mises":

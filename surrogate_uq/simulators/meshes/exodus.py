@@ -15,7 +15,7 @@ from .request import Request, blocks_of, refusing_errors
 
 
 def read_exodus(request: Request) -> list[Any]:
-    """The element blocks, with the variables that make up the field."""
+    """Return the element blocks, with the variables that make up the field at the wanted step."""
     import netCDF4
 
     blocks = _shape(request)
@@ -25,20 +25,21 @@ def read_exodus(request: Request) -> list[Any]:
         elemental = _names(file, "name_elem_var")
         wanted = _variables_of(request, [*nodal, *elemental])
         step = chosen_step(len(file.dimensions["time_step"]), request.step, request.path.name)
-        for name in filter(nodal.__contains__, wanted):
-            values = _nodal_values(file, nodal.index(name), step)
-            for block in blocks:
-                block.point_data[name] = values[block.point_data["ImplicitNodeId"] - 1]
-        for name in filter(elemental.__contains__, wanted):
-            for block in blocks:
-                number = list(file["eb_prop1"][:]).index(block.cell_data["ObjectId"][0]) + 1
-                variable = f"vals_elem_var{elemental.index(name) + 1}eb{number}"
-                if variable in file.variables:  # a variable need not exist on every block
-                    block.cell_data[name] = file[variable][step]
+        for name in wanted:
+            if name in nodal:
+                values = _nodal_values(file, nodal.index(name), step)
+                for block in blocks:
+                    block.point_data[name] = values[block.point_data["ImplicitNodeId"] - 1]
+            if name in elemental:
+                for block in blocks:
+                    variable = f"vals_elem_var{elemental.index(name) + 1}eb{_block_number(file, block)}"
+                    if variable in file.variables:  # a variable need not exist on every block
+                        block.cell_data[name] = file[variable][step]
     return blocks
 
 
 def _shape(request: Request) -> list[Any]:
+    """Return the element blocks as meshes, without their variables."""
     import pyvista
     from vtkmodules.vtkIOExodus import vtkExodusIIReader
 
@@ -52,7 +53,14 @@ def _shape(request: Request) -> list[Any]:
     return list(blocks_of(pyvista.wrap(reader.GetOutput())))
 
 
+def _block_number(file: Any, block: Any) -> int:
+    """Return an element block's place in the file, from 1, which need not be its id."""
+    ids = list(file["eb_prop1"][:])
+    return ids.index(block.cell_data["ObjectId"][0]) + 1
+
+
 def _names(file: Any, variable: str) -> list[str]:
+    """Return the names that a netCDF variable lists as rows of characters, or none if the file lacks it."""
     if variable not in file.variables:
         return []
     file[variable].set_auto_chartostring(False)
@@ -60,6 +68,7 @@ def _names(file: Any, variable: str) -> list[str]:
 
 
 def _variables_of(request: Request, names: list[str]) -> list[str]:
+    """Return those of the file's variables ``names`` that make up the wanted field: itself, or its components."""
     if request.name in names:
         return [request.name]
     compounds = compound_fields(names)
@@ -69,6 +78,7 @@ def _variables_of(request: Request, names: list[str]) -> list[str]:
 
 
 def _nodal_values(file: Any, index: int, step: int) -> Array:
+    """Return the values of a nodal variable at one step, shape (nodes,). Both indices count from 0."""
     if "vals_nod_var" in file.variables:  # older files keep all the variables in one array
         return np.asarray(file["vals_nod_var"][step, index])
     return np.asarray(file[f"vals_nod_var{index + 1}"][step])

@@ -10,7 +10,7 @@ from ...core.errors import InputError, require, unknown
 from ...core.numeric import Array
 from .components import VTK_ORDER, component_of, compound_fields
 from .formats import read_dataset
-from .mesh import Mesh
+from .mesh import Mesh, arrays_of
 from .openfoam import is_openfoam_case, read_openfoam
 from .request import Request, blocks_of
 
@@ -20,9 +20,9 @@ _IN_VTK_ORDER = (".vt", ".pv", ".hdf", ".series", ".case", ".encas")
 
 
 def read_field(request: Request) -> tuple[Array, Mesh, list[Path]]:
-    """The values, their mesh, and the files that the solver must have written for them.
+    """Return the values, shape (sites,), their mesh, and the files that the solver must have written for them.
 
-    It is meant for a process of its own.
+    It changes the warning filters and may crash, so it is meant for a process of its own.
     """
     import pyvista
 
@@ -36,43 +36,47 @@ def read_field(request: Request) -> tuple[Array, Mesh, list[Path]]:
     require(blocks, f"{request.path.name} holds no mesh. Is it complete?")
     at_points = _lies_at_points(blocks, request)
     flat = max(block.GetMaxSpatialDimension() for block in blocks) < 3
-    parts = [
-        _part(block, request, at_points, flat) for block in blocks if request.name in _fields(_data(block, at_points))
-    ]
-    whole = parts[0] if len(parts) == 1 else pyvista.MultiBlock(parts).combine(merge_points=False)
-    return np.array(_data(whole, at_points)["values"]), Mesh.of(whole, at_points), written
+    holding = [block for block in blocks if request.name in _field_names(arrays_of(block, at_points))]
+    parts = [_part(block, request, at_points, flat) for block in holding]
+    if len(parts) == 1:
+        whole = parts[0]
+    else:
+        whole = pyvista.MultiBlock(parts).combine(merge_points=False)
+    return np.array(arrays_of(whole, at_points)["values"]), Mesh.of(whole, at_points), written
 
 
-def _data(block: Any, at_points: bool) -> Any:
-    return block.point_data if at_points else block.cell_data
-
-
-def _fields(arrays: Any) -> list[str]:
+def _field_names(arrays: Any) -> list[str]:
+    """Return the names of a mesh's point or cell arrays, and of the vectors and tensors that they make up."""
     return [*arrays, *_compounds(arrays)]
 
 
 def _compounds(arrays: Any) -> dict[str, list[str]]:
-    return compound_fields(name for name in arrays if arrays.GetAbstractArray(name).GetNumberOfComponents() == 1)
+    """Return the vectors and tensors that are stored as one array for each component, with those arrays' names."""
+    scalars = [name for name in arrays if arrays.GetAbstractArray(name).GetNumberOfComponents() == 1]
+    return compound_fields(scalars)
 
 
 def _part(block: Any, request: Request, at_points: bool, flat: bool) -> Any:
-    """The block, with nothing on it but the wanted component, called "values"."""
+    """Return a block without its ghost cells, and with nothing on it but the wanted component, called "values".
+
+    ``flat`` says that the whole mesh has no solid cells.
+    """
     import pyvista
 
-    values, labels = _labelled_values(_data(block, at_points), request)
+    values, labels = _labelled_values(arrays_of(block, at_points), request)
     if request.order:
         labels = request.order.split()
         require(len(labels) == values.shape[1], f"order names {len(labels)} components, of {values.shape[1]}")
     part = pyvista.UnstructuredGrid()
     part.CopyStructure(block.cast_to_unstructured_grid())
-    _data(part, at_points)["values"] = component_of(values, request.component, request.name, labels, flat)
+    arrays_of(part, at_points)["values"] = component_of(values, request.component, request.name, labels, flat)
     if _GHOSTS in block.cell_data and block.cell_data[_GHOSTS].any():
         return part.extract_cells(np.flatnonzero(block.cell_data[_GHOSTS] == 0))
     return part
 
 
 def _labelled_values(arrays: Any, request: Request) -> tuple[Array, list[str]]:
-    """A column for each component, and the components' names if the file or its format gives them."""
+    """Return a field's values, shape (sites, components), and the components' names, or none if they are not known."""
     if request.name not in arrays:
         members = _compounds(arrays)[request.name]
         return np.column_stack([arrays[name] for name in members]).astype(float), members
@@ -82,15 +86,17 @@ def _labelled_values(arrays: Any, request: Request) -> tuple[Array, list[str]]:
     if all(label and not label.isdigit() for label in labels):
         return values, labels
     path = request.path
-    if len(labels) == 6 and (is_openfoam_case(path) or path.suffix.lower().startswith(_IN_VTK_ORDER)):
+    in_vtk_order = is_openfoam_case(path) or path.suffix.lower().startswith(_IN_VTK_ORDER)
+    if in_vtk_order and len(labels) == len(VTK_ORDER):
         return values, list(VTK_ORDER)
     return values, []
 
 
 def _lies_at_points(blocks: list[Any], request: Request) -> bool:
+    """Return whether the wanted field lies at the points, and not in the cells. If both, the user must say which."""
     names = {
-        "points": [name for block in blocks for name in _fields(block.point_data)],
-        "cells": [name for block in blocks for name in _fields(block.cell_data)],
+        "points": [name for block in blocks for name in _field_names(block.point_data)],
+        "cells": [name for block in blocks for name in _field_names(block.cell_data)],
     }
     places = [place for place, held in names.items() if request.name in held]
     if not places:

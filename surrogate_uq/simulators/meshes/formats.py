@@ -15,10 +15,14 @@ from .request import Request, blocks_of, name_components, refusing_errors
 # Extensions that PyVista knows under another spelling.
 _SAME_AS = {".tec": ".dat", ".encas": ".case"}
 _XDMF_ORDER = ("xx", "xy", "xz", "yy", "yz", "zz")  # of a Tensor6
+_ZONE_HEADER = 2000  # characters of a Tecplot zone, in which its time is looked for
 
 
 def read_dataset(request: Request) -> Any:
-    """A PyVista mesh or collection of meshes, which holds the field if the file does."""
+    """Return a PyVista mesh or collection of meshes, which holds the field if the file does.
+
+    A format with no reader of its own here goes to VTK, and to meshio if VTK does not know it.
+    """
     suffix = request.path.suffix.lower()
     reader = _READERS.get(suffix)
     if reader is not None:
@@ -35,6 +39,7 @@ def read_dataset(request: Request) -> Any:
 
 
 def _by_vtk(request: Request) -> Any:
+    """Read a file at the wanted time, with the VTK reader that PyVista chooses for its extension."""
     import pyvista
 
     path = request.path
@@ -49,7 +54,9 @@ def _by_vtk(request: Request) -> Any:
         if _times(reader.reader):
             return _at_pipeline_step(reader.reader, request)
         # Collections of files are read by PyVista itself, which then holds their times.
-        count = reader.number_time_points if isinstance(reader, pyvista.TimeReader) else 0
+        count = 0
+        if isinstance(reader, pyvista.TimeReader):
+            count = reader.number_time_points
         place = chosen_step(max(count, 1), request.step, path.name)
         if count:
             reader.set_active_time_point(place)
@@ -57,7 +64,7 @@ def _by_vtk(request: Request) -> Any:
 
 
 def _times(reader: Any) -> tuple[float, ...]:
-    """The times that a VTK reader offers. PyVista passes them on for some formats only."""
+    """Return the times that a VTK reader offers. PyVista passes them on for some formats only."""
     from vtkmodules.vtkCommonExecutionModel import vtkAlgorithm, vtkStreamingDemandDrivenPipeline
 
     if not isinstance(reader, vtkAlgorithm):
@@ -67,6 +74,7 @@ def _times(reader: Any) -> tuple[float, ...]:
 
 
 def _at_pipeline_step(reader: Any, request: Request) -> Any:
+    """Run a VTK reader at the wanted one of its times, and return what it read."""
     import pyvista
 
     times = _times(reader)
@@ -79,26 +87,36 @@ def _at_pipeline_step(reader: Any, request: Request) -> Any:
 
 
 def _tecplot_zones(zones: Any, request: Request) -> list[Any]:
-    """VTK reads every zone, even when they are one part at several times."""
+    """Return the zones at the wanted time, and those with none. VTK reads all, even one part at several times."""
     text = request.path.read_text(errors="replace")
-    headers = re.split(r"(?im)^\s*ZONE\b", text)[1:]
-    stated = [re.search(r"SOLUTIONTIME\s*=\s*([-+.\dEe]+)", header[:2000], re.IGNORECASE) for header in headers]
-    times = sorted({float(time[1]) for time in stated if time})
+    zone_texts = re.split(r"(?im)^\s*ZONE\b", text)[1:]
+    zone_times = [_solution_time(zone_text) for zone_text in zone_texts]
+    times = sorted({time for time in zone_times if time is not None})
     place = chosen_step(max(len(times), 1), request.step, request.path.name)
-    require(len(headers) == len(list(blocks_of(zones))), f"{request.path.name}: not all of its zones can be read")
-    return [zone for zone, time in zip(blocks_of(zones), stated) if not time or float(time[1]) == times[place]]
+    blocks = list(blocks_of(zones))
+    require(len(blocks) == len(zone_texts), f"{request.path.name}: not all of its zones can be read")
+    return [block for block, time in zip(blocks, zone_times) if time is None or time == times[place]]
+
+
+def _solution_time(zone_text: str) -> float | None:
+    """Return the time that the header of a Tecplot zone states, if any."""
+    stated = re.search(r"SOLUTIONTIME\s*=\s*([-+.\dEe]+)", zone_text[:_ZONE_HEADER], re.IGNORECASE)
+    if stated is None:
+        return None
+    return float(stated[1])
 
 
 def _by_meshio(request: Request) -> Any:
-    """For the formats that hold one time."""
+    """Read a file with meshio, which gives one time only."""
     import meshio
     import pyvista
 
-    chosen_step(1, request.step, request.path.name)
+    chosen_step(1, request.step, request.path.name)  # to refuse any other step
     return pyvista.from_meshio(meshio.read(request.path))
 
 
 def _xdmf(request: Request) -> list[Any]:
+    """Read an XDMF file, and label the components of a symmetric tensor, whose order is not VTK's."""
     root = ElementTree.parse(request.path).getroot()
     blocks = list(blocks_of(_xdmf_mesh(root, request)))
     kinds = [
@@ -106,20 +124,28 @@ def _xdmf(request: Request) -> list[Any]:
         for attribute in root.iter("Attribute")
         if attribute.get("Name") == request.name
     ]
-    for arrays in [data for block in blocks for data in (block.point_data, block.cell_data)]:
-        if "Tensor6" in kinds and request.name in arrays and arrays[request.name].shape[1:] == (6,):
-            name_components(arrays, request.name, _XDMF_ORDER)
+    if "Tensor6" not in kinds:
+        return blocks
+    for block in blocks:
+        for arrays in (block.point_data, block.cell_data):
+            if request.name in arrays and arrays[request.name].shape[1:] == (len(_XDMF_ORDER),):
+                name_components(arrays, request.name, _XDMF_ORDER)
     return blocks
 
 
 def _xdmf_mesh(root: ElementTree.Element, request: Request) -> Any:
-    """VTK's wheels read version 2 of the format only, and give the first time of a series in version 3."""
+    """Read an XDMF file at the wanted time, with VTK or with meshio.
+
+    VTK's wheels read version 2 of the format only, and give the first time of a series in version 3.
+    """
     import meshio
     import pyvista
     from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
     path = request.path
-    if not root.get("Version", "2").startswith("3") or root.find(".//Grid[@CollectionType='Spatial']") is not None:
+    is_version_3 = root.get("Version", "2").startswith("3")
+    has_pieces = root.find(".//Grid[@CollectionType='Spatial']") is not None
+    if has_pieces or not is_version_3:
         reader = vtkXdmfReader()
         reader.SetFileName(str(path))
         with refusing_errors(path.name):
@@ -133,7 +159,10 @@ def _xdmf_mesh(root: ElementTree.Element, request: Request) -> Any:
 
 
 def _msh(request: Request) -> Any:
-    return read_gmsh(request) if is_gmsh(request.path) else _by_meshio(request)
+    """Read a file with the extension .msh, which is Gmsh's or ANSYS's."""
+    if is_gmsh(request.path):
+        return read_gmsh(request)
+    return _by_meshio(request)
 
 
 # The formats that PyVista's choice of reader does not serve.

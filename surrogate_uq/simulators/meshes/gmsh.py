@@ -20,11 +20,14 @@ from .request import Request, with_field
 
 _OPENING = re.compile(rb"\$(\w+)[ \t\r]*\n")
 _DATA = ("NodeData", "ElementData", "ElementNodeData")
-_INT, _DOUBLE = "<i4", "<f8"
+_INT = "<i4"
+_DOUBLE = "<f8"
 
 
 @dataclass(frozen=True)
 class _Format:
+    """What the section $MeshFormat says about the rest of the file."""
+
     version: float
     binary: bool
     size_type: str  # of counts and, from version 4.1, of tags
@@ -34,12 +37,12 @@ class _Format:
 class _Data:
     """One data section: a field at one time step, perhaps on one partition of the mesh."""
 
-    kind: str
+    kind: str  # one of _DATA
     name: str
     time_step: int
-    width: int
-    count: int
-    body: bytes
+    width: int  # the number of components
+    count: int  # of rows
+    body: bytes  # those rows
 
 
 class _Numbers:
@@ -47,10 +50,13 @@ class _Numbers:
 
     def __init__(self, body: bytes, binary: bool) -> None:
         self.body = body
-        self.parsed = None if binary else np.array(body.split(), float)
-        self.place = 0
+        self.parsed: Array | None = None  # all the numbers, if the file is text
+        if not binary:
+            self.parsed = np.array(body.split(), float)
+        self.place = 0  # of the next number: in bytes if the file is binary, and else in numbers
 
     def take(self, count: int, kind: str) -> Array:
+        """Return the next ``count`` numbers, which have the NumPy type ``kind``."""
         start = self.place
         if self.parsed is None:
             self.place += count * np.dtype(kind).itemsize
@@ -59,7 +65,7 @@ class _Numbers:
         return self.parsed[start : self.place].astype(kind)
 
     def tagged_rows(self, count: int, width: int) -> tuple[Array, Array]:
-        """The tags and the values of ``count`` rows, each a tag followed by ``width`` reals."""
+        """Return the tags and the values of the next ``count`` rows, each a tag followed by ``width`` reals."""
         if self.parsed is None:
             layout = np.dtype([("tag", _INT), ("values", _DOUBLE, (width,))])
             rows = np.frombuffer(self.body, layout, count, self.place)
@@ -70,12 +76,13 @@ class _Numbers:
 
 
 def is_gmsh(path: Path) -> bool:
-    """ANSYS uses the same extension."""
+    """Return whether a file with the extension .msh is Gmsh's, and not ANSYS's."""
     with path.open("rb") as file:
         return file.read(100).lstrip().startswith(b"$")
 
 
 def read_gmsh(request: Request) -> list[Any]:
+    """Return the parts of the mesh that the field covers at the wanted step, with the field on them."""
     import pyvista
 
     source = request.path.name
@@ -90,11 +97,11 @@ def read_gmsh(request: Request) -> list[Any]:
     shape = pyvista.from_meshio(mesh)
     if request.name in shape.array_names:  # such as the physical groups' numbers
         return [shape]
-    chosen = _at_step([_data(kind, body) for kind, body in sections if kind in _DATA], request)
+    data_sections = [_data(kind, body) for kind, body in sections if kind in _DATA]
+    chosen = _at_step(data_sections, request)
     parts = []
     for kind in dict.fromkeys(data.kind for data in chosen):
-        read = [_Numbers(one.body, form.binary).tagged_rows(one.count, one.width) for one in chosen if one.kind == kind]
-        tags, values = map(np.concatenate, zip(*read))
+        tags, values = _joined_rows([data for data in chosen if data.kind == kind], form)
         at_points = kind == "NodeData"
         if at_points:
             known = _node_tags(of_mesh["Nodes"], form)
@@ -107,7 +114,19 @@ def read_gmsh(request: Request) -> list[Any]:
     return parts
 
 
+def _joined_rows(sections: list[_Data], form: _Format) -> tuple[Array, Array]:
+    """Return the tags, shape (n,), and the values, shape (n, components), in some data sections together."""
+    tags = []
+    values = []
+    for data in sections:
+        own_tags, own_values = _Numbers(data.body, form.binary).tagged_rows(data.count, data.width)
+        tags.append(own_tags)
+        values.append(own_values)
+    return np.concatenate(tags), np.concatenate(values)
+
+
 def _sections(content: bytes, source: str) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and the body of each section, which runs from $Name to $EndName."""
     end = 0
     while opening := _OPENING.search(content, end):
         closing = b"$End" + opening[1]
@@ -118,6 +137,7 @@ def _sections(content: bytes, source: str) -> Iterator[tuple[str, bytes]]:
 
 
 def _mesh(sections: dict[str, bytes]) -> Any:
+    """Return the mesh that meshio reads from a file of just these sections."""
     import meshio
 
     with tempfile.TemporaryDirectory() as folder:
@@ -128,7 +148,7 @@ def _mesh(sections: dict[str, bytes]) -> Any:
 
 
 def _data(kind: str, body: bytes) -> _Data:
-    """A data section begins with three lists, each led by its length: of strings, of reals and of integers."""
+    """Parse the header of a data section. It has three lists, each led by its length: strings, reals, integers."""
     lists = []
     for _ in range(3):
         length, _, body = body.partition(b"\n")
@@ -136,10 +156,12 @@ def _data(kind: str, body: bytes) -> _Data:
         lists.append(items)
     strings, _, integers = lists
     time_step, width, count = map(int, integers[:3])
-    return _Data(kind, strings[0].decode(errors="replace").strip().strip('"'), time_step, width, count, body)
+    name = strings[0].decode(errors="replace").strip().strip('"')
+    return _Data(kind, name, time_step, width, count, body)
 
 
 def _at_step(sections: list[_Data], request: Request) -> list[_Data]:
+    """Return the data sections of the wanted field at the wanted step."""
     source = request.path.name
     named = [data for data in sections if data.name == request.name]
     if not named:
@@ -155,7 +177,7 @@ def _at_step(sections: list[_Data], request: Request) -> list[_Data]:
 
 
 def _node_tags(body: bytes, form: _Format) -> Array:
-    """In the file's order, which meshio keeps."""
+    """Return the tags in the section $Nodes, in the file's order, which meshio keeps."""
     if form.version < 4:
         total, _, body = body.partition(b"\n")
         return _Numbers(body, form.binary).tagged_rows(int(total), 3)[0]
@@ -164,36 +186,41 @@ def _node_tags(body: bytes, form: _Format) -> Array:
     for _, count in _entity_blocks(numbers, form):
         if form.version == 4:
             tags.append(numbers.tagged_rows(count, 3)[0])
-        else:
+        else:  # from version 4.1, all the tags come before all the coordinates
             tags.append(numbers.take(count, form.size_type))
             numbers.take(3 * count, _DOUBLE)
     return np.concatenate(tags).astype(int)
 
 
 def _element_tags(body: bytes, form: _Format, mesh: Any) -> Array:
-    """In the file's order, which meshio keeps."""
+    """Return the tags in the section $Elements, in the file's order, which meshio keeps."""
     import meshio
 
     nodes_of = {meshio.gmsh.meshio_to_gmsh_type[block.type]: block.data.shape[1] for block in mesh.cells}
     if form.version < 4:
         return _element_tags_of_version_2(body, form.binary, nodes_of)
     numbers = _Numbers(body, form.binary)
+    tag_type = _INT if form.version == 4 else form.size_type
     tags = []
     for element_type, count in _entity_blocks(numbers, form):
-        width = 1 + nodes_of[element_type]
-        tags.append(numbers.take(count * width, _INT if form.version == 4 else form.size_type)[::width])
+        width = 1 + nodes_of[element_type]  # a row is an element's tag, then those of its nodes
+        tags.append(numbers.take(count * width, tag_type)[::width])
     return np.concatenate(tags).astype(int)
 
 
 def _entity_blocks(numbers: _Numbers, form: _Format) -> Iterator[tuple[int, int]]:
-    """Each block's element type and its length. The caller takes its rows before asking for the next."""
-    blocks = numbers.take(2 if form.version == 4 else 4, form.size_type)[0]
-    for _ in range(blocks):
-        element_type = numbers.take(3, _INT)[2]
-        yield int(element_type), int(numbers.take(1, form.size_type)[0])
+    """Yield each block's element type and its length. The caller must take its rows before asking for the next."""
+    # The header counts the blocks and the rows. From version 4.1 it adds the least and the greatest tag.
+    header_length = 2 if form.version == 4 else 4
+    n_blocks = numbers.take(header_length, form.size_type)[0]
+    for _ in range(n_blocks):
+        element_type = numbers.take(3, _INT)[2]  # after the dimension and the tag of the block's entity
+        count = numbers.take(1, form.size_type)[0]
+        yield int(element_type), int(count)
 
 
 def _element_tags_of_version_2(body: bytes, binary: bool, nodes_of: dict[int, int]) -> Array:
+    """Return the elements' tags in a file of version 2. ``nodes_of`` gives each type of element's number of nodes."""
     total, _, body = body.partition(b"\n")
     if not binary:
         return np.array([line.split()[0] for line in body.splitlines() if line.strip()], int)

@@ -2,6 +2,7 @@
 
 meshio reads the mesh. It would drop the names of a field's components, and fails on a field that covers only some kinds
 of cell, so the fields are read here. They are under "CHA" (champs): name / time step / support / profile.
+A *support* is the nodes, or the cells of one type. A *profile* lists those among them that have values.
 """
 
 import io
@@ -14,12 +15,13 @@ from ...core.numeric import Array
 from ..outputs.steps import chosen_step
 from .request import Request, with_field
 
-_NAME_WIDTH = 16
+_NAME_WIDTH = 16  # characters, for each component
 _NODES = "NOE"
 _EVERYWHERE = "MED_NO_PROFILE_INTERNAL"
 
 
 def read_med(request: Request) -> list[Any]:
+    """Return the parts of the mesh that the field covers at the wanted step, with the field on them."""
     import h5py
     import meshio
     import pyvista
@@ -35,16 +37,21 @@ def read_med(request: Request) -> list[Any]:
         parts = []
         if _NODES in supports:
             rows, values = _values(file, supports[_NODES], request)
-            parts.append(with_field(shape, request.name, rows, values, True, labels))
+            parts.append(with_field(shape, request.name, rows, values, at_points=True, labels=labels))
+        # The cells of each type follow those of the types before it.
         first_rows = dict(zip(_cell_types(file), np.cumsum([0, *map(len, mesh.cells)])))
-        for key in [key for key in supports if key != _NODES]:  # such as "MAI.TE4", for tetrahedra
+        for key in supports:
+            if key == _NODES:
+                continue
+            _, _, cell_type = key.partition(".")  # as in "MAI.TE4", for tetrahedra
             rows, values = _values(file, supports[key], request)
-            rows += first_rows[key.partition(".")[2]]
-            parts.append(with_field(shape, request.name, rows, values, False, labels))
+            rows += first_rows[cell_type]
+            parts.append(with_field(shape, request.name, rows, values, at_points=False, labels=labels))
         return parts
 
 
 def _without_fields(file: Any) -> io.BytesIO:
+    """Return a copy in memory of a MED file, with its mesh alone."""
     import h5py
 
     buffer = io.BytesIO()
@@ -55,7 +62,7 @@ def _without_fields(file: Any) -> io.BytesIO:
 
 
 def _cell_types(file: Any) -> list[str]:
-    """In the order of the mesh's cells."""
+    """Return MED's names for the types of cell that the mesh has, in the order of its cells."""
     (mesh,) = file["ENS_MAA"].values()
     if "MAI" not in mesh:
         (mesh,) = mesh.values()  # its one time step
@@ -63,17 +70,19 @@ def _cell_types(file: Any) -> list[str]:
 
 
 def _at_step(fields: Any, request: Request) -> tuple[Any, Any]:
-    """The field's group, and that of its chosen time step."""
+    """Return the HDF5 group of the wanted field, and that of its wanted time step."""
     name, _, index = request.name.partition("[")  # meshio's name for a step, "s[2] - 0.5", is accepted too
     if name not in fields:
         raise InputError(f"{request.path.name}: {unknown('field', request.name, list(fields))}")
-    steps = sorted(fields[name].values(), key=lambda step: (step.attrs["NDT"], step.attrs["NOR"]))
-    step = int(index.partition("]")[0]) + 1 if index else request.step
+    steps = sorted(fields[name].values(), key=lambda step: (step.attrs["NDT"], step.attrs["NOR"]))  # then by iteration
+    step = request.step
+    if index:
+        step = int(index.partition("]")[0]) + 1
     return fields[name], steps[chosen_step(len(steps), step, request.path.name)]
 
 
 def _values(file: Any, support: Any, request: Request) -> tuple[Array, Array]:
-    """The rows of the nodes or cells that have values, and those values. Each profile lists some of them."""
+    """Return the indices of the n nodes or cells of a support that have values, and those, shape (n, components)."""
     rows = []
     values = []
     for name, profile in support.items():

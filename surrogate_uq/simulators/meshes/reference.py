@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,71 +18,99 @@ _MOST_MEASURED = 30  # fields; each is carried there and back
 
 @dataclass(frozen=True)
 class TransferError:
+    """What was lost when the runs' fields were interpolated to the common mesh."""
+
     count: int  # of the runs that were interpolated
-    relative: float  # RMS over the volume, as a share of the deviation between runs
+    relative: float  # RMS over the volume, as a share of the standard deviation between runs
     outside: float  # the largest share of the reference's values that lay outside a run's mesh
+
+
+class _Carried(NamedTuple):
+    """A run's field on the common mesh."""
+
+    values: Array
+    was_interpolated: bool  # and not just renumbered
 
 
 @dataclass(frozen=True, kw_only=True)
 class FieldGrid(Grid):
-    """The mesh of one of the runs. A node that moves with a dimension is the same node."""
+    """The grid of a field: the mesh of one run, the ``reference``. A node that moves with a dimension is one node."""
 
     reference: Curve
-    _carried: dict[tuple[str, ...], tuple[Array, bool]] = field(default_factory=dict, compare=False)
+    _carried: dict[tuple[str, ...], _Carried] = field(default_factory=dict, compare=False)  # a cache, by field's key
 
     @classmethod
     def on(cls, reference: Curve) -> "FieldGrid":
-        return cls(reference.positions, True, reference.cells_key, reference=reference)
+        """Return the grid that is this field's mesh."""
+        return cls(reference.positions, indexed=True, mesh=reference.cells_key, reference=reference)
 
     @classmethod
     def among(cls, fields: Sequence[Curve]) -> "FieldGrid":
-        """Of the runs with the usual cells, the one whose size is nearest the median."""
+        """Choose the most typical mesh: of those with the commonest cells, the one whose size is nearest the median."""
         counts = Counter(curve.cells_key for curve in fields)
-        usual = [curve for curve in fields if counts[curve.cells_key] == max(counts.values())]
-        sizes = np.array(
-            [[*np.ptp(curve.on.points, axis=0), curve.on.volumes.sum(), len(curve.values)] for curve in usual]
-        )
+        most = max(counts.values())
+        usual = [curve for curve in fields if counts[curve.cells_key] == most]
+        sizes = np.array([_size_of(curve) for curve in usual])
         typical = np.median(sizes, axis=0)
-        distances = np.sum(((sizes - typical) / np.where(typical > 0, typical, 1)) ** 2, axis=1)
+        relative_differences = (sizes - typical) / np.where(typical > 0, typical, 1)
+        distances = np.sum(relative_differences**2, axis=1)
         return cls.on(usual[int(distances.argmin())])
 
     @property
     def target(self) -> Mesh:
+        """The mesh that the fields are put on."""
         return self.reference.on
 
     @property
     def weights(self) -> Array:
+        """The volume that each value stands for."""
         return self.target.volumes
 
     def misfit(self, curve: Curve) -> str:
-        return "" if curve.mesh else "it has no mesh, where the other runs have one"
+        """Return why a run's output cannot go on this mesh. The text is empty for any field."""
+        if curve.mesh:
+            return ""
+        return "it has no mesh, where the other runs have one"
 
     def sampled(self, curve: Curve) -> Array:
-        return self._carry(curve)[0]
+        """Return a field's values on this mesh."""
+        return self._carry(curve).values
 
-    def _carry(self, curve: Curve) -> tuple[Array, bool]:
-        """The values on this mesh, and whether they had to be interpolated."""
+    def _carry(self, curve: Curve) -> _Carried:
+        """Put a field on this mesh: as it is, renumbered, or failing that by interpolation."""
         if curve.is_on_mesh_of(self.reference):
-            return curve.values, False
+            return _Carried(curve.values, was_interpolated=False)
         if curve.key not in self._carried:
             order = matching_sites(curve.on, self.target)
             if order is None:
-                self._carried[curve.key] = interpolated(curve.values, curve.on, self.target)[0], True
+                values, _ = interpolated(curve.values, curve.on, self.target)
             else:
-                self._carried[curve.key] = curve.values[order], False
+                values = curve.values[order]
+            self._carried[curve.key] = _Carried(values, was_interpolated=order is None)
         return self._carried[curve.key]
 
     def transfer_error(self, fields: Sequence[Curve]) -> TransferError | None:
-        """What is lost when a field is carried here and back to its own mesh. None if none had to be interpolated."""
-        remeshed = [curve for curve in fields if self._carry(curve)[1]]
+        """Measure what is lost when fields are carried here and back. Return None if none had to be interpolated."""
+        remeshed = [curve for curve in fields if self._carry(curve).was_interpolated]
         if not remeshed:
             return None
-        squares, outside = [], []
-        for curve in remeshed[:: len(remeshed) // _MOST_MEASURED + 1]:
-            there, missed = interpolated(curve.values, curve.on, self.target)
+        stride = len(remeshed) // _MOST_MEASURED + 1
+        mean_squared_errors = []
+        shares_outside = []
+        for curve in remeshed[::stride]:
+            there, outside = interpolated(curve.values, curve.on, self.target)
             back, _ = interpolated(there, self.target, curve.on)
-            squares.append(np.average((back - curve.values) ** 2, weights=curve.on.volumes))
-            outside.append(missed.mean())
-        between = np.average(np.var(list(map(self.sampled, fields)), axis=0), weights=self.weights)
-        relative = np.sqrt(np.mean(squares) / between) if between else 0.0
-        return TransferError(len(remeshed), float(relative), float(max(outside)))
+            mean_squared_errors.append(np.average((back - curve.values) ** 2, weights=curve.on.volumes))
+            shares_outside.append(outside.mean())
+        variances = np.var([self.sampled(curve) for curve in fields], axis=0)
+        variance_between = np.average(variances, weights=self.weights)
+        relative = 0.0
+        if variance_between:
+            relative = float(np.sqrt(np.mean(mean_squared_errors) / variance_between))
+        return TransferError(len(remeshed), relative, float(max(shares_outside)))
+
+
+def _size_of(curve: Curve) -> list[float]:
+    """Return five measures of a field's mesh: its extent along each axis, its volume, and its number of values."""
+    mesh = curve.on
+    return [*np.ptp(mesh.points, axis=0), mesh.volumes.sum(), len(curve.values)]

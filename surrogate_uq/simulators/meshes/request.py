@@ -11,13 +11,16 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.numeric import Array
 from ..outputs.steps import Step
+from .mesh import arrays_of
 
 
 @dataclass(frozen=True)
 class Request:
+    """The field ``name`` of a mesh file, with the keys of its output's entry."""
+
     path: Path
     name: str
-    component: int | str | None = None
+    component: int | str | None = None  # a number from 1, or a name such as "x" or "mises"
     location: str | None = None  # "points" or "cells"
     step: Step = "last"
     order: str | None = None  # of the components, as the user states it
@@ -30,12 +33,12 @@ def refusing_errors(source: str) -> Iterator[None]:
 
     with pyvista.VtkErrorCatcher() as caught:
         yield
-    for event in caught.error_events:
-        raise InputError(f"{source} cannot be read as a mesh: {event.alert[:200]}")
+    if caught.error_events:
+        raise InputError(f"{source} cannot be read as a mesh: {caught.error_events[0].alert[:200]}")
 
 
 def blocks_of(data: Any) -> Iterator[Any]:
-    """The meshes in a PyVista object or a list, however deeply they are nested. Empty ones are skipped."""
+    """Yield the meshes in a PyVista object or a list, however deeply they are nested. Empty ones are skipped."""
     import pyvista
 
     if isinstance(data, pyvista.DataSet):
@@ -53,7 +56,7 @@ def name_components(arrays: Any, name: str, labels: Sequence[str]) -> None:
 
 
 def where_written(grid: Any, written: Array, at_points: bool) -> Any:
-    """The part of a mesh that has values, given a flag for each of its points or for each of its cells.
+    """Return the part of a mesh that has values, given a flag for each of its points or for each of its cells.
 
     For points, that is the cells which they make up; or the bare points, if some of them are in no such cell.
     """
@@ -75,7 +78,10 @@ def where_written(grid: Any, written: Array, at_points: bool) -> Any:
 
 
 def with_field(shape: Any, name: str, rows: Array, values: Array, at_points: bool, labels: Sequence[str] = ()) -> Any:
-    """The part of the mesh ``shape`` that a field covers, which has ``values`` at these ``rows`` of points or cells."""
+    """Return the part of the mesh ``shape`` that a field covers, with the field on it.
+
+    The field has the ``values``, shape (n, components), at the points or cells with the n indices ``rows``.
+    """
     import pyvista
 
     grid = pyvista.UnstructuredGrid()
@@ -83,7 +89,7 @@ def with_field(shape: Any, name: str, rows: Array, values: Array, at_points: boo
     count = grid.n_points if at_points else grid.n_cells
     everywhere = np.zeros((count, values.shape[1]))
     everywhere[rows] = values
-    arrays = grid.point_data if at_points else grid.cell_data
+    arrays = arrays_of(grid, at_points)
     arrays[name] = everywhere
     name_components(arrays, name, labels)
     return where_written(grid, np.isin(np.arange(count), rows), at_points)

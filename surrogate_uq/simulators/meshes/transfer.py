@@ -1,10 +1,14 @@
-"""Carrying a field from one mesh to another."""
+"""Carrying a field from one mesh to another.
+
+A mesh's *sites* are where its values lie: its points, or the middles of its cells. The two meshes may be of one part
+with other dimensions, so they are compared after being stretched to the same bounding box.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ...core.numeric import Array
-from .mesh import Mesh
+from .mesh import Mesh, arrays_of
 
 _SAME_PLACE = 1e-5  # of the part's size: files hold about six digits
 # Nodes that were shuffled lie 0.41 of the part's size from their namesakes, as the RMS along each axis. Nodes that
@@ -13,46 +17,62 @@ _MOVED_AT_MOST = 0.2
 
 
 def _in_box_of(mesh: Mesh, points: Array, target: Mesh) -> Array:
-    """``points`` of ``mesh``, shifted and stretched so that the two parts have the same bounding box."""
-    own, other = mesh.points, target.points
-    size, wanted = np.ptp(own, axis=0), np.ptp(other, axis=0)
-    flat = size <= _SAME_PLACE * size.max()
+    """Return ``points`` of ``mesh``, shape (n, 3), shifted and stretched so that it has the target's bounding box."""
+    own = mesh.points
+    other = target.points
+    size = np.ptp(own, axis=0)
+    wanted = np.ptp(other, axis=0)
+    flat = size <= _SAME_PLACE * size.max()  # such an axis is only shifted
     stretch = np.where(flat, 1.0, wanted / np.where(flat, 1.0, size))
     return (points - own.min(axis=0)) * stretch + other.min(axis=0)
 
 
 def matching_sites(source: Mesh, target: Mesh) -> Array | None:
-    """For each of the target's values, the source's that it is, if the meshes differ only in numbering or in shape."""
-    ours, theirs = _in_box_of(source, source.sites, target), target.sites
-    if len(ours) != len(theirs) or source.at_points != target.at_points:
+    """Return the index in the source of each of the target's sites, or None if the meshes are truly different.
+
+    They are not if they differ only in their numbering, or only in their shape.
+    """
+    source_sites = _in_box_of(source, source.sites, target)
+    target_sites = target.sites
+    if len(source_sites) != len(target_sites) or source.at_points != target.at_points:
         return None
     size = np.ptp(target.points, axis=0)
-    in_order = np.arange(len(theirs))
-    if np.abs(ours - theirs).max() <= _SAME_PLACE * size.max():
+    tolerance = _SAME_PLACE * size.max()
+    in_order = np.arange(len(target_sites))
+    if np.abs(source_sites - target_sites).max() <= tolerance:
         return in_order
-    distances, nearest = KDTree(ours).query(theirs, distance_upper_bound=_SAME_PLACE * size.max())
+
+    # The same sites, numbered otherwise.
+    distances, nearest = KDTree(source_sites).query(target_sites, distance_upper_bound=tolerance)
     if np.isfinite(distances).all() and len(np.unique(nearest)) == len(nearest):
         return nearest
-    moves = np.sqrt(np.mean((ours - theirs) ** 2, axis=0))
-    within_reach = np.all(moves <= _MOVED_AT_MOST * size + _SAME_PLACE * size.max())
-    return in_order if source.topology == target.topology and within_reach else None
+
+    # The same cells, whose nodes have moved a little.
+    moves = np.sqrt(np.mean((source_sites - target_sites) ** 2, axis=0))
+    if source.topology == target.topology and np.all(moves <= _MOVED_AT_MOST * size + tolerance):
+        return in_order
+    return None
 
 
 def interpolated(values: Array, source: Mesh, target: Mesh) -> tuple[Array, Array]:
-    """The field at the target's sites, by the source's shape functions; and which of them lie outside the source.
+    """Return a field at the target's sites, by the source's shape functions, and a mask of those outside the source.
 
-    Those take the nearest value.
+    A site that is outside takes the nearest value.
     """
     import pyvista
 
     sites = _in_box_of(target, target.sites, source)
     grid = source.to_pyvista()
-    found, outside = np.zeros(len(sites)), np.ones(len(sites), bool)
     if grid.n_cells:
-        (grid.point_data if source.at_points else grid.cell_data)["values"] = np.array(values)
+        arrays_of(grid, source.at_points)["values"] = np.array(values)
         tolerance = _SAME_PLACE * np.ptp(source.points, axis=0).max()
         probed = pyvista.PolyData(sites).sample(grid, tolerance=tolerance, locator="static_cell")
-        found, outside = np.array(probed["values"], float), np.asarray(probed["vtkValidPointMask"]) == 0
+        found = np.array(probed["values"], float)
+        outside = np.asarray(probed["vtkValidPointMask"]) == 0
+    else:  # nothing is inside a cloud of points
+        found = np.zeros(len(sites))
+        outside = np.ones(len(sites), bool)
     if outside.any():
-        found[outside] = values[KDTree(source.sites).query(sites[outside])[1]]
+        _, nearest = KDTree(source.sites).query(sites[outside])
+        found[outside] = values[nearest]
     return found, outside
