@@ -36,7 +36,7 @@ HEURISTICS = {
     "credit for more runs": ("selection.race.Race._gain", lambda *_: 1.0),
     "penalty on wild tails": ("common.tails.TailPoints.penalty", lambda *_: 1.0),
     "prior on blend weights": ("selection.blending._PRIOR_RUNS", 1e-3),
-    "clear regimes stand alone": ("selection.auto._CLEARER", np.inf),
+    "clear regimes stand alone": ("selection.blending._CLEARER", np.inf),
     "kriging on a chaos trend": ("selection.auto.FAMILIES", never("chaos_kriging")),
     "skewness before a logarithm": ("selection.responses._is_skewed", lambda _: True),
     "penalty on additive kernels": ("kriging.schedule._ADDITIVE_PENALTY", 1.0),

@@ -1,8 +1,11 @@
-"""The estimator contract that every surrogate shares."""
+"""The estimator contract that every surrogate shares.
+
+A *run* is one call of the simulator. A *suspect* is a run that the others contradict, which is left out of the fit. It
+is *unsettled* while it may yet be true. A *gap* is a region where runs crashed, or gave only a bound on the output.
+"""
 
 import inspect
 import warnings
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -11,14 +14,15 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from ..core.errors import InputError, SurrogateWarning, require, require_choice
+from ..core.errors import SurrogateWarning, require
 from ..core.notes import Note
-from ..core.numeric import Array, as_floats, column_names, require_fraction, varies
+from ..core.numeric import Array, require_fraction, varies
 from ..core.threads import one_blas_thread
 from ..inputs.columns import Columns
 from ..inputs.joint import Inputs, require_inputs
+from .common.arguments import checked_gradients, checked_levels, checked_noise, checked_trust, gradients_in_order
 from .common.fits import Constant, Fit, Member
-from .common.learning import TARGET_Q2, LearningCurve
+from .common.learning import LEAST_RUNS_FOR_CURVE, TARGET_Q2, LearningCurve
 from .common.regions import Unsettled, gaps_left
 from .common.runs import Runs
 from .common.screened import Screened
@@ -26,7 +30,7 @@ from .common.trained import Trained
 from .kriging.noise import known_noise
 from .kriging.suspects import failed_points, unsettled_rows
 
-_MOST_JOINT_POINTS = 10_000
+_MOST_JOINT_POINTS = 10_000  # their covariance takes 800 MB
 
 
 class Surrogate(Screened, RegressorMixin, BaseEstimator):
@@ -56,35 +60,44 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
 
     inputs: Inputs | None = None
     random_state: Any = None
-    alone = True  # False beside all the other families, where it need not cover what they do better
-    tempering: ClassVar[float] = 1.0  # see Validation
+    alone = True  # False among all of AutoSurrogate's default candidates, where it may skip what others do better
+    tempering: ClassVar[float] = 1.0  # see Validation.interval_factor
     extras: ClassVar[tuple[str, ...]] = ()  # the optional arguments of ``fit`` that the family can use
+
+    # What a family supplies. Only ``build`` is required.
 
     def build(self, runs: Runs, rng: np.random.Generator) -> Fit:
         """Fit ``runs.y``, which varies, to ``runs.X``. It is called again for each fold, so all choices go here."""
         return self._build(runs.X, runs.y, rng)
 
     def _build(self, X: Array, y: Array, rng: np.random.Generator) -> Fit:
-        """The form of ``build`` that subclasses written for release 1.0.0 supply."""
+        """Fit ``y`` to ``X``. Subclasses written for release 1.0.0 supply this in place of ``build``."""
         raise NotImplementedError
 
     def members(self, runs: Runs, rng: np.random.Generator) -> list[Member]:
-        """What the family offers to ``AutoSurrogate``."""
+        """Return the fits that this family offers to ``AutoSurrogate`` as candidates for its blend."""
         return [Member(self.fitted(runs), self.fitted)]
 
     def suspects(self, runs: Runs) -> Array:
-        """The rows to leave out as wild."""
+        """Return the rows to leave out because the other runs contradict them. By default there are none."""
         return np.empty(0, int)
 
     def screened(self, runs: Runs) -> tuple[Runs, list[Note]]:
-        """The runs without any gradients that cannot be used, and why."""
+        """Return the runs without any gradients that cannot be used, and warnings that say why."""
         return runs, []
 
+    def is_possible(self, y: Array) -> Array:
+        """Return whether each value lies within the bounds that the user stated for the output, if any."""
+        return np.ones(len(y), bool)
+
     def check(self, runs: Runs) -> None:
+        """Raise ``InputError`` for bad parameters, or for runs that the family cannot take."""
         self._check(runs.X, runs.y)
 
     def _check(self, X: Array, y: Array) -> None:
-        """Refuse bad parameters, or data that the family cannot take."""
+        """Do the work of ``check``, for a family that needs only ``X`` and ``y`` to do it."""
+
+    # Fitting.
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -104,89 +117,74 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
         return self.fit_checked(X, y, noise, gradients, (), trusted)
 
     def fit_checked(self, X: Any, y: Any, noise: Any, gradients: Any, cheaper: Any, trusted: Any = ()) -> Self:
+        """Check the arguments of ``fit``, then fit each output. ``cheaper`` is as in ``MultiFidelity.fit``."""
         self.forget_screening()
         for name in ("trained_", "estimators_"):
             self.__dict__.pop(name, None)
-        if self.inputs is not None:
+        if self.inputs is None:
+            columns = Columns.of(X)
+        else:
             require_inputs(self.inputs)
-        columns = self.inputs.columns if self.inputs else Columns.of(X)
+            columns = self.inputs.columns
+
+        if gradients is not None:
+            gradients = gradients_in_order(gradients, X, columns.names)
+        X, y = self._checked_arrays(X, y, columns)
+        if noise is not None:
+            self._require_extra("noise")
+            noise = checked_noise(noise, y)
+        if gradients is not None:
+            self._require_extra("gradients")
+            gradients = checked_gradients(gradients, columns, X, y)
+        levels = checked_levels(cheaper, columns, X, y)
+        runs = Runs(X, y, noise, gradients=gradients, cheaper=levels, trusted=checked_trust(trusted, len(y)))
+
+        if y.ndim == 1:
+            self.fit_runs(runs, columns)
+        else:
+            self.estimators_ = [clone(self).fit_runs(_one_output(runs, k), columns) for k in range(y.shape[1])]
+            self.columns_ = columns
+        self._warn_of_unused_data()
+        return self
+
+    def _checked_arrays(self, X: Any, y: Any, columns: Columns) -> tuple[Array, Array]:
+        """Return copies of ``X`` and ``y`` as finite float arrays, with each category's labels turned into indices."""
+        if self.inputs or columns.levels:
+            X = columns.indexed(X, "X")
         several = self.__sklearn_tags__().target_tags.multi_output
-        if gradients is not None and (given := column_names(X)) and column_names(gradients) is None:
-            gradients = _in_order(gradients, given, columns.names)
-        X = columns.indexed(X, "X") if self.inputs or columns.levels else X
         X, y = validate_data(self, X, y, dtype=np.float64, order="C", copy=True, multi_output=several, y_numeric=True)
         y = check_array(y, dtype=np.float64, ensure_2d=False, copy=True, input_name="y")
         if self.inputs is not None:
-            self.inputs.points(X, "X")
-        noise = self._noise(noise, y)
-        gradients, levels = self._gradients(gradients, columns, X, y), checked_levels(cheaper, columns, X, y)
-        trusted = checked_trust(trusted, len(y))
-        if y.ndim == 1:
-            runs = Runs(X, y, noise, gradients=gradients, cheaper=levels, trusted=trusted)
-            return self.fit_runs(runs, columns)._announced()
-        each = (
-            Runs(
-                X,
-                y[:, k].copy(),
-                None if noise is None else noise[:, k],
-                gradients=None if gradients is None else gradients[..., k],
-                cheaper=tuple(replace(level, y=level.y[:, k].copy()) for level in levels),
-                trusted=trusted,
-            )
-            for k in range(y.shape[1])
-        )
-        self.estimators_ = [clone(self).fit_runs(runs, columns) for runs in each]
-        self.columns_ = columns
-        return self._announced()
+            self.inputs.points(X, "X")  # raises if the columns do not match the inputs
+        return X, y
 
-    def _announced(self) -> Self:
-        """What was given but set aside is said at once, since a user may only go on to predict."""
-        for note in dict.fromkeys(note for part in self.parts for note in part.notes):
+    def _require_extra(self, name: str) -> None:
+        require(name in self.extras, f"{type(self).__name__} cannot use {name}=. Use Kriging or AutoSurrogate.")
+
+    def _warn_of_unused_data(self) -> None:
+        """Warn at once of data that were given but set aside, since a user may only go on to predict."""
+        notes = [note for part in self.parts for note in part.notes]
+        for note in dict.fromkeys(notes):
             warnings.warn(note, SurrogateWarning, stacklevel=4)
-        return self
-
-    def _noise(self, noise: Any, y: Array) -> Array | None:
-        if noise is None:
-            return None
-        require("noise" in self.extras, f"{type(self).__name__} cannot use noise=. Use Kriging or AutoSurrogate.")
-        noise = as_floats(noise, "noise")
-        require(
-            noise.shape in ((), y.shape[:1], y.shape),
-            f"noise must be one number or have y's shape {y.shape}; got {noise.shape}.",
-        )
-        require(np.all(noise >= 0), "noise is a standard deviation, and cannot be negative.")
-        return np.broadcast_to(noise.T, y.T.shape).T.copy() if noise.any() else None
-
-    def _gradients(self, gradients: Any, columns: Columns, X: Array, y: Array) -> Array | None:
-        if gradients is None:
-            return None
-        require(
-            "gradients" in self.extras, f"{type(self).__name__} cannot use gradients=. Use Kriging or AutoSurrogate."
-        )
-        if (given := column_names(gradients)) and columns.names:
-            for name in given:
-                require_choice("input", name, columns.names)
-            gradients = gradients.reindex(columns=columns.names)
-        try:
-            gradients = np.array(gradients, float)
-        except (TypeError, ValueError):
-            raise InputError("gradients must hold numbers, with NaN where one is unknown.") from None
-        shape = X.shape + y.shape[1:]
-        require(gradients.shape == shape, f"gradients must have shape {shape}; got {gradients.shape}.")
-        require(not np.isinf(gradients).any(), "gradients holds an infinite value. Write NaN for one that is unknown.")
-        return gradients
 
     def fit_runs(self, runs: Runs, columns: Columns | None = None) -> Self:
-        """``fit``, for one output whose runs are already checked. Their categories are still indices."""
-        self.n_features_in_, self.seed_ = runs.X.shape[1], seed_from(self.random_state)
-        self.columns_ = columns = self.inputs.columns if self.inputs else columns or Columns()
+        """Fit one output whose runs are already checked. Their categories are still indices."""
+        self.n_features_in_ = runs.X.shape[1]
+        self.seed_ = seed_from(self.random_state)
+        if self.inputs:
+            columns = self.inputs.columns
+        elif columns is None:
+            columns = Columns()
+        self.columns_ = columns
         if columns.names and self.inputs is None:
             self.feature_names_in_ = np.array(columns.names, dtype=object)
         runs = runs.encoded(columns, self.inputs)
         self.check(runs)
         self.forget_screening()
         with one_blas_thread():
-            suspects = self.suspects(runs) if varies(runs.X).any() else np.empty(0, int)
+            suspects = np.empty(0, int)
+            if varies(runs.X).any():
+                suspects = self.suspects(runs)
             self.trained_ = self._trained_on(runs.without(suspects))
             if len(suspects):
                 self.trained_.suspects = suspects
@@ -197,6 +195,7 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
         return self
 
     def _trained_on(self, runs: Runs) -> Trained:
+        """Fit all of these encoded runs, and return the fit with its runs, warnings and noise."""
         runs, notes = self.screened(runs.weighed())
         trained = self.trained_with(runs, self.fitted(runs))
         trained.notes = notes
@@ -205,21 +204,23 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
         return trained
 
     def _keep_unsettled(self, runs: Runs, suspects: Array) -> None:
+        """Record the suspects that may yet be true, and the runs to fit in case they are."""
         rows = unsettled_rows(runs, suspects)
         rows = rows[self.is_possible(runs.y[rows])]
-        if len(rows):
-            points = runs.X[rows]
-            departures = runs.y[rows] - self.trained_.mean(points)
-            self.unsettled_ = Unsettled.beside(rows, points, departures, self.trained_.runs.X, self.trained_.runs.y)
-            self.trained_.unsettled = rows
-            self.runs_if_true_ = runs.without(np.setdiff1d(suspects, rows))
-
-    def is_possible(self, y: Array) -> Array:
-        """Whether the user's own word on the output allows each value."""
-        return np.ones(len(y), bool)
+        if not len(rows):
+            return
+        points = runs.X[rows]
+        departures = runs.y[rows] - self.trained_.mean(points)
+        sound = self.trained_.runs
+        self.unsettled_ = Unsettled.beside(rows, points, departures, sound.X, sound.y)
+        self.trained_.unsettled = rows
+        self.runs_if_true_ = runs.without(np.setdiff1d(suspects, rows))
 
     def if_suspects_are_true(self) -> Self | None:
-        """It is fitted on first use, since predictions do not need it."""
+        """Return the surrogate that takes the unsettled suspects as true, or None if there are none.
+
+        It is fitted on first use, since predictions do not need it.
+        """
         if self.if_true_ is None and self.runs_if_true_ is not None:
             other = copy(self)
             other.forget_screening()
@@ -229,6 +230,7 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
         return super().if_suspects_are_true()
 
     def fitted(self, runs: Runs) -> Fit:
+        """Return what ``build`` makes of these runs with this surrogate's seed, or a constant if they all agree."""
         if not varies(runs.y):
             return Constant(float(runs.y[0]))
         require(
@@ -237,7 +239,10 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
         return self.build(runs, np.random.default_rng(self.seed_))
 
     def trained_with(self, runs: Runs, fit: Fit) -> Trained:
+        """Join a fit to its runs and to the way of fitting them again, which its validation needs."""
         return Trained(runs, fit, self.fitted, self.seed_, self.tempering)
+
+    # Predicting.
 
     @property
     def several(self) -> bool:
@@ -247,14 +252,19 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
 
     @property
     def parts(self) -> list[Trained]:
-        """What was learnt of each output."""
-        return [model.trained_ for model in self.estimators_] if self.several else [self.trained_]
+        """The runs, the fit and the validation of each output."""
+        if self.several:
+            return [model.trained_ for model in self.estimators_]
+        return [self.trained_]
 
     def _joined(self, values: list[Any]) -> Any:
-        return np.stack(values, axis=-1) if self.several else values[0]
+        """Stack the outputs' values along a last axis, or return the only one if ``y`` had no columns."""
+        if self.several:
+            return np.stack(values, axis=-1)
+        return values[0]
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
-        """The prediction, shape (n,); on request with its standard deviation, or its covariance of shape (n, n)."""
+        """Return the prediction, shape (n,), and on request its standard deviation or its covariance, shape (n, n)."""
         require(not (return_std and return_cov), "ask for return_std or return_cov, not both.")
         X = self.encoded(X)
         if not (return_std or return_cov):
@@ -263,21 +273,31 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
             return_std or len(X) <= _MOST_JOINT_POINTS,
             f"a covariance is limited to {_MOST_JOINT_POINTS} points; got {len(X)}.",
         )
-        means, errors = [], []
+        means = []
+        errors = []
         for part in self.parts:
             mean, std = part.mean_std(X)
             std = std * part.std_factor
             means.append(mean)
-            errors.append(std if return_std else part.correlation(X) * np.outer(std, std))
+            if return_std:
+                errors.append(std)
+            else:
+                errors.append(part.correlation(X) * np.outer(std, std))
         return self._joined(means), self._joined(errors)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
-        """Bounds that hold a new run's output with probability ``level``, calibrated on out-of-fold residuals."""
+        """Return bounds that hold a new run's output with probability ``level``, calibrated on held-out runs."""
         require_fraction("level", level)
         X = self.encoded(X)
         models = self.estimators_ if self.several else [self]
-        low, high = zip(*(model.spanning_suspects(X, *model.trained_.interval(X, level)) for model in models))
-        return self._joined(list(low)), self._joined(list(high))
+        lows = []
+        highs = []
+        for model in models:
+            low, high = model.trained_.interval(X, level)
+            low, high = model.spanning_suspects(X, low, high)
+            lows.append(low)
+            highs.append(high)
+        return self._joined(lows), self._joined(highs)
 
     @property
     def q2_(self) -> Any:
@@ -301,15 +321,20 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
         return list(self.columns_.names) or None
 
     def encoded(self, X: Any, owner: str = "") -> Array:
-        """Checked, and encoded as the fits take them."""
-        first, X = self.parts[0], self.columns_.indexed(X, "X")
+        """Check the points ``X``, and return them as the fits take them, with a column for each level of a category.
+
+        It warns of points that lie far outside the runs. ``owner`` is the class that an error names, if not this one.
+        """
+        first = self.parts[0]  # raises if the surrogate is not fitted
+        X = self.columns_.indexed(X, "X")
         X = check_array(X, dtype=np.float64, order="C", input_name="X")
         require(
             X.shape[1] == self.n_features_in_,
             f"X has {X.shape[1]} features, but {owner or type(self).__name__} is expecting {self.n_features_in_} "
             "features as input.",
         )
-        X = self.columns_.one_hot(self.columns_.array(X, "X")) if self.columns_.levels else X
+        if self.columns_.levels:
+            X = self.columns_.one_hot(self.columns_.array(X, "X"))
         far = first.far_outside(X)
         if far.any():
             message = f"{far.sum()} of {len(X)} points lie far outside the design, where predictions cannot be trusted."
@@ -318,7 +343,7 @@ class Surrogate(Screened, RegressorMixin, BaseEstimator):
 
 
 class TransformParameter:
-    """Lets an estimator have a parameter called ``transform``.
+    """A mixin that lets an estimator have a parameter called ``transform``.
 
     scikit-learn takes anything with that attribute for a transformer, so it is readable only through ``get_params``.
     """
@@ -336,52 +361,25 @@ class TransformParameter:
         return vars(self)["transform"]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in sorted(inspect.signature(type(self)).parameters)}
+        """Return the constructor's arguments by name, read from the instance so that the property is not asked."""
+        names = sorted(inspect.signature(type(self)).parameters)
+        return {name: vars(self)[name] for name in names}
 
 
-def checked_trust(rows: Any, count: int) -> Array | None:
-    """Marks the listed rows among ``count``; None if none is listed."""
-    rows = np.asarray(rows)
-    if not rows.size:
-        return None
-    valid = rows.ndim == 1 and rows.dtype.kind in "iu" and rows.min() >= 0 and rows.max() < count
-    require(valid, f"trusted must list rows of X, from 0 to {count - 1}; got {rows.tolist()!r:.60}.")
-    return np.isin(np.arange(count), rows)
-
-
-def _in_order(gradients: Any, given: list[str], names: Sequence[str]) -> Any:
-    """An array of gradients follows the columns of the frame that it comes with."""
-    try:
-        array = np.array(gradients, float)
-    except (TypeError, ValueError):
-        return gradients  # to be refused with the other faults
-    if array.ndim < 2 or array.shape[1] != len(given):
-        return gradients
-    return np.stack([array[:, given.index(name)] if name in given else array[:, 0] * np.nan for name in names], axis=1)
-
-
-def checked_levels(cheaper: Any, columns: Columns, X: Array, y: Array) -> tuple[Runs, ...]:
-    levels = []
-    for k, pair in enumerate(cheaper):
-        require(
-            isinstance(pair, tuple | list) and len(pair) == 2,
-            "cheaper must be a list of pairs (X, y), the cheapest last.",
-        )
-        points, values = (
-            as_floats(columns.indexed(pair[0], "cheaper"), f"cheaper[{k}]'s X"),
-            as_floats(pair[1], f"cheaper[{k}]'s y"),
-        )
-        fitting = points.shape[1:] == X.shape[1:] and values.shape == points.shape[:1] + y.shape[1:]
-        require(
-            fitting and len(points) > 2,
-            f"cheaper[{k}] needs 3 or more runs with the columns of X and y; got shapes {points.shape} and "
-            f"{values.shape}.",
-        )
-        levels.append(Runs(points, values))
-    return tuple(levels)
+def _one_output(runs: Runs, k: int) -> Runs:
+    """Return the runs of output ``k`` alone, from runs whose ``y`` has shape (n, outputs)."""
+    noise = None
+    if runs.noise is not None:
+        noise = runs.noise[:, k]
+    gradients = None
+    if runs.gradients is not None:
+        gradients = runs.gradients[..., k]
+    cheaper = tuple(replace(level, y=level.y[:, k].copy()) for level in runs.cheaper)
+    return replace(runs, y=runs.y[:, k].copy(), noise=noise, gradients=gradients, cheaper=cheaper)
 
 
 def seed_from(random_state: Any) -> int:
+    """Draw one integer seed from a ``random_state``, so that every fold and every refit can start from the same one."""
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31))
     return int(np.random.default_rng(random_state).integers(2**31))
@@ -411,6 +409,9 @@ def learning_curve(model: Surrogate, *, target_q2: float = TARGET_Q2) -> Learnin
     require(fitted and len(model.parts) == 1, "give a surrogate fitted to one output.")
     require_fraction("target_q2", target_q2)
     (trained,) = model.parts
-    require(len(trained.runs) >= 10, f"a learning curve needs at least 10 runs; got {len(trained.runs)}.")
+    require(
+        len(trained.runs) >= LEAST_RUNS_FOR_CURVE,
+        f"a learning curve needs at least {LEAST_RUNS_FOR_CURVE} runs; got {len(trained.runs)}.",
+    )
     require(np.isfinite(trained.validation.q2), "the output is constant, so there is no error to follow.")
     return trained.learning_curve(target_q2)

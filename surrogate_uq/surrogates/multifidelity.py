@@ -20,9 +20,10 @@ from .common.scales import InputScale, OutputScale, one_signed
 from .kriging.estimator import Kriging
 from .kriging.noise import Noise
 from .kriging.search import Choices, Search, Trial, View, named_trend
-from .selection.auto import AutoSurrogate, Selection
+from .selection.auto import AutoSurrogate
 from .selection.race import Race
 from .selection.responses import Bounds
+from .selection.winner import Selection
 
 _ADVANTAGE, _RELIANCE = 0.9, 2.0  # its error over the fine runs' own, and the coarse code's part in it over its error
 _WELL_LINKED = 0.01  # 1 − Q²

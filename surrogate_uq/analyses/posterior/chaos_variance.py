@@ -7,7 +7,8 @@ import numpy as np
 from ...core.numeric import Array
 from ...surrogates.chaos.estimator import PolynomialChaos, physical_coefficients
 from ...surrogates.common.fits import Expansion
-from ...surrogates.selection.auto import AutoSurrogate, Selection
+from ...surrogates.selection.auto import AutoSurrogate
+from ...surrogates.selection.winner import Selection
 from .curve import FieldModel
 from .number import Model
 

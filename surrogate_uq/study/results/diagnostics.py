@@ -24,7 +24,8 @@ from ...inputs.columns import Columns, Levels
 from ...inputs.joint import Inputs
 from ...simulators.run_table import RunTable
 from ...surrogates.common.trained import Trained
-from ...surrogates.selection.auto import AutoSurrogate, Selection
+from ...surrogates.selection.auto import AutoSurrogate
+from ...surrogates.selection.winner import Selection
 
 _SIGNIFICANCE = 0.05  # the chance of blaming some input for failures that fall at random
 _MOST_REASONS = 10

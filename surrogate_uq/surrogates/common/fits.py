@@ -1,4 +1,7 @@
-"""Fitted functions: plain data that predicts, with no knowledge of how it was chosen."""
+"""Fitted functions: plain data that predicts, with no knowledge of how it was chosen.
+
+Points ``X`` have shape (n, d), in physical units, with a column of 0 or 1 for each level of a category.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,12 +17,16 @@ from .scales import InputScale, OutputScale
 
 
 class Fit(Protocol):
-    def mean(self, X: Array) -> Array: ...
+    """What every fitted function offers."""
+
+    def mean(self, X: Array) -> Array:
+        """Return the prediction, shape (n,)."""
 
     def mean_std(self, X: Array) -> tuple[Array, Array]:
-        """The prediction and the fit's own idea of its error, which cross-validation then calibrates."""
+        """Return the prediction and the fit's own standard deviation, which cross-validation then calibrates."""
 
-    def describe(self) -> str: ...
+    def describe(self) -> str:
+        """Return a few words that say what kind of function this is."""
 
 
 @dataclass(frozen=True)
@@ -34,14 +41,19 @@ class Member:
 class Correlated(Protocol):
     """A fit that knows how its errors at different points go together."""
 
-    def correlation(self, X: Array) -> Array: ...
+    def correlation(self, X: Array) -> Array:
+        """Return the correlation matrix of the errors at these points, shape (n, n)."""
 
 
 def error_correlation(fit: Fit, X: Array) -> Array:
-    return fit.correlation(X) if isinstance(fit, Correlated) else np.eye(len(X))
+    """Return the correlation matrix of any fit's errors at ``X``. If the fit gives none, they are independent."""
+    if isinstance(fit, Correlated):
+        return fit.correlation(X)
+    return np.eye(len(X))
 
 
-# From points to the mean and the deviation under each of several plausible structures, each (n, count) or (n, 1).
+# A standard deviation cannot say where a jump lies, so a fit with a jump draws several plausible versions of itself.
+# This maps points to the mean and the standard deviation under each, with shape (n, count), or (n, 1) if all agree.
 Plausible = Callable[[Array], tuple[Array, Array]]
 
 
@@ -50,18 +62,22 @@ class Wrapper(Protocol):
     """A fit made of other fits, any of which may be a wrapper too."""
 
     @property
-    def inner(self) -> Sequence[Fit]: ...
+    def inner(self) -> Sequence[Fit]:
+        """The fits that this one is made of."""
 
     def plausible(self, count: int, rng: np.random.Generator) -> Plausible:
-        """Draws what a deviation cannot express, such as where a jump lies, by asking the inner fits for theirs."""
+        """Draw ``count`` plausible versions of this fit, by asking the inner fits for theirs."""
 
 
 def has_jump(fit: Fit) -> bool:
-    return getattr(fit, "jumps", False) or (isinstance(fit, Wrapper) and any(map(has_jump, fit.inner)))
+    """Return whether the fit, or any fit inside it, is discontinuous."""
+    if getattr(fit, "jumps", False):
+        return True
+    return isinstance(fit, Wrapper) and any(has_jump(inner) for inner in fit.inner)
 
 
 def plausible(fit: Fit, count: int, rng: np.random.Generator) -> Plausible:
-    """A fit with no jump inside it has one structure, which is its own."""
+    """Draw ``count`` plausible versions of any fit. One with no jump inside it has a single version: itself."""
     if isinstance(fit, Wrapper) and has_jump(fit):
         return fit.plausible(count, rng)
 
@@ -73,6 +89,7 @@ def plausible(fit: Fit, count: int, rng: np.random.Generator) -> Plausible:
 
 
 def as_correlation(covariance: Array) -> Array:
+    """Return the correlation matrix of a covariance matrix, in which some variances may be 0."""
     std = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     correlation = np.clip(covariance / std / std[:, None], -1, 1)
     np.fill_diagonal(correlation, 1.0)
@@ -80,10 +97,11 @@ def as_correlation(covariance: Array) -> Array:
 
 
 class OnScales:
-    """A fit made between an input scale and an output scale, either of which may hold logarithms.
+    """The base of fits that are made between an input scale and an output scale, either of which may hold logarithms.
 
-    Below an input's floor its logarithm says nothing, so the prediction goes on straight in physical units. A
-    product then changes sign with its factor, as it should.
+    A subclass predicts the *latent* value, which is the output on its scale. Below an input's *floor*, some way under
+    its runs, its logarithm says nothing, so the prediction goes on straight in physical units. A product then changes
+    sign with its factor, as it should.
     """
 
     output: OutputScale
@@ -93,50 +111,67 @@ class OnScales:
         raise NotImplementedError
 
     def latent_mean(self, X: Array) -> Array:
+        """Return the prediction on the output's scale, at points that lie below no floor."""
         raise NotImplementedError
 
     def latent_mean_std(self, X: Array) -> tuple[Array, Array]:
+        """Return the prediction and its standard deviation on the output's scale, at points below no floor."""
         raise NotImplementedError
 
     def mean(self, X: Array) -> Array:
         floored = self.floored(X)
         mean = self.output.inverse(self.latent_mean(floored))
-        return mean if floored is X else mean + self._continuation(X, floored, mean)[0]
+        if floored is X:
+            return mean
+        change, _ = self._continuation(X, floored, mean)
+        return mean + change
 
     def mean_std(self, X: Array) -> tuple[Array, Array]:
         floored = self.floored(X)
         latent, latent_std = self.latent_mean_std(floored)
-        mean, std = self.output.inverse(latent), self.output.inverse_std(latent, latent_std)
+        mean = self.output.inverse(latent)
+        std = self.output.inverse_std(latent, latent_std)
         if floored is X:
             return mean, std
-        change, doubt = self._continuation(X, floored, mean)
-        return mean + change, std + doubt
+        change, change_std = self._continuation(X, floored, mean)
+        return mean + change, std + change_std
 
     def floored(self, X: Array) -> Array:
-        """``X`` itself if no point lies below a floor."""
+        """Return the points with each input raised to its floor. If none lies below one, this is ``X`` itself."""
         floors = self.input_scale.floors
-        return np.maximum(X, floors) if np.isfinite(floors).any() and (floors > X).any() else X
+        if np.isfinite(floors).any() and (floors > X).any():
+            return np.maximum(X, floors)
+        return X
 
     def _continuation(self, X: Array, floored: Array, at_floor: Array) -> tuple[Array, Array]:
-        """The change from the floors to ``X``, along the secant just above them, and its standard deviation."""
-        change, doubt = np.zeros((2, len(X)))
-        scale, output_spread = self.input_scale, self.output.inverse_std(np.zeros(1), np.ones(1))
+        """Return the output's change from the points ``floored`` down to ``X``, and that change's standard deviation.
+
+        ``at_floor`` is the prediction at ``floored``. In each input the change follows the secant just above the floor.
+        """
+        change = np.zeros(len(X))
+        change_std = np.zeros(len(X))
+        scale = self.input_scale
+        output_spread = self.output.inverse_std(np.zeros(1), np.ones(1))
         for k in np.flatnonzero((floored > X).any(axis=0)):
-            rows, step = floored[:, k] > X[:, k], scale.width[k]
+            rows = floored[:, k] > X[:, k]
+            step = scale.width[k]
             above = floored[rows]
             above[:, k] += step
-            steps = (floored[rows, k] - X[rows, k]) / step
-            rise = steps * (self.output.inverse(self.latent_mean(above)) - at_floor[rows])
+            steps_below = (floored[rows, k] - X[rows, k]) / step
+            rise = steps_below * (self.output.inverse(self.latent_mean(above)) - at_floor[rows])
             change[rows] -= rise
-            # The slope may be anything there, so a typical one is allowed for too.
-            typical_rise = steps * step * output_spread * scale.factor[k] / np.exp(scale.centre[k])
-            doubt[rows] += np.maximum(np.abs(rise), typical_rise) / 2
-        return change, doubt
+            # The slope may be anything there, so a typical one is allowed for too: the output's spread over the
+            # input's, which in physical units is about exp(centre) / factor.
+            typical_rise = steps_below * step * output_spread * scale.factor[k] / np.exp(scale.centre[k])
+            change_std[rows] += np.maximum(np.abs(rise), typical_rise) / 2
+        return change, change_std
 
 
 @stored_as("constant")
 @dataclass(frozen=True)
 class Constant:
+    """The fit of an output that does not vary."""
+
     value: float
 
     def mean(self, X: Array) -> Array:
@@ -152,14 +187,14 @@ class Constant:
 @stored_as("expansion")
 @dataclass(frozen=True)
 class Expansion(OnScales):
-    """A sum of polynomial terms, whose error at x is ``sigma`` · √(1 + leverage(x))."""
+    """A sum of polynomial terms. As in least squares, its error at x is ``sigma`` · √(1 + leverage(x))."""
 
     basis: Basis
-    coefficients: Array
+    coefficients: Array  # (terms,)
     output: OutputScale
     sigma: float
     leverage_root: Array  # the leverage is |basis(x) · leverage_root|²
-    words: str
+    words: str  # its description
 
     @property
     def input_scale(self) -> InputScale:
@@ -169,12 +204,14 @@ class Expansion(OnScales):
         return self.basis.combine(X, self.coefficients)
 
     def latent_mean_std(self, X: Array) -> tuple[Array, Array]:
-        A = self.basis.matrix(X)
-        return A @ self.coefficients, self.sigma * np.sqrt(1 + np.sum((A @ self.leverage_root) ** 2, axis=1))
+        terms = self.basis.matrix(X)
+        leverage = np.sum((terms @ self.leverage_root) ** 2, axis=1)
+        return terms @ self.coefficients, self.sigma * np.sqrt(1 + leverage)
 
     def correlation(self, X: Array) -> Array:
-        leverage = self.basis.matrix(self.floored(X)) @ self.leverage_root
-        return as_correlation(leverage @ leverage.T + np.eye(len(X)))
+        """Return the errors' correlation: the points share the coefficients' error, and each has its own residual."""
+        root = self.basis.matrix(self.floored(X)) @ self.leverage_root
+        return as_correlation(root @ root.T + np.eye(len(X)))
 
     def describe(self) -> str:
         return self.words
@@ -183,40 +220,54 @@ class Expansion(OnScales):
 @stored_as("blend")
 @dataclass(frozen=True)
 class Blend:
+    """A weighted average of fits.
+
+    Its standard deviation joins the average of theirs to their mean disagreement, since where the parts disagree at
+    least one of them is wrong.
+    """
+
     parts: list[Fit]
-    weights: Array
-    std_factors: Array
-    words: str
+    weights: Array  # (parts,), summing to 1
+    std_factors: Array  # (parts,): these bring the parts' own standard deviations to one calibration
+    words: str  # its description
 
     def mean(self, X: Array) -> Array:
-        return self._mix(np.array([part.mean(X) for part in self.parts]))
+        return self._average(np.array([part.mean(X) for part in self.parts]))
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        predictions = [part.mean_std(X) for part in self.parts]
+        means = np.array([mean for mean, _ in predictions])
+        stds = np.array([std for _, std in predictions])
+        mean = self._average(means)
+        average_std = (self.weights * self.std_factors) @ stds
+        disagreement = self.weights @ np.abs(means - mean)
+        return mean, np.hypot(average_std, disagreement)
+
+    def _average(self, means: Array) -> Array:
+        """Average the parts' predictions, shape (parts, n), by their differences, so a large offset costs no digits."""
+        return means[0] + self.weights @ (means - means[0])
+
+    def correlation(self, X: Array) -> Array:
+        return np.tensordot(self.weights, [error_correlation(part, X) for part in self.parts], 1)
 
     @property
     def inner(self) -> Sequence[Fit]:
         return self.parts
 
     def plausible(self, count: int, rng: np.random.Generator) -> Plausible:
-        parts = [plausible(part, count, rng) for part in self.parts]
+        """Draw ``count`` versions of the blend, each of which blends one version of every part."""
+        drawn_parts = [plausible(part, count, rng) for part in self.parts]
 
         def at(X: Array) -> tuple[Array, Array]:
-            means, stds = (np.array(np.broadcast_arrays(*each)) for each in zip(*(part(X) for part in parts)))
+            part_means, part_stds = zip(*[part(X) for part in drawn_parts])
+            means = np.array(np.broadcast_arrays(*part_means))  # (parts, n, count)
+            stds = np.array(np.broadcast_arrays(*part_stds))
             mean = np.tensordot(self.weights, means, 1)
+            average_std = np.tensordot(self.weights * self.std_factors, stds, 1)
             disagreement = np.tensordot(self.weights, np.abs(means - mean), 1)
-            return mean, np.hypot(np.tensordot(self.weights * self.std_factors, stds, 1), disagreement)
+            return mean, np.hypot(average_std, disagreement)
 
         return at
-
-    def _mix(self, means: Array) -> Array:
-        return means[0] + self.weights @ (means - means[0])  # exact under a large offset
-
-    def mean_std(self, X: Array) -> tuple[Array, Array]:
-        means, stds = map(np.array, zip(*(part.mean_std(X) for part in self.parts)))
-        mean = self._mix(means)
-        # Where the parts disagree, at least one is wrong.
-        return mean, np.hypot((self.weights * self.std_factors) @ stds, self.weights @ np.abs(means - mean))
-
-    def correlation(self, X: Array) -> Array:
-        return np.tensordot(self.weights, [error_correlation(part, X) for part in self.parts], 1)
 
     def describe(self) -> str:
         return self.words

@@ -1,4 +1,8 @@
-"""Telling a glitch from a change of regime by the runs next to it: they share a regime, and never a glitch."""
+"""Telling a glitch from a change of regime by the runs next to it: they share a regime, and never a glitch.
+
+A *suspect* is a run that the others contradict, and the others are *sound*. A *follow-up* is a further run that is made
+next to a suspect, to test it.
+"""
 
 import numpy as np
 
@@ -12,26 +16,28 @@ _MOST_NEIGHBOURS = 4  # two pairs of follow-ups: if those did not settle a run, 
 
 
 def are_near(runs: Runs, x: Array, X: Array) -> Array:
-    """Whether each of the points ``X`` is next to ``x``, on the scale of these runs."""
-    return np.linalg.norm((X - x) / _unit(runs), axis=1) < _NEAR
+    """Return whether each of the points ``X``, shape (n, d), is next to the point ``x``, on the scale of these runs."""
+    return np.linalg.norm((X - x) / _input_stds(runs), axis=1) < _NEAR
 
 
 def neighbours(runs: Runs, x: Array, X: Array) -> Array:
-    """The rows of ``X`` that are next to ``x``, without being replicates of it."""
+    """Return the rows of ``X`` that are next to ``x``, without being replicates of it."""
     return np.flatnonzero(are_near(runs, x, X) & np.any(x != X, axis=1))
 
 
 def is_flanked(runs: Runs, row: int, sound: Array) -> bool:
-    """Whether runs marked as ``sound`` lie near this one on opposite sides."""
+    """Return whether the run in ``row`` has neighbours on opposite sides, among the runs that ``sound`` marks."""
+    x = runs.X[row]
     X = runs.X[sound]
-    offsets = (X[neighbours(runs, runs.X[row], X)] - runs.X[row]) / _unit(runs)
-    return bool(np.any(offsets @ offsets.T < 0))
+    offsets = (X[neighbours(runs, x, X)] - x) / _input_stds(runs)
+    return bool(np.any(offsets @ offsets.T < 0))  # two offsets at an obtuse angle
 
 
 def follow_ups(runs: Runs, suspects: Array, tried: Array, rng: np.random.Generator) -> Array:
-    """For each of the points ``suspects``, one just short of it on the way from the centre, and one just beyond.
+    """Return the points, shape (m, d), at which to run the simulator in order to test the points ``suspects``.
 
-    ``runs`` are the sound ones, with their laws. ``tried`` holds every point so far, crashed or not.
+    Each suspect gets one just short of it on the way from the centre, and one just beyond. ``runs`` are the sound
+    ones, with their laws. ``tried`` holds every point so far, crashed or not.
     """
     laws = runs.laws
     assert laws is not None
@@ -43,13 +49,15 @@ def follow_ups(runs: Runs, suspects: Array, tried: Array, rng: np.random.Generat
         outward = (x - centre) * movable
         if not outward.any() or len(neighbours(runs, x, tried)) >= _MOST_NEIGHBOURS:
             continue
-        step = outward * rng.uniform(*_STEPS) / np.linalg.norm(outward / _unit(runs))
+        step = outward * rng.uniform(*_STEPS) / np.linalg.norm(outward / _input_stds(runs))
         for moved in (x - step, x + step):
-            points.append(np.where(movable, np.clip(moved, (x + low) / 2, (x + high) / 2), x))
+            inside = np.clip(moved, (x + low) / 2, (x + high) / 2)  # at most halfway to the end of the support
+            points.append(np.where(movable, inside, x))
     return np.reshape(points, (-1, len(centre)))
 
 
-def _unit(runs: Runs) -> Array:
+def _input_stds(runs: Runs) -> Array:
+    """Return each column's standard deviation over the runs that sample the input laws: its unit of distance."""
     if "unit" not in runs.memo:
         runs.memo["unit"] = spread(runs.X[runs.scored])
     return runs.memo["unit"]

@@ -9,64 +9,80 @@ from ...core.codec import stored_as
 from ...core.numeric import Array
 from .fits import Fit, Plausible, error_correlation, plausible
 
-_REACH = 3.0  # beyond the runs, in logarithms: from there an exponential goes on along its tangent
+# From e³, or 20 times the largest run, an exponential goes on along its tangent, so an extrapolation cannot explode.
+_LOG_REACH = 3.0
 
 
 @stored_as("response")
 @dataclass(frozen=True)
 class Response:
-    """An output is ``output`` of a latent value, which has no bounds and rests on none (Tobin's censored model).
+    """The map between an output and a *latent* value, which has no bounds and is what a surrogate learns.
 
-    With d the distance from ``origin``, on the side ``sign``, the latent value is sign · (d / size)^power. A power of 0
-    stands for the logarithm.
+    The output rests on its floor or its cap wherever the latent value passes them (Tobin's censored model). With d
+    the output's distance from ``origin``, on the side ``sign``, the latent value is sign · (d / size)^power. A power of
+    0 stands for the logarithm. With a power of 1 the latent value is in the output's own units.
     """
 
-    low: float = -np.inf
-    high: float = np.inf
+    low: float = -np.inf  # the floor
+    high: float = np.inf  # the cap
     power: float = 1.0
     origin: float = 0.0
     sign: int = 1
     size: float = 1.0  # the largest distance among the runs
 
+    def _distance(self, y: Array) -> Array:
+        return self.sign * (y - self.origin) / self.size
+
     def latent(self, y: Array) -> Array:
+        """Return the latent values of outputs that lie within the bounds."""
         if self.power == 1:
             return y
-        distance = self.sign * (y - self.origin) / self.size
-        return self.sign * (distance**self.power if self.power else np.log(distance))
+        if self.power == 0:
+            return self.sign * np.log(self._distance(y))
+        return self.sign * self._distance(y) ** self.power
 
     def output(self, latent: Array) -> Array:
-        if self.power != 1:
-            t = self.sign * latent
-            if self.power:
-                distance = np.maximum(t, 0) ** (1 / self.power)
-            else:
-                distance = np.exp(np.minimum(t, _REACH)) * (1 + np.maximum(t - _REACH, 0))
-            latent = self.origin + self.sign * self.size * distance
-        return np.clip(latent, self.low, self.high)
+        """Return the outputs that these latent values give, held within the bounds."""
+        if self.power == 1:
+            return np.clip(latent, self.low, self.high)
+        t = self.sign * latent
+        if self.power == 0:
+            distance = np.exp(np.minimum(t, _LOG_REACH)) * (1 + np.maximum(t - _LOG_REACH, 0))
+        else:
+            distance = np.maximum(t, 0) ** (1 / self.power)
+        return np.clip(self.origin + self.sign * self.size * distance, self.low, self.high)
 
     def log_slope(self, y: Array) -> Array:
-        """log |d latent / dy|, for comparing likelihoods across scales."""
+        """Return log |d latent / dy|, the Jacobian that makes likelihoods on different scales comparable."""
         if self.power == 1:
             return np.zeros(len(y))
-        return np.log((self.power or 1) / self.size) + (self.power - 1) * np.log(
-            self.sign * (y - self.origin) / self.size
-        )
+        coefficient = self.power or 1  # the slope of log d is 1 · d⁻¹
+        return np.log(coefficient / self.size) + (self.power - 1) * np.log(self._distance(y))
 
     def output_and_std(self, latent: Array, std: Array) -> tuple[Array, Array]:
+        """Return the output, and as its standard deviation half its change from latent − std to latent + std."""
         return self.output(latent), (self.output(latent + std) - self.output(latent - std)) / 2
 
     @property
     def latent_bounds(self) -> tuple[float, float]:
+        """The floor and the cap as latent values. One that has no latent value is infinite."""
         with np.errstate(divide="ignore", invalid="ignore"):
             low, high = self.latent(np.array([self.low, self.high]))
-        return float(np.nan_to_num(low, nan=-np.inf, neginf=-np.inf)), float(
-            np.nan_to_num(high, nan=np.inf, posinf=np.inf)
-        )
+        low = np.nan_to_num(low, nan=-np.inf, neginf=-np.inf)
+        high = np.nan_to_num(high, nan=np.inf, posinf=np.inf)
+        return float(low), float(high)
 
     def describe(self) -> str:
-        words = {0: ", on the logarithm of the output", 1: ""}.get(self.power, ", on a root of the output")  # type: ignore[call-overload]
+        """Return the words that follow a fit's description to give its scale and its bounds."""
+        if self.power == 1:
+            words = ""
+        elif self.power == 0:
+            words = ", on the logarithm of the output"
+        else:
+            words = ", on a root of the output"
         for bound, side in ((self.low, "floor"), (self.high, "cap")):
-            if np.isfinite(bound) and (self.power or bound != self.origin):
+            implied_by_logarithm = self.power == 0 and bound == self.origin
+            if np.isfinite(bound) and not implied_by_logarithm:
                 words += f", with a {side} at {bound:g}"
         return words
 
@@ -74,7 +90,7 @@ class Response:
 @stored_as("responding")
 @dataclass(frozen=True)
 class Responding:
-    """A fit of the latent value, seen as the output. Its prediction is the median."""
+    """A fit of the latent value, seen as the output. Its prediction is the median. See ``Fit`` and ``Wrapper``."""
 
     fit: Fit
     response: Response
@@ -93,8 +109,8 @@ class Responding:
         return [self.fit]
 
     def plausible(self, count: int, rng: np.random.Generator) -> Plausible:
-        own = plausible(self.fit, count, rng)
-        return lambda X: self.response.output_and_std(*own(X))
+        latent_draws = plausible(self.fit, count, rng)
+        return lambda X: self.response.output_and_std(*latent_draws(X))
 
     def describe(self) -> str:
         return self.fit.describe() + self.response.describe()

@@ -1,4 +1,8 @@
-"""What a surrogate keeps of the evidence that its predictions leave out."""
+"""What a surrogate keeps of the evidence that its predictions leave out.
+
+A *suspect* is a run that the *sound* ones contradict, and is *unsettled* while it may yet be true. A *gap* is a region
+where runs crashed, or gave only a bound on the output.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -18,11 +22,12 @@ class Screened:
     gaps_: Sequence[Gap] = ()  # where runs crashed or were censored
 
     def forget_screening(self) -> None:
+        """Drop what an earlier fit recorded, so that the defaults above apply again."""
         for name in ("unsettled_", "runs_if_true_", "if_true_", "gaps_"):
             vars(self).pop(name, None)
 
     def if_suspects_are_true(self) -> Self | None:
-        """The surrogate that takes the unsettled suspects as true; None if there are none."""
+        """Return the surrogate that takes the unsettled suspects as true, or None if there are none."""
         if self.if_true_ is None:
             return None
         other = copy(self.if_true_)
@@ -30,13 +35,13 @@ class Screened:
         return other
 
     def without_gaps(self) -> Self:
-        """For the figures that further runs can still make more precise."""
+        """Return a copy with no gaps, whose intervals show only what further runs can still make more precise."""
         other = copy(self)
         other.gaps_ = ()
         return other
 
     def spanning_suspects(self, X: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """Prediction intervals at encoded points, widened near the unsettled suspects."""
+        """Return the prediction intervals at the encoded points ``X``, widened near the unsettled suspects."""
         if self.unsettled_ is None:
             return low, high
         return self.unsettled_.widened(X, low, high)

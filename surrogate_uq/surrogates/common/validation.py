@@ -1,4 +1,8 @@
-"""Folds, out-of-fold residuals, and the intervals and scores that follow from them."""
+"""Folds, out-of-fold residuals, and the intervals and scores that follow from them.
+
+The runs of the *design* are a sample of the inputs' *laws* (their distributions). An *aimed* run was placed by an
+adaptive step, so it is no such sample. Q² is 1 − mean squared error / variance, on held-out runs.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,69 +16,109 @@ from ...core.numeric import Array, spread, varies
 from .neighbours import are_near
 from .runs import Runs
 
+POOR_Q2 = 0.9  # a convention: a surrogate that is worse gets a warning
+LEAST_RUNS_TO_VALIDATE = 3
 HOLD_OUT_ABOVE = 1000  # with more runs than this, one held-out fifth says enough
-POOR_Q2 = 0.9
-_BY_RUN = ("rows", "folds", "observed", "predicted", "std", "aimed", "masses")
-_MOST_OF_IT = 0.6
-_TAIL_FREEDOM = 5  # of the Student law that scores a residual, so that one kink does not choose a fit's form
+
+# Few points get more folds, since each fit can then spare fewer of them.
+_FOLDS = 5
+_FOLDS_FOR_FEW_POINTS = 8
+_FEW_POINTS = 50
+_SAME_POINT_DECIMALS = 3  # points that agree to a thousandth of a standard deviation count as one
+
+# Rules of thumb for saying that a few runs carry most of the error.
+_MOST_OF_THE_ERROR = 0.6
+_FEW_OF_THE_RUNS = 0.04  # a share; two runs always count as few
+_LEAST_RUNS_FOR_DOMINANCE = 20
+
+# Residuals are taken to follow Student's law with this many degrees of freedom. It is a heuristic, heavy enough in the
+# tails that one kink does not choose a fit's form. benchmarks/accuracy.py would show a change.
+TAIL_FREEDOM = 5
+
+_PER_RUN_FIELDS = ("rows", "folds", "observed", "predicted", "std", "aimed", "masses")
 
 
 def assign_folds(runs: Runs, seed: int, count: int | None = None) -> Array:
-    """Each run's fold, or −1 for a run that is never held out. Repeated points share a fold, or they would flatter."""
-    X, assigned = runs.X[runs.scored], np.full(len(runs), -1)
-    groups = np.unique(np.round((X - X.min(axis=0)) / spread(X), 3), axis=0, return_inverse=True)[1].ravel()
-    if groups.max() < 2:
-        groups = np.arange(len(X))
-    distinct = groups.max() + 1
-    folds = (np.random.default_rng(seed).permutation(distinct) % (count or (5 if distinct >= 50 else 8)))[groups]
-    assigned[runs.scored] = np.where(folds == 0, 0, -1) if count is None and len(X) > HOLD_OUT_ABOVE else folds
-    if runs.aimed is not None:  # a replicate of a held-out run is held out with it
+    """Return each run's fold, shape (n,), or −1 for a run that is never held out, as aimed runs are not.
+
+    Repeated points share a fold, or else each would be predicted from its twin. ``count`` is the number of folds.
+    """
+    X = runs.X[runs.scored]
+    rounded = np.round((X - X.min(axis=0)) / spread(X), _SAME_POINT_DECIMALS)
+    point_of_run = np.unique(rounded, axis=0, return_inverse=True)[1].ravel()
+    if point_of_run.max() < 2:  # one or two points are too few to keep their replicates together
+        point_of_run = np.arange(len(X))
+    points = point_of_run.max() + 1
+
+    usual_count = _FOLDS if points >= _FEW_POINTS else _FOLDS_FOR_FEW_POINTS
+    fold_of_point = np.random.default_rng(seed).permutation(points) % (count or usual_count)
+    design_folds = fold_of_point[point_of_run]
+    if count is None and len(X) > HOLD_OUT_ABOVE:
+        design_folds = np.where(design_folds == 0, 0, -1)
+
+    folds = np.full(len(runs), -1)
+    folds[runs.scored] = design_folds
+    if runs.aimed is not None:  # an aimed replicate of a held-out run is held out with it
         first, group, _ = runs.replicates()
-        assigned = np.where(runs.aimed, assigned[first[group]], assigned)
-    return assigned
+        folds = np.where(runs.aimed, folds[first[group]], folds)
+    return folds
 
 
 def assign_all_folds(runs: Runs, seed: int) -> Array:
-    """As ``assign_folds``, with the aimed runs held out too. One next to an earlier run joins that run's fold."""
+    """Return each run's fold as ``assign_folds`` does, but with the aimed runs held out too.
+
+    An aimed run next to an earlier run joins that run's fold. The others are dealt to the folds in turn.
+    """
     folds = assign_folds(runs, seed)
-    dealt = cycle(np.unique(folds[runs.scored]))
+    in_turn = cycle(np.unique(folds[runs.scored]))
     for row in np.flatnonzero(~runs.scored & (folds < 0)):
         earlier = np.flatnonzero(runs.scored | (np.arange(len(runs)) < row))
         near = earlier[are_near(runs, runs.X[row], runs.X[earlier])]
-        folds[row] = folds[near[0]] if len(near) else next(dealt)
+        if len(near):
+            folds[row] = folds[near[0]]
+        else:
+            folds[row] = next(in_turn)
     return folds
 
 
 @stored_as("validation")
 @dataclass(frozen=True)
 class Validation:
-    """Predictions for runs that the predicting model, and every choice behind it, never saw."""
+    """Predictions for runs that the predicting model, and every choice behind it, never saw.
 
-    rows: Array
+    Each array has one entry for each held-out run.
+    """
+
+    rows: Array  # among the runs that were fitted
     folds: Array
     observed: Array
     predicted: Array
-    std: Array
-    tempering: float = 1.0  # the power of the folds' miscalibration that carries over to the model on all runs
-    rare_errors: bool = False  # large ones, as by a jump: that no held-out run met one does not show there are none
+    std: Array  # the fit's own standard deviation, before any calibration
+    tempering: float = 1.0  # see ``interval_factor``
+    rare_errors: bool = False  # whether large errors may exist, as near a jump, even if no held-out run met one
     aimed: Array | None = None  # marks the runs that are no sample of the input laws
-    masses: Array | None = None  # as in ``Runs``
+    masses: Array | None = None  # how much of the input laws each run stands for, if some are aimed
 
     @classmethod
     def of(cls, runs: Runs, rows: Array, folds: Array, predicted: Array, std: Array) -> "Validation":
-        """From arrays with an entry for each of the runs, of which ``rows`` were held out."""
-        checked = cls(rows, folds[rows], runs.y[rows], predicted[rows], std[rows])
+        """Return the validation of the held-out ``rows``, from arrays that have an entry for every run."""
+        validation = cls(rows, folds[rows], runs.y[rows], predicted[rows], std[rows])
         if runs.aimed is None:
-            return checked
-        return replace(checked, aimed=runs.aimed[rows], masses=runs.weights[rows])
+            return validation
+        return replace(validation, aimed=runs.aimed[rows], masses=runs.weights[rows])
 
     def __getitem__(self, kept: Array) -> "Validation":
-        arrays = {name: getattr(self, name) for name in _BY_RUN}
-        return replace(self, **{name: array[kept] for name, array in arrays.items() if array is not None})
+        """Return the validation of only those held-out runs that ``kept`` picks."""
+        picked = {}
+        for name in _PER_RUN_FIELDS:
+            values = getattr(self, name)
+            if values is not None:
+                picked[name] = values[kept]
+        return replace(self, **picked)
 
     @cached_property
     def of_design(self) -> "Validation":
-        """That of the runs which are a sample of the input laws."""
+        """The validation of the design's runs alone, without the aimed ones."""
         if self.aimed is None:
             return self
         return replace(self[~self.aimed], aimed=None, masses=None)
@@ -92,17 +136,26 @@ class Validation:
 
     @property
     def weighted_residuals(self) -> Array:
-        """Their mean square is the error over the input laws."""
+        """The residuals, scaled so that their mean square is the mean squared error over the input laws."""
         return self.residuals * np.sqrt(self.weights)
 
     @property
     def rmse(self) -> float:
-        size = np.abs(self.weighted_residuals).max(initial=0)
-        return float(size * np.sqrt(np.mean((self.weighted_residuals / size) ** 2))) if size else 0.0
+        """The root mean squared error over the input laws."""
+        largest = np.abs(self.weighted_residuals).max(initial=0)
+        if largest == 0:
+            return 0.0
+        return float(largest * np.sqrt(np.mean(self._relative_squares)))
+
+    @property
+    def _relative_squares(self) -> Array:
+        """The squares of the weighted residuals over the largest of them, which cannot overflow."""
+        residuals = self.weighted_residuals
+        return (residuals / np.abs(residuals).max()) ** 2
 
     @property
     def spread(self) -> float:
-        """The output's standard deviation over the input laws."""
+        """The output's standard deviation over the input laws. It is never 0, so it can be divided by."""
         unit = spread(self.observed)
         scaled = (self.observed - self.observed[0]) / unit
         variance = np.cov(scaled, aweights=self.weights, ddof=0)
@@ -110,84 +163,118 @@ class Validation:
 
     @property
     def q2(self) -> float:
-        if len(self.rows) < 3 or not varies(self.observed):
+        """Q² over the input laws. It is NaN if too few runs were held out, or if they do not vary."""
+        if len(self.rows) < LEAST_RUNS_TO_VALIDATE or not varies(self.observed):
             return np.nan
-        return float(1 - min(self.rmse / self.spread, 1e100) ** 2)
+        ratio = min(self.rmse / self.spread, 1e100)  # so that its square is finite
+        return float(1 - ratio**2)
 
     @property
     def q2_interval(self) -> tuple[float, float]:
-        """The squared error is taken as χ², with as many degrees of freedom as its spread over the runs leaves."""
-        claimed = 0.0
+        """A 95 % interval on Q².
+
+        The sum of the squared residuals is taken as χ², with Satterthwaite's degrees of freedom, which are few when a
+        few runs carry the error. With ``rare_errors``, the lower end allows for twice the error that the fit expects.
+        """
+        expected_error = 0.0
         if self.rare_errors and len(self.rows):
-            claimed = float(np.mean(self.weights * (self.std / self.spread) ** 2))
-        if not self.q2 < 1:
-            return self.q2 - 2 * claimed, self.q2
-        squares = (self.weighted_residuals / np.abs(self.weighted_residuals).max()) ** 2
+            expected_error = float(np.mean(self.weights * (self.std / self.spread) ** 2))
+        if not self.q2 < 1:  # exact, or undefined
+            return self.q2 - 2 * expected_error, self.q2
+        squares = self._relative_squares
         freedom = min(2 * squares.sum() ** 2 / (squares @ squares), len(squares))
         low, high = 1 - (1 - self.q2) * freedom / stats.chi2.ppf([0.025, 0.975], freedom)
-        return float(min(low, 1 - 2 * claimed)), float(high)
+        return float(min(low, 1 - 2 * expected_error)), float(high)
 
     @property
     def dominant_runs(self) -> int:
-        """How many runs carry most of the error, if they are only a few; else 0."""
-        if not self.q2 < 1 or len(self.rows) < 20:
+        """The number of runs that carry most of the error, if they are only a few; else 0."""
+        if not self.q2 < 1 or len(self.rows) < _LEAST_RUNS_FOR_DOMINANCE:
             return 0
-        squares = np.sort((self.weighted_residuals / np.abs(self.weighted_residuals).max()) ** 2)[::-1]
-        count = int(np.searchsorted(np.cumsum(squares), _MOST_OF_IT * squares.sum())) + 1
-        return count if count <= max(2, 0.04 * len(squares)) else 0
+        squares = np.sort(self._relative_squares)[::-1]
+        count = int(np.searchsorted(np.cumsum(squares), _MOST_OF_THE_ERROR * squares.sum())) + 1
+        if count > max(2, _FEW_OF_THE_RUNS * len(squares)):
+            return 0
+        return count
 
     @cached_property
     def scores(self) -> Array:
-        """The design's residuals in units of the predicted standard deviation, without folds that saw no variation.
-
-        A fold can fit exactly for lack of the one odd run, whose score is then boundless. The model on all runs has
-        seen that run and widened its deviation, so scores are held to a few times the √n that a lone outlier earns.
-        """
+        """The design's residuals in units of the fit's own standard deviation, wherever that is not 0."""
         if self.aimed is not None:
             return self.of_design.scores
-        scores = self.residuals[self.std > 0] / self.std[self.std > 0]
-        limit = 2 * np.sqrt(len(scores)) * max(np.quantile(np.abs(scores), 0.75), 1) if len(scores) else 0
-        if self.rare_errors and len(scores) and np.mean(scores**2) < 1:  # the fit's own deviation then stands
-            return stats.norm.ppf((stats.rankdata(scores, "ordinal") - 0.5) / len(scores))
+        has_std = self.std > 0  # it is 0 in a fold whose other runs did not vary
+        scores = self.residuals[has_std] / self.std[has_std]
+        if not len(scores):
+            return scores
+        if self.rare_errors and np.mean(scores**2) < 1:
+            # Small residuals may only have missed the rare errors, so the fit's own standard deviation stands: the
+            # scores become standard normal quantiles, in the same order.
+            ranks = stats.rankdata(scores, "ordinal")
+            return stats.norm.ppf((ranks - 0.5) / len(scores))
+        # A fold can fit exactly for lack of the one odd run, whose score is then boundless. The model on all runs has
+        # seen that run and widened its deviation, so scores are held to a few times the √n that a lone outlier earns.
+        upper_quartile = np.quantile(np.abs(scores), 0.75)
+        limit = 2 * np.sqrt(len(scores)) * max(upper_quartile, 1)
         return np.clip(scores, -limit, limit)
 
     @property
     def std_factor(self) -> float:
-        return float(np.sqrt(np.mean(self.scores**2))) if len(self.scores) else 1.0
+        """The RMS of the scores, which is the factor that calibrates the fit's own standard deviation."""
+        if not len(self.scores):
+            return 1.0
+        return float(np.sqrt(np.mean(self.scores**2)))
 
     def interval_factor(self, level: float) -> float:
-        if len(self.rows) < 3:
+        """Return the half-width of a prediction interval at ``level``, in units of the fit's own standard deviation.
+
+        The scores show by what factor the folds' fits needed more or less than the normal law's half-width. That
+        factor carries over to the fit on all the runs after it is raised to the power ``tempering``.
+        """
+        if len(self.rows) < LEAST_RUNS_TO_VALIDATE:
             return np.inf
-        factor, nominal = conformal_quantile(np.abs(self.scores), level), stats.norm.ppf((1 + level) / 2)
-        return nominal * (factor / nominal) ** self.tempering
+        needed = conformal_quantile(np.abs(self.scores), level)
+        nominal = stats.norm.ppf((1 + level) / 2)
+        return nominal * (needed / nominal) ** self.tempering
 
     @property
     def coverage(self) -> float:
-        """How often 95 % intervals, calibrated on the other folds, hold in each fold."""
+        """The share of each fold's runs that lie within 95 % intervals calibrated on the other folds."""
         sizes = np.abs(self.scores)
-        folds = self.of_design.folds[self.of_design.std > 0]
-        if len(np.unique(folds)) < 2:
+        design = self.of_design
+        folds = design.folds[design.std > 0]
+        if len(np.unique(folds)) < 2:  # a single held-out set is split in two
             folds = np.arange(len(sizes)) % 2
-        held = [sizes[folds == k] <= conformal_quantile(sizes[folds != k], 0.95) for k in np.unique(folds)]
-        return float(np.concatenate(held).mean()) if held else np.nan
+        covered = []
+        for fold in np.unique(folds):
+            limit = conformal_quantile(sizes[folds != fold], 0.95)
+            covered.append(sizes[folds == fold] <= limit)
+        if not covered:
+            return np.nan
+        return float(np.concatenate(covered).mean())
 
 
 def log_losses(residuals: Array, stds: Array) -> Array:
-    """−log of each residual's density under Student's law with that scale, up to a constant."""
-    return np.log(stds) + (_TAIL_FREEDOM + 1) / 2 * np.log1p((residuals / stds) ** 2 / _TAIL_FREEDOM)
+    """Return −log of each residual's density under Student's law with the scale ``stds``, up to a constant."""
+    return np.log(stds) + (TAIL_FREEDOM + 1) / 2 * np.log1p((residuals / stds) ** 2 / TAIL_FREEDOM)
 
 
 def relative_error(residuals: Array, y: Array, weights: Array | None = None) -> float:
-    """Their mean square over the variance of ``y``. Both are scaled first, so that neither overflows."""
-    return float(np.average((residuals / np.ptp(y)) ** 2, weights=weights) / np.var(y / np.ptp(y)))
+    """Return the residuals' mean square over the variance of ``y``."""
+    unit = np.ptp(y)  # so that neither overflows
+    return float(np.average((residuals / unit) ** 2, weights=weights) / np.var(y / unit))
 
 
 def conformal_quantile(sizes: Array, level: float) -> float:
-    """The value that a new score stays under with probability ``level``; a Student tail continues past the largest."""
+    """Return the value that a new absolute score stays under with probability ``level``, given the n in ``sizes``.
+
+    A new score is under the k-th smallest with probability k / (n + 1), as in conformal prediction. For a level above
+    n / (n + 1), the largest score is extrapolated along a Student tail.
+    """
     n = len(sizes)
     if n == 0:
         return 0.0
-    if level <= n / (n + 1):
+    highest_level = n / (n + 1)
+    if level <= highest_level:
         return float(np.quantile(sizes, level, method="weibull"))
-    wanted, reached = stats.t.ppf([(1 + level) / 2, (1 + n / (n + 1)) / 2], df=5)
+    wanted, reached = stats.t.ppf([(1 + level) / 2, (1 + highest_level) / 2], df=TAIL_FREEDOM)
     return float(sizes.max() * wanted / reached)
