@@ -1,9 +1,12 @@
-"""A Gaussian mixture: fitting it to weighted points, and the copula that it implies. Posteriors take this form."""
+"""A Gaussian mixture: fitting it to weighted points, and the copula that it implies. Posteriors take this form.
+
+A value's *normal score* is Φ⁻¹ of its cumulative probability. Sets of points have shape (n, d).
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,161 +16,300 @@ from ..laws.law import Law
 from .copula import Copula
 
 _BLOCK = 200_000  # pairs of a point and a component that are held at once
-_NEGLIGIBLE = 1e-18  # a component's weight, given the coordinates before
+_TINY = 1e-300
+_NEGLIGIBLE_WEIGHT = 1e-18  # of a component, given the coordinates before
+_MOST_NEWTON_STEPS = 60
+_SCORE_TOLERANCE = 1e-9
+# A margin's table has nodes across each component, out to this many standard deviations. Many components overlap, so
+# each then needs fewer nodes.
+_TABLE_REACH = 8.5
+_TABLE_NODES = 400  # divided by the root of the number of components
+
+# Guards for the fit.
+_NEGLIGIBLE_MASS = 1e-6  # of the mean one: a lighter point is left out
+_ABSOLUTE_JITTER = 1e-9  # these two are added to each component's variances, so that it can always be inverted
+_RELATIVE_JITTER = 1e-7
+_LEAST_LOG_SHARE = -60  # of a point in a component, relative to its largest share
 
 
-def _score(x: Array, weights: Array, means: Array, stds: Array) -> tuple[Array, Array]:
-    """Φ⁻¹ of the cdf of mixtures on the line, with components along the first axis; and its slope."""
-    z = (x - means) / stds
-    tails = special.ndtr(-np.abs(z))
-    below, above = (np.sum(weights * np.where(side, tails, 1 - tails), axis=0) for side in (z < 0, z >= 0))
-    score = np.sign(above - below) * special.ndtri(np.maximum(np.minimum(below, above), 1e-300))
-    return score, np.sum(weights / stds * np.exp(np.minimum(score**2 - z**2, 600) / 2), axis=0)
+class Margin(NamedTuple):
+    """Some rising values of one coordinate, and their normal scores."""
 
-
-def _quantile(score: Array, weights: Array, means: Array, stds: Array) -> Array:
-    """By Newton's steps, kept within a bracket."""
-    each = means + stds * score
-    low, high, x, open_ = each.min(axis=0), each.max(axis=0), np.sum(weights * each, axis=0), np.arange(len(score))
-    for _ in range(60):
-        found, slope = _score(x[open_], weights[:, open_], means[:, open_], stds[:, open_])
-        miss = found - score[open_]
-        open_, miss, slope = (values[np.abs(miss) > 1e-9] for values in (open_, miss, slope))
-        if not len(open_):
-            break
-        low[open_], high[open_] = np.where(miss < 0, x[open_], low[open_]), np.where(miss > 0, x[open_], high[open_])
-        step = x[open_] - miss / (slope + 1e-300)
-        x[open_] = np.where((low[open_] < step) & (step < high[open_]), step, (low[open_] + high[open_]) / 2)
-    return x
-
-
-def _weighty(weights: Array, means: Array, stds: Array) -> tuple[Array, Array, Array]:
-    """Only the components that count at each point: along a ridge, a few of many."""
-    count = max(int(np.sum(weights > _NEGLIGIBLE, axis=0).max(initial=0)), 1)
-    rows = np.argpartition(-weights, count - 1, axis=0)[:count]
-    return np.take_along_axis(weights, rows, 0), np.take_along_axis(means, rows, 0), stds[rows, 0]
+    values: Array
+    scores: Array
 
 
 @dataclass(frozen=True)
 class GaussianMixture:
-    weights: Array
+    """A mixture of multivariate normal laws, which also serves as the Rosenblatt transform of its own copula."""
+
+    weights: Array  # (components,), summing to 1
     means: Array  # (components, d)
-    covariances: Array
+    covariances: Array  # (components, d, d)
 
     @classmethod
     def fitted(
         cls, points: Array, masses: Array, count: int, rng: np.random.Generator, steps: int = 25
     ) -> "GaussianMixture":
-        """By expectation-maximisation. ``masses`` add up to 1."""
-        rows = masses > 1e-6 * masses.mean()
-        points, masses = points[rows], masses[rows] / masses[rows].sum()
-        d, centre = points.shape[1], masses @ points
-        whole = (points - centre).T * masses @ (points - centre) + 1e-18 * np.eye(d)
-        root, effective = np.linalg.cholesky(whole), 1 / (masses @ masses)
-        white = np.linalg.solve(root, (points - centre).T).T
-        gaps, labels = np.full(len(points), np.inf), np.zeros(len(points), int)
-        for k in range(count):  # k-means++
-            odds = masses * (gaps if k else 1) + 1e-300
-            squares = np.sum((white - white[rng.choice(len(points), p=odds / odds.sum())]) ** 2, axis=1)
-            labels[squares < gaps], gaps = k, np.minimum(gaps, squares)
-        # With the monomials of degree 2 at most, each half of a step is one matrix product.
-        lifted, (i, j) = np.column_stack([np.ones(len(white)), white]), np.triu_indices(d + 1)
-        monomials, shares = lifted[:, i] * lifted[:, j], np.eye(count)[:, labels] * masses
-        for _ in range(steps if count > 1 else 1):
-            moments = np.empty((len(shares), d + 1, d + 1))
-            moments[:, i, j] = moments[:, j, i] = shares @ monomials
-            moments = moments[moments[:, 0, 0] >= min(moments[:, 0, 0].max(), (d + 2) / effective)]
-            sizes, means = moments[:, 0, 0], moments[:, 0, 1:] / moments[:, 0, :1]
-            covariances = moments[:, 1:, 1:] / sizes[:, None, None] - means[:, :, None] * means[:, None]
-            covariances += (1e-9 + 1e-7 * covariances) * np.eye(d)
-            offsets = np.concatenate([-means[:, :, None], np.tile(np.eye(d), (len(means), 1, 1))], axis=2)
-            forms = offsets.transpose(0, 2, 1) @ np.linalg.solve(covariances, offsets)
-            forms[:, 0, 0] += np.linalg.slogdet(covariances)[1] - 2 * np.log(sizes)
-            shares = (forms[:, i, j] * np.where(i == j, -0.5, -1)) @ monomials.T
-            shares -= shares.max(axis=0)
-            np.exp(np.maximum(shares, -60, out=shares), out=shares)
-            shares *= masses / shares.sum(axis=0)
-        return cls(sizes / sizes.sum(), centre + means @ root.T, root @ covariances @ root.T)
+        """Fit up to ``count`` components by expectation-maximisation, to points whose ``masses`` add up to 1."""
+        kept = masses > _NEGLIGIBLE_MASS * masses.mean()
+        points = points[kept]
+        masses = masses[kept] / masses[kept].sum()
+
+        # The fit is made on whitened points, which have mean 0 and the identity as their covariance.
+        centre = masses @ points
+        centred = points - centre
+        covariance = centred.T * masses @ centred + 1e-18 * np.eye(points.shape[1])
+        root = np.linalg.cholesky(covariance)
+        white = np.linalg.solve(root, centred.T).T
+
+        labels = _first_clusters(white, masses, count, rng)
+        if count == 1:
+            steps = 1  # a single component is exact at once
+        weights, means, covariances = _expectation_maximisation(white, masses, np.eye(count)[:, labels], steps)
+        return cls(weights / weights.sum(), centre + means @ root.T, root @ covariances @ root.T)
 
     @cached_property
     def roots(self) -> Array:
+        """The Cholesky factors of the covariances."""
         return np.linalg.cholesky(self.covariances)
 
     def log_parts(self, points: Array) -> Array:
-        """Each component's weighted log density, less the constant that a standard normal's has too."""
+        """Return log(weight · density) of each component, shape (components, n), without the term −d log(2π) / 2."""
         Z = (points - self.means[:, None]) @ np.linalg.inv(self.roots).transpose(0, 2, 1)
-        return (np.log(self.weights) - np.linalg.slogdet(self.roots)[1])[:, None] - np.einsum("cnd,cnd->cn", Z, Z) / 2
+        log_heights = np.log(self.weights) - np.linalg.slogdet(self.roots).logabsdet
+        return log_heights[:, None] - np.einsum("cnd,cnd->cn", Z, Z) / 2
 
     def log_density(self, points: Array) -> Array:
-        return np.concatenate([special.logsumexp(self.log_parts(part), axis=0) for part in self._blocks(points)])
+        """Return the mixture's log density, shape (n,), without the term −d log(2π) / 2."""
+        return np.concatenate([special.logsumexp(self.log_parts(block), axis=0) for block in self._blocks(points)])
 
     def _blocks(self, points: Array) -> list[Array]:
         return np.array_split(points, len(points) * len(self.weights) // _BLOCK + 1)
 
     def widened(self, factor: float, share: float) -> "GaussianMixture":
-        """With a wider copy of each component."""
-        weights, covariances = (
-            np.outer([1 - share, share], self.weights),
-            [self.covariances, factor**2 * self.covariances],
-        )
-        return GaussianMixture(weights.ravel(), np.tile(self.means, (2, 1)), np.concatenate(covariances))
+        """Return the mixture in which each component gives ``share`` of its weight to a copy ``factor`` times wider."""
+        weights = np.concatenate([(1 - share) * self.weights, share * self.weights])
+        covariances = np.concatenate([self.covariances, factor**2 * self.covariances])
+        return GaussianMixture(weights, np.tile(self.means, (2, 1)), covariances)
 
     def drawn(self, picks: Array, Z: Array) -> Array:
-        """From uniform ``picks`` and standard normal ``Z``."""
+        """Return draws from the mixture, given uniform ``picks`` of the component, shape (n,), and normals ``Z``."""
         labels = np.searchsorted(np.cumsum(self.weights)[:-1], picks)
         return self.means[labels] + np.einsum("nij,nj->ni", self.roots[labels], Z)
 
     def reordered(self, order: Array) -> "GaussianMixture":
-        """It may leave coordinates out."""
+        """Return the mixture of the coordinates listed in ``order``, which may leave some out."""
         return GaussianMixture(self.weights, self.means[:, order], self.covariances[:, order][:, :, order])
 
     @cached_property
-    def margins(self) -> list[tuple[Array, Array]]:
-        """Each coordinate's values and their normal scores, as a table."""
-        tables, nodes = [], np.linspace(-8.5, 8.5, 1 + 400 // int(np.sqrt(len(self.weights))))
-        for means, variances in zip(self.means.T[:, :, None], np.diagonal(self.covariances, 0, 1, 2).T[:, :, None]):
-            values = np.unique(means + np.sqrt(variances) * nodes)
-            scores = np.maximum.accumulate(_score(values, self.weights[:, None], means, np.sqrt(variances))[0])
+    def margins(self) -> list[Margin]:
+        """A table of each coordinate's own law."""
+        nodes = np.linspace(-_TABLE_REACH, _TABLE_REACH, 1 + _TABLE_NODES // int(np.sqrt(len(self.weights))))
+        tables = []
+        for k in range(self.means.shape[1]):
+            means = self.means[:, k, None]
+            stds = np.sqrt(self.covariances[:, k, k, None])
+            values = np.unique(means + stds * nodes)
+            scores, _ = _LineMixtures(self.weights[:, None], means, stds).score(values)
+            # Interpolation both ways needs scores that rise strictly, which rounding can spoil.
+            scores = np.maximum.accumulate(scores)
             rising = np.diff(scores, prepend=-np.inf) > 0
-            tables.append((values[rising], scores[rising]))
+            tables.append(Margin(values[rising], scores[rising]))
         return tables
 
-    def _walk(self, given: Array, forward: bool) -> Array:
-        """Through the coordinates, each conditioned on those before."""
-        found, (n, d) = np.empty_like(given), given.shape
-        logs, W = np.repeat(np.log(self.weights)[:, None], n, axis=1), np.zeros((len(self.weights), d, n))
-        for k, (values, scores) in enumerate(self.margins):
-            weights, stds = special.softmax(logs, axis=0), self.roots[:, k, [k]]
-            means = self.means[:, [k]] + (self.roots[:, [k], :k] @ W[:, :k])[:, 0]
-            if forward:
-                x = (
-                    _quantile(given[:, k], *_weighty(weights, means, stds))
-                    if k
-                    else np.interp(given[:, k], scores, values)
-                )
-                found[:, k] = np.interp(x, values, scores)
-            else:
-                x = np.interp(given[:, k], scores, values)
-                found[:, k] = _score(x, *_weighty(weights, means, stds))[0] if k else given[:, k]
-            W[:, k] = (x - means) / stds
-            logs = logs - W[:, k] ** 2 / 2 - np.log(stds)
-        return found
-
     def from_normal(self, Z: Array) -> Array:
-        return np.vstack([self._walk(part, True) for part in self._blocks(Z)])
+        """Return the normal scores of the mixture's coordinates that the independent standard normals ``Z`` give."""
+        return np.vstack([self._block_from_normal(block) for block in self._blocks(Z)])
 
     def to_normal(self, scores: Array) -> Array:
-        return np.vstack([self._walk(part, False) for part in self._blocks(scores)])
+        """Return the independent standard normals that give these normal scores. It undoes ``from_normal``."""
+        return np.vstack([self._block_to_normal(block) for block in self._blocks(scores)])
+
+    def _block_from_normal(self, Z: Array) -> Array:
+        """Take each coordinate in turn as the quantile Φ(Z) of its law given those before it."""
+        scores = np.empty_like(Z)
+        conditioning = _Conditioning(self, len(Z))
+        for k, margin in enumerate(self.margins):
+            laws = conditioning.laws_of(k)
+            if k == 0:  # nothing is given, so its table serves
+                x = np.interp(Z[:, k], margin.scores, margin.values)
+            else:
+                x = laws.trimmed().quantile(Z[:, k])
+            scores[:, k] = np.interp(x, margin.values, margin.scores)
+            conditioning.fix(k, x, laws)
+        return scores
+
+    def _block_to_normal(self, scores: Array) -> Array:
+        """Find each coordinate's normal score under its law given those before it."""
+        Z = np.empty_like(scores)
+        conditioning = _Conditioning(self, len(scores))
+        for k, margin in enumerate(self.margins):
+            laws = conditioning.laws_of(k)
+            x = np.interp(scores[:, k], margin.scores, margin.values)
+            if k == 0:  # nothing is given
+                Z[:, k] = scores[:, k]
+            else:
+                Z[:, k] = laws.trimmed().score(x)[0]
+            conditioning.fix(k, x, laws)
+        return Z
+
+
+class _LineMixtures(NamedTuple):
+    """One mixture of normal laws on the line for each of n points. Each field has shape (components, n or 1)."""
+
+    weights: Array
+    means: Array
+    stds: Array
+
+    def trimmed(self) -> "_LineMixtures":
+        """Keep only the components that count at each point: along a ridge, a few of many. ``stds`` has one column."""
+        needed = np.sum(self.weights > _NEGLIGIBLE_WEIGHT, axis=0)
+        count = max(int(needed.max(initial=0)), 1)
+        heaviest = np.argpartition(-self.weights, count - 1, axis=0)[:count]
+        weights = np.take_along_axis(self.weights, heaviest, 0)
+        means = np.take_along_axis(self.means, heaviest, 0)
+        return _LineMixtures(weights, means, self.stds[heaviest, 0])
+
+    def score(self, x: Array) -> tuple[Array, Array]:
+        """Return the normal score of each x under its mixture, and the slope of that score in x."""
+        z = (x - self.means) / self.stds
+        # Both tails are summed from each component's smaller one, so that neither loses its digits.
+        tails = special.ndtr(-np.abs(z))
+        below = np.sum(self.weights * np.where(z < 0, tails, 1 - tails), axis=0)
+        above = np.sum(self.weights * np.where(z >= 0, tails, 1 - tails), axis=0)
+        score = np.sign(above - below) * special.ndtri(np.maximum(np.minimum(below, above), _TINY))
+        # The slope is the density over φ(score). The cap keeps it finite.
+        slope = np.sum(self.weights / self.stds * np.exp(np.minimum(score**2 - z**2, 600) / 2), axis=0)
+        return score, slope
+
+    def quantile(self, score: Array) -> Array:
+        """Return the x that has each normal score, by Newton's method, with bisection where that overshoots.
+
+        Every field must have a column for each point, as it does after ``trimmed``.
+        """
+        of_components = self.means + self.stds * score  # the mixture's quantile lies among these
+        low = of_components.min(axis=0)
+        high = of_components.max(axis=0)
+        x = np.sum(self.weights * of_components, axis=0)
+        active = np.arange(len(score))  # the points that have not converged
+        for _ in range(_MOST_NEWTON_STEPS):
+            mixtures = _LineMixtures(self.weights[:, active], self.means[:, active], self.stds[:, active])
+            found, slope = mixtures.score(x[active])
+            error = found - score[active]
+            unconverged = np.abs(error) > _SCORE_TOLERANCE
+            active = active[unconverged]
+            if not len(active):
+                break
+            error = error[unconverged]
+            low[active] = np.where(error < 0, x[active], low[active])
+            high[active] = np.where(error > 0, x[active], high[active])
+            newton = x[active] - error / (slope[unconverged] + _TINY)
+            in_bracket = (low[active] < newton) & (newton < high[active])
+            x[active] = np.where(in_bracket, newton, (low[active] + high[active]) / 2)
+        return x
+
+
+class _Conditioning:
+    """A mixture at each of n points, given the coordinates that have been fixed so far, from the first one on.
+
+    Within a component x = mean + root · w for independent standard normals w, so fixing a coordinate fixes one more w.
+    """
+
+    def __init__(self, mixture: GaussianMixture, n: int) -> None:
+        components, d = mixture.means.shape
+        self.mixture = mixture
+        self.log_weights = np.repeat(np.log(mixture.weights)[:, None], n, axis=1)  # (components, n), up to a constant
+        self.W = np.zeros((components, d, n))
+
+    def laws_of(self, k: int) -> _LineMixtures:
+        """Return the law of coordinate ``k`` at each point, once all those before it are fixed."""
+        roots = self.mixture.roots
+        means = self.mixture.means[:, [k]] + (roots[:, [k], :k] @ self.W[:, :k])[:, 0]
+        return _LineMixtures(special.softmax(self.log_weights, axis=0), means, roots[:, k, [k]])
+
+    def fix(self, k: int, x: Array, laws: _LineMixtures) -> None:
+        """Fix coordinate ``k``, which has these ``laws``, at ``x``. By Bayes' rule, that reweighs the components."""
+        self.W[:, k] = (x - laws.means) / laws.stds
+        self.log_weights = self.log_weights - self.W[:, k] ** 2 / 2 - np.log(laws.stds)
+
+
+def _first_clusters(points: Array, masses: Array, count: int, rng: np.random.Generator) -> Array:
+    """Return the index of each point's nearest centre, among ``count`` that are drawn as in k-means++."""
+    labels = np.zeros(len(points), int)
+    to_nearest = np.full(len(points), np.inf)  # squared distances
+    odds = masses + _TINY
+    for k in range(count):
+        centre = points[rng.choice(len(points), p=odds / odds.sum())]
+        to_centre = np.sum((points - centre) ** 2, axis=1)
+        labels[to_centre < to_nearest] = k
+        to_nearest = np.minimum(to_nearest, to_centre)
+        odds = masses * to_nearest + _TINY
+    return labels
+
+
+def _expectation_maximisation(points: Array, masses: Array, members: Array, steps: int) -> tuple[Array, Array, Array]:
+    """Return the components' masses, means and covariances. ``members``, (components, n), marks the first clusters.
+
+    With v = (1, x), a component's moments are the weighted sums of v vᵀ, and its log density is a quadratic form in v.
+    Given the products vᵢ vⱼ at every point, each half of a step is therefore one matrix product.
+    """
+    d = points.shape[1]
+    effective_size = 1 / (masses @ masses)  # Kish's
+    least_mass = (d + 2) / effective_size  # a lighter component has too few points for a covariance, and is dropped
+    v = np.column_stack([np.ones(len(points)), points])
+    i, j = np.triu_indices(d + 1)
+    products = v[:, i] * v[:, j]
+    shares = members * masses  # (components, n): how each point's mass is divided
+    for _ in range(steps):
+        # Maximisation: each component takes the moments of its shares.
+        moments = np.empty((len(shares), d + 1, d + 1))
+        moments[:, i, j] = moments[:, j, i] = shares @ products
+        totals = moments[:, 0, 0]
+        moments = moments[totals >= min(totals.max(), least_mass)]
+        totals = moments[:, 0, 0]
+        means = moments[:, 0, 1:] / moments[:, 0, :1]
+        covariances = moments[:, 1:, 1:] / totals[:, None, None] - means[:, :, None] * means[:, None]
+        covariances += (_ABSOLUTE_JITTER + _RELATIVE_JITTER * covariances) * np.eye(d)
+
+        # Expectation: each point's mass is divided in proportion to weight · density. An entry off the diagonal of a
+        # form counts twice.
+        forms = _quadratic_forms(totals, means, covariances)
+        shares = (forms[:, i, j] * np.where(i == j, -0.5, -1)) @ products.T  # their logarithms, so far
+        shares -= shares.max(axis=0)
+        np.maximum(shares, _LEAST_LOG_SHARE, out=shares)
+        np.exp(shares, out=shares)
+        shares *= masses / shares.sum(axis=0)
+    return totals, means, covariances
+
+
+def _quadratic_forms(weights: Array, means: Array, covariances: Array) -> Array:
+    """Return for each component the matrix F with vᵀ F v = −2 log(weight · density) + a constant, where v = (1, x)."""
+    components, d = means.shape
+    identities = np.tile(np.eye(d), (components, 1, 1))
+    centring = np.concatenate([-means[:, :, None], identities], axis=2)  # centring · v = x − mean
+    forms = centring.transpose(0, 2, 1) @ np.linalg.solve(covariances, centring)
+    forms[:, 0, 0] += np.linalg.slogdet(covariances).logabsdet - 2 * np.log(weights)
+    return forms
 
 
 class MixtureCopula(Copula):
+    """The copula of a Gaussian mixture, which holds the dependence among calibrated inputs."""
+
     def __init__(self, weights: Any, means: Any, covariances: Any, inputs: Sequence[str]) -> None:
-        self.family, self.measure, self.inputs = "mixture", "components", list(inputs)
-        self.mixture = GaussianMixture(*(np.array(part, float) for part in (weights, means, covariances)))
+        self.family = "mixture"
+        self.measure = "components"
+        self.inputs = list(inputs)
+        self.mixture = GaussianMixture(np.array(weights, float), np.array(means, float), np.array(covariances, float))
 
     def to_dict(self) -> dict[str, Any]:
-        parts = {name: getattr(self.mixture, name).tolist() for name in ("weights", "means", "covariances")}
-        return {"family": self.family, **parts, "inputs": self.inputs}
+        return {
+            "family": self.family,
+            "weights": self.mixture.weights.tolist(),
+            "means": self.mixture.means.tolist(),
+            "covariances": self.mixture.covariances.tolist(),
+            "inputs": self.inputs,
+        }
 
     def __repr__(self) -> str:
         return f"mixture(<{len(self.mixture.weights)} Gaussian component(s)>, inputs={self.inputs})"

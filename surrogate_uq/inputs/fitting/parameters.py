@@ -1,4 +1,7 @@
-"""How uncertain a fitted law's parameters are."""
+"""How uncertain a fitted law's parameters are, by their posterior or by a parametric bootstrap.
+
+Both work on *free* parameters, which have no bounds: each positive parameter is replaced by its logarithm.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,8 +15,19 @@ from ...core.metropolis import metropolis
 from ...core.numeric import Array, Seed
 from ...core.results import Estimate, Result
 from ..laws.foreign import as_law
-from .families import FAMILIES, Family
+from ..laws.law import Law
+from .families import FAMILIES, Family, Parameters, is_allowed_df
 from .measurements import Measurements
+
+_BOOTSTRAP_SAMPLES = 2000
+_PILOT_SAMPLES = 40  # whose estimates give the size of the chains' first steps
+_MOST_VALUES = 1_000_000  # that are drawn and refitted at once
+_LEAST_LOG_STEP = 1e-3  # over √n: the first step of a positive parameter, even if the pilot's estimates all agree
+_PRIOR_TAIL = 1e-6  # the chains start no farther out in a prior than this probability
+
+# The usual rules of thumb for Markov chains that have converged.
+_LARGEST_R_HAT = 1.1
+_LEAST_EFFECTIVE_DRAWS = 200
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -34,32 +48,27 @@ class LawUncertainty(Result):
 
     def rows(self) -> dict[str, dict[str, Any]]:
         rows: dict[str, dict[str, Any]] = {name: {"estimate": value} for name, value in self.parameters.items()}
-        for name in rows if self.r_hat and self.effective_sample_size else ():
-            rows[name] |= {"r_hat": self.r_hat[name], "effective_draws": round(self.effective_sample_size[name])}  # type: ignore[index]
+        if self.r_hat and self.effective_sample_size:
+            for name, row in rows.items():
+                row["r_hat"] = self.r_hat[name]
+                row["effective_draws"] = round(self.effective_sample_size[name])
         return rows
 
     def to_dict(self) -> dict[str, Any]:
         return {key: value for key, value in super().to_dict().items() if key != "draws"}
 
     def draw(self, ax: Any) -> None:
-        (first, x), *rest = self.draws.items()
-        if rest:
-            step = max(len(x) // 1000, 1)
-            ax.plot(x[::step], rest[-1][1][::step], ".", color=plotting.BLUE, alpha=0.3, rasterized=True)
-        else:
-            ax.hist(x, 50, density=True, color=plotting.BLUE)
-        ax.set(xlabel=first, ylabel=rest[-1][0] if rest else "density")
-
-
-def _refits(family: Family, estimate: Any, n: int, count: int, rng: np.random.Generator) -> Array:
-    """Estimates from samples of the fitted law, as rows."""
-    arguments, step = family.arguments(*np.ravel(estimate)), max(1_000_000 // n, 1)
-    with np.errstate(all="ignore"):
-        samples = (
-            family.dist.rvs(*arguments, size=(min(step, count), n), random_state=rng) for _ in range(0, count, step)
-        )
-        free = np.vstack([family.free(family.mle(sample.astype(float))) for sample in samples])
-    return free[np.isfinite(free).all(axis=1)]
+        """Draw the last parameter against the first, or a histogram if there is only one."""
+        names = list(self.draws)
+        first = self.draws[names[0]]
+        if len(names) == 1:
+            ax.hist(first, 50, density=True, color=plotting.BLUE)
+            ax.set(xlabel=names[0], ylabel="density")
+            return
+        last = self.draws[names[-1]]
+        step = max(len(first) // 1000, 1)
+        ax.plot(first[::step], last[::step], ".", color=plotting.BLUE, alpha=0.3, rasterized=True)
+        ax.set(xlabel=names[0], ylabel=names[-1])
 
 
 def law_uncertainty(
@@ -98,54 +107,110 @@ def law_uncertainty(
     """
     require_choice("family", family, FAMILIES)
     require_choice("method", method, ["bayes", "bootstrap"])
-    x, generator, kind = (
-        Measurements.of(sample, resolution).for_family(family),
-        np.random.default_rng(rng),
-        FAMILIES[family],
-    )
-    require(method == "bayes" or not x.censored.any(), "censored measurements need method='bayes'.")
-    estimate = x.most_likely(kind)
-    for name in prior or {}:
-        require_choice("parameter with a prior", name, kind.names if method == "bayes" else [])
-    priors = {kind.names.index(name): as_law(law) for name, law in (prior or {}).items()}
-    best = kind.free(estimate)[0]
+    data = Measurements.of(sample, resolution).for_family(family)
+    generator = np.random.default_rng(rng)
+    require(method == "bayes" or not data.censored.any(), "censored measurements need method='bayes'.")
+    estimate = data.most_likely(FAMILIES[family])
+
+    prior = prior or {}
+    names = FAMILIES[family].names
+    may_have_prior = names if method == "bayes" else ()
+    for name in prior:
+        require_choice("parameter with a prior", name, may_have_prior)
     if method == "bootstrap":
-        # Reflected about the estimate, which undoes the estimator's bias; locations are stretched as the scale is.
-        errors = _refits(kind, estimate, len(x), 2000, generator) - best
-        if family in ("normal", "lognormal", "gumbel"):
-            errors[:, 0] /= np.exp(errors[:, 1])
-        elif family == "weibull":
-            errors[:, 1] *= np.exp(errors[:, 0])
-        draws = kind.natural(best + errors if family in ("student", "poisson") else best - errors)
-        return _summary(family, method, draws, np.ravel(estimate))
+        return _by_bootstrap(family, len(data), estimate, generator)
+    priors = {names.index(name): as_law(law) for name, law in prior.items()}
+    return _by_posterior(family, data, estimate, priors, generator)
 
-    def log_posterior(free: Array) -> Array:
-        values = kind.natural(free)
-        total = x.log_likelihood(kind, [value[:, None] for value in values])
-        for k, law in priors.items():
-            total = total + law.logpdf(values[k]) + free[:, k] * kind.positive[k]  # with the Jacobian of the logarithm
-        if family == "student" and 0 not in priors:  # a flat prior on log df would have no finite posterior
-            total = np.where((values[0] >= 1) & (values[0] <= 201), total, -np.inf)
-        return total - np.log(values[1] - values[0]) if family == "uniform" and not priors else total
 
+def _by_bootstrap(name: str, n: int, estimate: Parameters, rng: np.random.Generator) -> LawUncertainty:
+    """Return the uncertainty of an ``estimate`` from ``n`` measurements, by refitting samples of the fitted law."""
+    family = FAMILIES[name]
+    best = family.free(estimate)[0]
+    errors = _refits(family, estimate, n, _BOOTSTRAP_SAMPLES, rng) - best
+    # A location's error is studentised: it is taken relative to the scale that was estimated with it.
+    if name in ("normal", "lognormal", "gumbel"):
+        errors[:, 0] /= np.exp(errors[:, 1])
+    elif name == "weibull":  # log x has the location log(scale), and the scale 1 / shape
+        errors[:, 1] *= np.exp(errors[:, 0])
+    if name in ("student", "poisson"):
+        free_draws = best + errors  # the percentile bootstrap
+    else:
+        free_draws = best - errors  # the basic bootstrap, whose reflection undoes the estimator's bias
+    return _summary(name, "bootstrap", family.natural(free_draws), np.ravel(estimate))
+
+
+def _by_posterior(
+    name: str, data: Measurements, estimate: Parameters, priors: dict[int, Law], rng: np.random.Generator
+) -> LawUncertainty:
+    """Sample the posterior by Markov chains that start near ``estimate``. ``priors`` go by the parameter's index."""
+    family = FAMILIES[name]
     start = np.ravel(estimate)
     for k, law in priors.items():
-        start[k] = np.clip(start[k], law.ppf(1e-6), law.isf(1e-6))
-    scales = _refits(kind, estimate, len(x), 40, generator).std(axis=0) + 1e-3 * np.array(kind.positive) / np.sqrt(
-        len(x)
+        start[k] = np.clip(start[k], law.ppf(_PRIOR_TAIL), law.isf(_PRIOR_TAIL))
+    standard_errors = _refits(family, estimate, len(data), _PILOT_SAMPLES, rng).std(axis=0)
+    steps = standard_errors + np.where(family.positive, _LEAST_LOG_STEP, 0.0) / np.sqrt(len(data))
+    chains = metropolis(lambda free: _log_posterior(free, name, data, priors), family.free(start)[0], steps, rng)
+
+    notes = []
+    converged = chains.r_hat.max() < _LARGEST_R_HAT and chains.effective_size.min() > _LEAST_EFFECTIVE_DRAWS
+    if not converged:
+        notes.append(catalogue.CHAINS_NOT_CONVERGED(r_hat=chains.r_hat.max()))
+    draws = family.natural(chains.pooled)
+    return _summary(
+        name,
+        "bayes",
+        draws,
+        np.mean(draws, axis=1),
+        r_hat=dict(zip(family.names, chains.r_hat.tolist())),
+        effective_sample_size=dict(zip(family.names, chains.effective_size.tolist())),
+        acceptance_rate=chains.acceptance,
+        warnings=tuple(notes),
     )
-    chains = metropolis(log_posterior, kind.free(start)[0], scales, generator)
-    draws = kind.natural(chains.pooled)
-    r_hat, sizes = (dict(zip(kind.names, values.tolist())) for values in (chains.r_hat, chains.effective_size))
-    settled = chains.r_hat.max() < 1.1 and chains.effective_size.min() > 200
-    doubt = catalogue.CHAINS_NOT_CONVERGED(r_hat=chains.r_hat.max())
-    diagnostics = {"r_hat": r_hat, "effective_sample_size": sizes, "acceptance_rate": chains.acceptance}
-    return _summary(family, method, draws, np.mean(draws, axis=1), **diagnostics, warnings=() if settled else (doubt,))
 
 
-def _summary(family: str, method: str, draws: list[Array], centres: Array, **rest: Any) -> LawUncertainty:
-    names = FAMILIES[family].names
-    figures = {
-        n: Estimate(centre, tuple(np.quantile(d, [0.025, 0.975]))) for n, d, centre in zip(names, draws, centres)
-    }
-    return LawUncertainty(family=family, method=method, parameters=figures, draws=dict(zip(names, draws)), **rest)
+def _log_posterior(free: Array, name: str, data: Measurements, priors: dict[int, Law]) -> Array:
+    """Return the log posterior density, up to a constant, of each row of ``free``, shape (chains, parameters).
+
+    A parameter that is not in ``priors`` has a flat prior on its free scale.
+    """
+    family = FAMILIES[name]
+    values = family.natural(free)
+    total = data.log_likelihood(family, [value[:, None] for value in values])
+    for k, law in priors.items():
+        total = total + law.logpdf(values[k])
+        if family.positive[k]:
+            total = total + free[:, k]  # the Jacobian of the logarithm
+    if name == "student" and family.names.index("df") not in priors:
+        # A flat prior on log df would have no finite posterior.
+        total = np.where(is_allowed_df(values[0]), total, -np.inf)
+    if name == "uniform" and not priors:
+        # The width is a scale, so its prior too is flat in logarithm.
+        low, high = values
+        total = total - np.log(high - low)
+    return total
+
+
+def _refits(family: Family, estimate: Parameters, n: int, count: int, rng: np.random.Generator) -> Array:
+    """Return the free parameters, as rows, that are estimated from about ``count`` samples of the fitted law.
+
+    Each sample has ``n`` values. One whose estimate is not finite is left out.
+    """
+    arguments = family.arguments(*np.ravel(estimate))
+    batch_size = min(max(_MOST_VALUES // n, 1), count)
+    batches = []
+    with np.errstate(all="ignore"):
+        for _ in range(0, count, batch_size):
+            samples = family.dist.rvs(*arguments, size=(batch_size, n), random_state=rng)
+            batches.append(family.free(family.mle(samples.astype(float))))
+    free = np.vstack(batches)
+    return free[np.isfinite(free).all(axis=1)]
+
+
+def _summary(name: str, method: str, draws: list[Array], centres: Array, **diagnostics: Any) -> LawUncertainty:
+    """Return the result, in which each parameter has its centre and the central 95 % of its draws."""
+    named_draws = dict(zip(FAMILIES[name].names, draws))
+    parameters = {}
+    for (parameter, values), centre in zip(named_draws.items(), centres):
+        parameters[parameter] = Estimate(centre, tuple(np.quantile(values, [0.025, 0.975])))
+    return LawUncertainty(family=name, method=method, parameters=parameters, draws=named_draws, **diagnostics)
