@@ -11,19 +11,23 @@ Batch = TypeVar("Batch", bound=Sized)  # its length is what it costs, in runs
 
 
 class Buyer(Protocol[Batch]):
+    """The steps that an analysis supplies to ``buy_runs``."""
+
     def refit(self, left: int) -> None:
         """Learn from all the runs so far. ``left`` more may be bought."""
 
-    def is_done(self) -> bool: ...
+    def is_done(self) -> bool:
+        """Return whether the answer needs no more runs."""
 
     def choose(self, left: int) -> Batch:
-        """The next batch: at least one point, and at most ``left``."""
+        """Return the next batch, which has at least one point and at most ``left``."""
 
-    def run(self, batch: Batch, /) -> None: ...
+    def run(self, batch: Batch, /) -> None:
+        """Make the batch's runs, and keep their results."""
 
 
 def buy_runs(buyer: Buyer[Batch], budget: int) -> bool:
-    """Returns whether the buyer was done before the budget was spent."""
+    """Buy batches of runs, and return whether the buyer was done before the ``budget`` was spent."""
     left = budget
     while left > 0:
         buyer.refit(left)

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..analyses.propagation.agreement import agreeing
-from ..analyses.propagation.monte_carlo import Propagation
+from ..analyses.propagation.result import Propagation
 from ..core import catalogue
 from ..core.errors import InputError, StudyError
 from ..core.notes import Note

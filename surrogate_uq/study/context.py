@@ -12,7 +12,7 @@ import numpy as np
 
 from ..analyses.calibration.result import Calibration
 from ..analyses.optimization.result import Optimum
-from ..analyses.posterior.number import ModelLike
+from ..analyses.posterior.adapter import ModelLike
 from ..core.codec import decode, encode
 from ..core.notes import Note
 from ..core.numeric import Array

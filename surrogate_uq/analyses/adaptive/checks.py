@@ -1,6 +1,11 @@
-"""The runs that test the evidence before an adaptive design may stop: at suspects, in gaps, and where none has been."""
+"""The runs that test the evidence before an adaptive design may stop.
 
-from collections.abc import Callable, Iterable, Sequence
+They go next to each *suspect*, which is a run that the fit left out as a likely glitch; into each *gap*, which is a
+region where runs have crashed; and where no run has been.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,50 +13,59 @@ from ...core.numeric import Array
 from ...core.streams import normal_stream
 from ...inputs.joint import Inputs
 from ...surrogates.common.neighbours import follow_ups
-from ...surrogates.field.estimator import FieldSurrogate
-from ...surrogates.selection.auto import AutoSurrogate
-from ..posterior.curve import FieldModel, naming, posterior_of
+from ..posterior.adapter import ModelLike
+from ..posterior.curve import posterior_of
 from ..posterior.gaps import in_gaps
-from ..posterior.number import Model
+from ..posterior.protocol import Mode, Posterior
 from .exploration import unmet_regions
 
-_POINTS = 4096
+_POINTS = 4096  # from the input laws, among which those in a gap are found
 _LEADING_MODES = 2  # of a curve, whose tails are explored
 
 
-class Checks:
-    """``X`` holds all the points so far, and ``succeeded`` marks those that gave a value."""
+class CrashRegion(NamedTuple):
+    """The region in which runs may crash."""
 
-    def __init__(
-        self, surrogates: Iterable[AutoSurrogate | FieldSurrogate], inputs: Inputs, X: Array, succeeded: Array
-    ) -> None:
-        self.surrogates = list(surrogates)
-        self.posteriors = [posterior_of(surrogate, inputs) for surrogate in self.surrogates]
+    points: Array  # drawn from the input laws within it
+    probability: float
+
+
+class Checks:
+    """Proposes such runs, given each output's surrogate, the points ``X`` so far, and whether each ``succeeded``.
+
+    ``X`` and the proposed points have a column for every input, the constants included.
+    """
+
+    def __init__(self, surrogates: Iterable[ModelLike], inputs: Inputs, X: Array, succeeded: Array) -> None:
+        self.posteriors: list[Posterior] = [posterior_of(surrogate, inputs) for surrogate in surrogates]
         self.inputs = inputs
         self.X = X
         self.succeeded = succeeded
 
     def at_suspects(self, rng: np.random.Generator) -> Array:
-        """Runs next to each unsettled suspect. They would not settle a stochastic simulator's."""
+        """Return points next to the suspects that may yet be true, for the first output that has any to test."""
         columns = self.inputs.columns
         tried = columns.one_hot(self.X)
-        for surrogate, posterior in zip(self.surrogates, self.posteriors):
-            trained = naming(posterior).surrogate
-            if surrogate.unsettled_ is None or trained is None or trained.runs.stochastic:
+        for posterior in self.posteriors:
+            runs = posterior.fitted_runs
+            if posterior.unsettled is None or runs is None:
                 continue
-            points = surrogate.unsettled_.points
-            if len(points := follow_ups(trained.runs, points, tried, rng)):
-                return columns.from_one_hot(points)  # another output's may be the same runs, so they wait
+            if runs.stochastic:  # nearby runs would not settle such a simulator's suspects
+                continue
+            points = follow_ups(runs, posterior.unsettled.points, tried, rng)
+            if len(points):
+                return columns.from_one_hot(points)  # another output's suspects may be the same runs, so they wait
         return self.X[:0]
 
-    def in_crash_gaps(self, rng: np.random.Generator) -> tuple[Array, float]:
-        """Points drawn from the laws where runs may crash, and the probability of that region."""
+    def crash_region(self, rng: np.random.Generator) -> CrashRegion:
+        """Return a sample of the region where runs may crash, and that region's probability."""
         varying = self.inputs.varying
         sample = varying.at_normal(normal_stream(len(varying), rng)(_POINTS))
         inside = self._may_crash(sample)
-        return self.inputs.with_constants(sample[inside]), float(inside.mean())
+        return CrashRegion(self.inputs.with_constants(sample[inside]), float(inside.mean()))
 
     def in_unmet_regions(self, tail: float, seed: int) -> Array:
+        """Return points for the half-spaces of probability ``tail`` that no run has met, away from any crashes."""
         random = self.inputs.random
         failed = set(map(bytes, np.ascontiguousarray(self.X[~self.succeeded][:, random])))
 
@@ -59,13 +73,13 @@ class Checks:
             is_new = np.array([bytes(x) not in failed for x in np.ascontiguousarray(points)])
             return is_new & ~self._may_crash(points)
 
-        outputs = [output for posterior in self.posteriors for output in _predictions(posterior)]
+        predictions: list[Mode] = []
+        for posterior in self.posteriors:
+            predictions += posterior.modes[:_LEADING_MODES]
         runs = self.X[self.succeeded][:, random]
-        return self.inputs.with_constants(unmet_regions(self.inputs.varying, runs, outputs, allowed, tail, seed))
+        points = unmet_regions(self.inputs.varying, runs, predictions, allowed, tail, seed)
+        return self.inputs.with_constants(points)
 
     def _may_crash(self, X: Array) -> Array:
-        return np.any([in_gaps(posterior, X)[0] for posterior in self.posteriors], axis=0)
-
-
-def _predictions(posterior: Model | FieldModel) -> Sequence[Callable[[Array], Array]]:
-    return posterior.modes[:_LEADING_MODES] if isinstance(posterior, FieldModel) else [posterior]
+        """Return whether each point of the random inputs lies in a gap of any output."""
+        return np.any([in_gaps(posterior, X).crashed for posterior in self.posteriors], axis=0)

@@ -15,12 +15,18 @@ from ...core.streams import normal_stream
 from ...inputs.joint import Inputs
 
 TAIL = 0.01  # ε. The runs then miss under 1 % of the half-spaces that hold 3 %, as measured for 2 to 20 inputs
+
+# These were chosen by trial; benchmarks/adaptive.py would show a change.
 _DEPTH = 0.8  # in normal scores beyond a tail's edge, so that a change which starts gently shows
-_RAREST_POINT = 1e-3  # no run is farther from the centre than all but this share of the distribution
-_MIXTURES = 400  # half-spaces in two to four inputs
-_UNMET_MIXTURES = 0.02  # the last few would take a run each
+_RAREST_POINT = 1e-3  # no run is farther from the centre than all but this share of the distribution,
+_RAREST_PART_OF_TAIL = 10  # or than all but one part in this many of ε
+_MIXTURES = 400  # half-spaces that mix several inputs
+_MIXTURE_SIZES = [2, 2, 3, 4]  # half of those have two inputs
+_UNMET_MIXTURES = 0.02  # of them may stay unmet, since the last few would take a run each
+
 _CANDIDATES = 1024
-_LEAST_POINTS = 4096  # that place the half-spaces
+_LEAST_POINTS = 4096  # in the sample that places the half-spaces' edges,
+_POINTS_BEYOND = 40  # which is large enough to have about so many beyond each edge
 
 
 def unmet_regions(
@@ -31,56 +37,63 @@ def unmet_regions(
     tail: float,
     seed: int,
 ) -> Array:
-    """Points for the half-spaces that hold none of the ``runs``, the most telling first.
+    """Return points (m, d) for the half-spaces of probability ``tail`` that hold none of the ``runs``, the best first.
 
     ``outputs`` are predictions, and ``allowed`` marks the points that are worth trying. The half-spaces and the
     candidates follow from ``seed`` alone, so the search comes to an end.
     """
     rng = np.random.default_rng(seed)
-    count = max(_LEAST_POINTS, 2 ** int(np.log2(40 / tail)))
+    count = max(_LEAST_POINTS, 2 ** int(np.log2(_POINTS_BEYOND / tail)))
     sample = inputs.at_normal(normal_stream(len(inputs), rng)(count))
     candidates = inputs.at_normal(_far_points(len(inputs), tail, rng))
     candidates = candidates[allowed(candidates)]
+    if not len(candidates):
+        return candidates
     encoded = inputs.columns.one_hot(sample)
     mixtures = _sparse_directions(encoded.shape[1], rng) / spread(encoded)[:, None]
 
     def heights(X: Array) -> Array:
-        """Along each direction: the inputs and the outputs both ways, then the mixtures."""
+        """Return each point's height along each direction: the inputs and the outputs both ways, then the mixtures."""
         columns = inputs.columns.one_hot(X)
         single = np.column_stack([columns, *(output(X) for output in outputs)])
         return np.hstack([single, -single, columns @ mixtures])
 
-    if not len(candidates):
-        return candidates
     edges = np.quantile(heights(sample), 1 - tail, axis=0, method="lower")
     meets = heights(candidates) >= edges
-    unmet = meets.any(axis=0) & ~np.any(heights(runs) >= edges, axis=0)
+    met_by_runs = np.any(heights(runs) >= edges, axis=0)
+    unmet = meets.any(axis=0) & ~met_by_runs  # one that no candidate meets is given up
     return candidates[_greedy_cover(meets, unmet)]
 
 
 def _far_points(d: int, tail: float, rng: np.random.Generator) -> Array:
-    """Normal scores: half go far in some of the inputs, and half in any direction."""
-    radius = stats.chi.isf(min(_RAREST_POINT, tail / 10), d)
+    """Return normal scores (candidates, d). Half go far in some of the inputs, half in any direction."""
+    radius = stats.chi.isf(min(_RAREST_POINT, tail / _RAREST_PART_OF_TAIL), d)
     depth = stats.norm.isf(tail) + _DEPTH
-    Z = rng.standard_normal((_CANDIDATES, d))
-    half = _CANDIDATES // 2
-    far_counts = rng.integers(1, d + 1, (half, 1))
-    is_far = rng.random((half, d)).argsort(axis=1) < far_counts
-    Z[:half] = np.where(is_far, depth * np.sign(Z[:half]), Z[:half] / 2)
-    lengths = np.linalg.norm(Z, axis=1, keepdims=True)
-    Z[:half] *= np.minimum(radius / lengths[:half], 1)
-    Z[half:] *= radius / lengths[half:]
-    return np.clip(Z, -depth, depth)
+    in_some, in_any = np.split(rng.standard_normal((_CANDIDATES, d)), 2)
+
+    far_counts = rng.integers(1, d + 1, (len(in_some), 1))
+    is_far = rng.random(in_some.shape).argsort(axis=1) < far_counts  # a random set of that many inputs
+    in_some = np.where(is_far, depth * np.sign(in_some), in_some / 2)
+    in_some *= np.minimum(radius / np.linalg.norm(in_some, axis=1, keepdims=True), 1)
+
+    in_any *= radius / np.linalg.norm(in_any, axis=1, keepdims=True)
+    return np.clip(np.vstack([in_some, in_any]), -depth, depth)
 
 
 def _sparse_directions(d: int, rng: np.random.Generator) -> Array:
-    """Shape (d, mixtures). Half have two inputs, and the others three or four."""
-    sizes = rng.choice([2, 2, 3, 4], _MIXTURES)
-    return rng.standard_normal((d, _MIXTURES)) * (rng.random((d, _MIXTURES)).argsort(axis=0) < sizes)
+    """Return random directions (d, mixtures), each of which involves only a few of the d columns."""
+    sizes = rng.choice(_MIXTURE_SIZES, _MIXTURES)
+    directions = rng.standard_normal((d, _MIXTURES))
+    involved = rng.random((d, _MIXTURES)).argsort(axis=0) < sizes
+    directions[~involved] = 0
+    return directions
 
 
 def _greedy_cover(meets: Array, unmet: Array) -> list[int]:
-    """Rows of ``meets`` (candidates, half-spaces) that cover all the single half-spaces and nearly all the mixtures."""
+    """Return rows of ``meets`` (candidates, half-spaces) that cover the ``unmet`` ones, by the greedy set cover.
+
+    The half-spaces of a single input or output come first, and are all covered. A few of the mixtures may be left.
+    """
     singles = len(unmet) - _MIXTURES
     weights = np.append(np.full(singles, _MIXTURES / singles), np.ones(_MIXTURES))  # the two kinds count alike
     picks = []

@@ -1,7 +1,10 @@
-"""How precise the answers are, whether to go on, and what more would cost."""
+"""How precise the answers are after each round of an adaptive design.
+
+``Answer`` and ``Round`` are stored by their fields' names, in the run store and in the results.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,27 +12,36 @@ from scipy import special
 
 from ...core.numeric import Array
 from ...core.results import Band, Estimate, Result, quantile_label
-from ..propagation.curves import CurvePropagation
-from ..propagation.monte_carlo import Propagation
+from ..propagation.curve_result import CurvePropagation
+from ..propagation.result import Propagation
 from ..sensitivity.shapley import ShapleyEffects
 from ..sensitivity.sobol import SobolIndices
 
-PRECISE, SPENT, STALLED = "precise", "budget", "no gain"
-INDICES = "indices"
+# The reasons to stop.
+PRECISE = "precise"
+SPENT = "budget"
+STALLED = "no gain"
+
+INDICES = "indices"  # the figure that stands for all the sensitivity indices
 DEFAULT_PRECISION = 0.05
-_OPTIONAL = ("unexplored", "error_with_gaps", "crashing")
-_SLOWEST, _FASTEST = 0.5, 3.0  # powers of the runs by which an error falls: a plain sample's, and a smooth fit's
+LARGEST_ERROR = 1e3  # stands in for an infinite one, in arithmetic
+_OPTIONAL_KEYS = ("unexplored", "error_with_gaps", "crashing")
+_STDS_IN_CENTRAL_RANGE = 4  # between the 2.5 % and the 97.5 % quantiles of a normal law, about
+
 # A quantile lies between two modes if the quantile function is this many times steeper there than on either side.
+# These were chosen by trial; benchmarks/adaptive.py would show a change.
 _BETWEEN_MODES = 10.0
-_AT, _BESIDE = 0.05, 0.3  # the half-widths, in normal scores, of "there" and of the two sides
-_STALL_GROWTH = 3.0  # runs have stopped helping when so many times more have not narrowed the widest interval
+_AT = 0.05  # normal scores on either side of the quantile, which count as "there"
+_BESIDE = 0.3  # and those to which the two sides go
 
 
 @dataclass(frozen=True)
 class Answer:
-    """``error`` is the longer side of the interval, over the output's deviation; for an index it is absolute.
+    """One figure of one output, with its interval and how precise that is.
 
-    A curve's is pooled over its positions, and its ``value`` too. Of the indices, the least precise stands for all.
+    ``error`` is the longer side of the interval, over the output's standard deviation; for an index it is absolute.
+    A curve's numbers are pooled over its positions. All the indices make one answer, which has the value of the largest
+    and the error of the least precise.
     """
 
     output: str
@@ -47,33 +59,44 @@ class Answer:
 
 @dataclass(frozen=True)
 class Round:
+    """The answers after some number of runs.
+
+    A *gap* is a region where runs crash or are censored. No further run closes it, so the answers leave it out.
+    """
+
     runs: float  # coarse ones count by their cost
     answers: list[Answer]
-    unexplored: bool = False  # whether runs are still due at a suspect, in a gap, or where none has been
-    # The answers leave out the gaps where runs crash or are censored, which no further run closes.
-    error_with_gaps: float = 0.0
+    unexplored: bool = False  # whether runs are still due at a suspect run, in a gap, or where none has been
+    error_with_gaps: float = 0.0  # the largest error if the gaps are counted
     crashing: float = 0.0  # the probability of the region where runs may crash
 
     @property
-    def reached(self) -> float:
-        return max(self.worst.error, self.error_with_gaps)
-
-    @property
     def worst(self) -> Answer:
+        """The least precise answer."""
         return max(self.answers, key=lambda answer: answer.error)
 
+    @property
+    def reached(self) -> float:
+        """The precision of the least precise figure, gaps included."""
+        return max(self.worst.error, self.error_with_gaps)
+
     def stored(self) -> dict[str, Any]:
+        """Return the round as plain data."""
         stored: dict[str, Any] = {"runs": self.runs, "answers": [vars(answer) for answer in self.answers]}
         # Defaults are left out, so that a round that was stored without these keys stays as it was.
-        return stored | {key: getattr(self, key) for key in _OPTIONAL if getattr(self, key)}
+        return stored | {key: getattr(self, key) for key in _OPTIONAL_KEYS if getattr(self, key)}
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any]) -> "Round":
+        """Return the round that ``stored`` gave."""
         answers = [Answer(**answer) for answer in stored["answers"]]
-        return cls(stored["runs"], answers, **{key: stored[key] for key in _OPTIONAL if key in stored})
+        optional = {key: stored[key] for key in _OPTIONAL_KEYS if key in stored}
+        return cls(stored["runs"], answers, **optional)
 
     def sentence(self) -> str:
-        worst, first = self.worst, self.answers[0]
+        """Return a line of progress, with the first answer and the precision."""
+        first = self.answers[0]
+        worst = self.worst
         return (
             f"After {self.runs:.0f} runs the {first.label} is {first.value:.4g} ({first.low:.4g} to {first.high:.4g}), "
             f"and the precision is {worst.error:.2g}, set by the {worst.label}."
@@ -81,7 +104,10 @@ class Round:
 
 
 def answers_of(output: str, results: Mapping[str, Result], runs: float) -> Iterator[Answer]:
-    """A figure that does not exist, such as the mean of a very heavy tail, is not waited for."""
+    """Yield the answers in one output's ``results``, which rest on so many ``runs``.
+
+    A figure that does not exist, such as the mean of a very heavy tail, is left out, and so is not waited for.
+    """
     for result in results.values():
         if isinstance(result, Propagation | CurvePropagation):
             yield from _of_distribution(output, result, runs)
@@ -92,16 +118,23 @@ def answers_of(output: str, results: Mapping[str, Result], runs: float) -> Itera
 
 
 def _of_distribution(output: str, result: Propagation | CurvePropagation, runs: float) -> Iterator[Answer]:
+    """Yield an answer for the mean, the standard deviation and each quantile."""
     figures: list[tuple[str, Estimate | Band, float | None]] = [("mean", result.mean, None), ("std", result.std, None)]
-    figures += [(quantile_label(p), quantile, p) for p, quantile in result.quantiles.items()]
+    figures += [(quantile_label(level), quantile, level) for level, quantile in result.quantiles.items()]
     scale = _pooled(result.std.estimate)
-    if np.isnan(scale):  # the central quantiles, which then always stand, span about four deviations
-        scale = float(np.ptp([quantile.estimate for quantile in result.quantiles.values()])) / 4
+    if np.isnan(scale):  # a result with no moments always has the central quantiles
+        scale = float(np.ptp([quantile.estimate for quantile in result.quantiles.values()])) / _STDS_IN_CENTRAL_RANGE
+
     for name, figure, level in figures:
         if np.isnan(figure.estimate).all():
             continue
-        value, low, high = (float(np.nanmean(part)) for part in (figure.estimate, *figure.interval))
-        error = _pooled(_reach(figure)) / scale if scale else _of_equal_runs(runs, level)
+        value = float(np.nanmean(figure.estimate))
+        low = float(np.nanmean(figure.interval[0]))
+        high = float(np.nanmean(figure.interval[1]))
+        if scale:
+            error = _pooled(_longer_side(figure)) / scale
+        else:
+            error = _error_of_equal_runs(runs, level)
         if level is not None and isinstance(result, Propagation) and _is_between_modes(result, level):
             # No number of runs places it within the empty stretch, so its interval counts by the probability in it.
             scores = special.ndtri(result.cdf(np.array([low, high])))
@@ -110,75 +143,41 @@ def _of_distribution(output: str, result: Propagation | CurvePropagation, runs: 
 
 
 def _is_between_modes(result: Propagation, level: float) -> bool:
+    """Return whether the quantile of this ``level`` falls in a stretch of values that hardly ever occur."""
     offsets = np.array([-_BESIDE, -_AT, _AT, _BESIDE])
     values = result.value_at(special.ndtr(special.ndtri(level) + offsets))
-    before, there, after = np.diff(values) / np.diff(offsets)
-    return bool(there > _BETWEEN_MODES * max(before, after))
+    slope_before, slope_there, slope_after = np.diff(values) / np.diff(offsets)
+    return bool(slope_there > _BETWEEN_MODES * max(slope_before, slope_after))
 
 
-def _of_equal_runs(runs: float, level: float | None) -> float:
-    """Runs that are all equal leave a probability of up to 3 / n for other values, which a far quantile needs lower."""
+def _error_of_equal_runs(runs: float, level: float | None) -> float:
+    """Return the error of a figure when all the runs gave the same value.
+
+    By the rule of three, other values may still have a probability of 3 / n. A far quantile needs that to be lower.
+    """
     rarity = 0.5 if level is None else min(level, 1 - level)
     return 3 / runs * max(1, DEFAULT_PRECISION / rarity)
 
 
 def _of_indices(output: str, indices: Sequence[Estimate]) -> Iterator[Answer]:
+    """Yield one answer for all the ``indices``, or none if they are undefined."""
     known = [index for index in indices if np.isfinite(index.estimate)]
     if known:
-        largest = max(known, key=float)
-        yield Answer(output, INDICES, largest.estimate, *largest.interval, max(float(_reach(i)) for i in known))
+        largest = max(known, key=lambda index: index.estimate)
+        error = max(float(_longer_side(index)) for index in known)
+        yield Answer(output, INDICES, largest.estimate, *largest.interval, error)
 
 
-def _reach(figure: Estimate | Band) -> Array:
+def _longer_side(figure: Estimate | Band) -> Array:
+    """Return the distance from the estimate to the farther end of its interval."""
     low, high = figure.interval
     return np.maximum(np.subtract(high, figure.estimate), np.subtract(figure.estimate, low))
 
 
 def _pooled(values: Array | float) -> float:
-    known = np.ravel(values)[~np.isnan(np.ravel(values))]
-    return float(np.sqrt(np.mean(known**2))) if len(known) else np.nan
-
-
-def verdict(history: Sequence[Round], precision: float) -> str | None:
-    """Why to stop, if there is a reason besides the budget.
-
-    An interval can be narrow by chance, and stopping on the first would pick out those chances. So the last batch must
-    also have borne out the answers before it: each moved by no more than its interval allowed, or than the precision.
-    Nor does it stop while a suspect is untested, or a region unexplored.
-    """
-    history = _comparable(history)
-    last = history[-1]
-    if last.unexplored:
-        return None
-    if len(history) > 1 and last.worst.error <= precision and _borne_out(history[-2], last, precision):
-        return PRECISE if last.reached <= precision else STALLED
-    earlier = [one.worst.error for one in history[1:] if one.runs * _STALL_GROWTH <= last.runs]
-    recent = [one.worst.error for one in history[-3:]]
-    return STALLED if earlier and precision < np.median(earlier[-3:]) <= min(recent) else None
-
-
-def _comparable(history: Sequence[Round]) -> list[Round]:
-    """The rounds that had every figure that is asked for now, with only those."""
-    labels = {answer.label for answer in history[-1].answers}
-    rounds = (replace(one, answers=[answer for answer in one.answers if answer.label in labels]) for one in history)
-    return [one for one in rounds if len(one.answers) == len(labels)]
-
-
-def _borne_out(before: Round, now: Round, precision: float) -> bool:
-    earlier = {answer.label: answer for answer in before.answers}
-    for answer in now.answers:
-        old = earlier[answer.label]
-        if old.low <= answer.value <= old.high or not answer.error:
-            continue
-        unit = max(answer.high - answer.value, answer.value - answer.low) / answer.error
-        if abs(answer.value - old.value) > precision * unit:
-            return False
-    return True
-
-
-def runs_for(history: Sequence[Round], precision: float) -> int:
-    """In all, by the power law that the widest interval has followed."""
-    runs, errors = np.array([(one.runs, np.clip(one.worst.error, 1e-12, 1e3)) for one in _comparable(history)]).T
-    slope = np.polyfit(np.log(runs), np.log(errors), 1)[0] if len(np.unique(runs)) > 2 else 0.0
-    power = np.clip(-slope, _SLOWEST, _FASTEST)
-    return int(np.ceil(min(runs[-1] * max(errors[-1] / precision, 1) ** (1 / power), 1e9)))
+    """Return the root mean square of the values that are not NaN."""
+    flat = np.ravel(values)
+    known = flat[~np.isnan(flat)]
+    if not len(known):
+        return np.nan
+    return float(np.sqrt(np.mean(known**2)))

@@ -14,7 +14,7 @@ from ...inputs.joint import Inputs, require_inputs
 from ...simulators.curves.curve import Curve, at_positions, continued
 from ...simulators.simulator import Simulator
 from ...surrogates.field.estimator import FieldSurrogate
-from ..posterior.number import ModelLike, Predictor, input_names
+from ..posterior.adapter import ModelLike, Predictor, input_names
 from .evidence import Evidence
 from .inference import Inference
 from .measurements import Measurements, by_output

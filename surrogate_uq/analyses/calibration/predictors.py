@@ -10,7 +10,8 @@ from ...core.numeric import Z95, Array
 from ...inputs.joint import Inputs
 from ...surrogates.base import Surrogate
 from ...surrogates.field.estimator import FieldSurrogate
-from ..posterior.number import Model, ModelLike, Predictor
+from ..posterior.adapter import ModelLike, Predictor
+from ..posterior.number import Model
 
 
 def own_error(model: ModelLike | None, inputs: Inputs) -> tuple[Callable[[Any], Array] | None, list[Note]]:

@@ -18,7 +18,8 @@ from ...simulators.simulator import Simulator
 from ...surrogates.base import Surrogate
 from ...surrogates.field.estimator import FieldSurrogate
 from ..posterior.law_error import law_error, level_range
-from ..posterior.number import Model, ModelLike
+from ..posterior.adapter import ModelLike
+from ..posterior.number import Model
 from .classical import form, sampling
 from .classical.subset import subset
 from .defensive.allocation import Settings

@@ -11,7 +11,8 @@ from ...core.numeric import Array, Seed, require_count, require_fraction
 from ...inputs.joint import Inputs, require_inputs
 from ...simulators.simulator import Simulator
 from ..failure.problem import Event, checked_runs
-from ..posterior.number import Model, ModelLike
+from ..posterior.adapter import ModelLike
+from ..posterior.number import Model
 from .constraints import Requirement
 from .objective import Goal, OfDecisions, checked_statistic
 from .optimizer import LEAST_DRAWS, Optimizer

@@ -1,4 +1,7 @@
-"""How the input laws of an analysis compare with a surrogate's runs: how far beyond them, and how much narrower."""
+"""How the input laws of an analysis compare with a surrogate's runs: how far beyond them, and how much narrower.
+
+A ``sample`` holds points drawn from those laws, as the fit takes them, shape (n, p).
+"""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,20 +11,23 @@ from ...surrogates.common.trained import Trained
 
 _SHUFFLED_POINTS = 128
 _MOST_RUNS = 1000  # whose spacing is measured
+_PLATEAU_SLACK = 1e-3  # of the predictions' range, so that a plateau is not beyond the runs that lie on it
 
 
 def share_beyond(trained: Trained, sample: Array) -> float:
-    """The share of the ``sample`` in which an input, or the predicted output, is outside the range of the runs."""
+    """Return the share of the ``sample`` in which an input, or the prediction, is outside the range of the runs."""
     X = trained.runs.X
-    outside = np.any((sample < X.min(axis=0)) | (sample > X.max(axis=0)), axis=1, where=np.ptp(sample, axis=0) > 0)
+    input_is_outside = (sample < X.min(axis=0)) | (sample > X.max(axis=0))
+    outside = np.any(input_is_outside, axis=1, where=np.ptp(sample, axis=0) > 0)
     at_runs = trained.mean(X)
     predicted = trained.mean(sample)
-    slack = 1e-3 * np.ptp(at_runs)  # a plateau is not beyond the runs that lie on it
+    slack = _PLATEAU_SLACK * np.ptp(at_runs)
     outside |= (predicted < at_runs.min() - slack) | (predicted > at_runs.max() + slack)
     return float(outside.mean())
 
 
 def beyond_words(share: float | None) -> str:
+    """Return a sentence, with a space before it, on the share of the distribution that lies beyond the runs."""
     if share is None:
         return ""
     if share < 0.001:
@@ -31,37 +37,49 @@ def beyond_words(share: float | None) -> str:
 
 
 def scatter_share(trained: Trained, sample: Array) -> float:
-    """The share of the error's variance that varies over the ``sample``, from 0 for a point to 1 for the design's laws.
+    """Return the share of the error's variance that varies over the ``sample``. The rest is a bias.
 
-    The error is taken as a process whose length scale ℓ is the runs' spacing: what is smoother has been learnt. Between
-    points a mean squared distance D apart, its variogram is 1 − exp(−D / 2ℓ²), which is set against the design's own.
+    It goes from 0 for a single point to 1 for the design's own laws. The error is taken as a process whose length scale
+    ℓ is the runs' spacing, since what is smoother has been learnt. Between points a mean squared distance D apart, its
+    variogram is 1 − exp(−D / 2ℓ²). The share is the sample's variogram over the design's.
     """
     design = np.unique(trained.runs.X[trained.runs.scored], axis=0)
     if len(design) < 3:
         return 1.0
     scale = _relevance(trained, design) / spread(design)
     points = design * scale
-    distances = KDTree(points).query(points[:: len(points) // _MOST_RUNS + 1], k=2)[0][:, 1]
-    length = np.median(distances)
+    length = _median_spacing(points)
     if not length > 0:
         return 1.0
 
-    def variogram(T: Array) -> float:
-        return float(-np.expm1(-T.var(axis=0).sum() / length**2))  # D is twice the total variance
+    def variogram(scaled: Array) -> float:
+        total_variance = scaled.var(axis=0).sum()  # which is D / 2
+        return float(-np.expm1(-total_variance / length**2))
 
     return min(variogram(sample * scale) / variogram(points), 1.0)
 
 
-def _relevance(trained: Trained, design: Array) -> Array:
-    """Each column's weight in a distance. The error depends on the inputs that matter, and more evenly than the output.
+def _median_spacing(points: Array) -> float:
+    """Return the median distance from a point to its nearest neighbour."""
+    stride = len(points) // _MOST_RUNS + 1
+    distances, _ = KDTree(points).query(points[::stride], k=2)
+    return np.median(distances[:, 1])  # the nearest of all is the point itself
 
-    So it is the square root of how much the prediction moves when that column is shuffled.
+
+def _relevance(trained: Trained, design: Array) -> Array:
+    """Return each column's weight in a distance, shape (p,). The largest is 1.
+
+    The error depends on the inputs that matter, but more evenly than the output does. So the weight is the square root
+    of the permutation importance, which is how much the prediction moves when that column is shuffled.
     """
     rng = np.random.default_rng(0)
     points = design[rng.integers(len(design), size=_SHUFFLED_POINTS)]
-    shuffled = np.repeat(points[None], points.shape[1], axis=0)
+    columns = points.shape[1]
+    shuffled = np.repeat(points[None], columns, axis=0)
     for column, block in enumerate(shuffled):
         block[:, column] = rng.permutation(points[:, column])
-    moved = trained.mean(np.vstack(list(shuffled))).reshape(len(shuffled), -1)
+    moved = trained.mean(np.vstack(list(shuffled))).reshape(columns, -1)
     changes = np.abs(moved - trained.mean(points)).mean(axis=1)
-    return np.sqrt(changes / changes.max()) if changes.max() > 0 else np.ones(len(changes))
+    if changes.max() > 0:
+        return np.sqrt(changes / changes.max())
+    return np.ones(columns)

@@ -1,1 +1,1 @@
-"""The output's distribution, by Monte Carlo or by Taylor expansion."""
+"""The output's distribution, by Monte Carlo (``monte_carlo``) or by Taylor expansion (``taylor``)."""

@@ -6,35 +6,55 @@ from dataclasses import replace
 import numpy as np
 
 from ...core import catalogue
-from ...core.notes import Note
+from ...core.numeric import Array
 from ...core.results import Estimate, percent
 from ..failure.result import FailureResult
-from .monte_carlo import Propagation
+from .result import Propagation
 
 
 def agreeing(distribution: Propagation, failures: Sequence[FailureResult]) -> Propagation:
-    """A probability's interval tells, for every level outside it, on which side of the threshold that quantile lies."""
-    quantiles, notes = dict(distribution.quantiles), []
+    """Return the distribution with each quantile kept on the side of each threshold that its probability requires.
+
+    The probability of being below a threshold has an interval. A quantile whose level is under that interval lies below
+    the threshold, and one whose level is over it lies above. There is a warning if its whole interval was on the wrong
+    side.
+    """
+    quantiles = dict(distribution.quantiles)
+    notes = []
     for failure in filter(_bounds_quantiles, failures):
         threshold = failure.threshold
-        least, most = np.sort(1 - np.array(failure.interval) if failure.side == "above" else failure.interval)
+        least, most = _probability_below(failure)
         for level, quantile in quantiles.items():
-            if least <= level <= most:
+            if level < least:
+                allowed = (-np.inf, threshold)
+            elif level > most:
+                allowed = (threshold, np.inf)
+            else:
                 continue
-            allowed = (-np.inf, threshold) if level < least else (threshold, np.inf)
             estimate, low, high = np.clip([quantile.estimate, *quantile.interval], *allowed)
+            if low == high == threshold and quantile.estimate != threshold:
+                notes.append(
+                    catalogue.QUANTILE_CONTRADICTED(
+                        level=percent(level), estimate=quantile.estimate, threshold=threshold
+                    )
+                )
             # An estimate that has to move takes the far end of its interval along.
-            moved = estimate - quantile.estimate
-            if low == high == threshold != quantile.estimate:
-                notes.append(_contradiction(level, quantile, threshold))
-            quantiles[level] = Estimate(estimate, (low + min(moved, 0), high + max(moved, 0)))
+            move = estimate - quantile.estimate
+            quantiles[level] = Estimate(estimate, (low + min(move, 0), high + max(move, 0)))
     return replace(distribution, quantiles=quantiles).warned(*notes)
 
 
 def _bounds_quantiles(failure: FailureResult) -> bool:
-    """FORM and SORM have no interval that holds, and a system has no threshold of this output alone."""
+    """Return whether a failure probability can bound the quantiles.
+
+    FORM and SORM have no interval that holds, and a system has no threshold of this output alone.
+    """
     return not failure.system and failure.method not in ("form", "sorm") and bool(np.isfinite(failure.interval).all())
 
 
-def _contradiction(level: float, quantile: Estimate, threshold: float) -> Note:
-    return catalogue.QUANTILE_CONTRADICTED(level=percent(level), estimate=quantile.estimate, threshold=threshold)
+def _probability_below(failure: FailureResult) -> Array:
+    """Return the two ends of the interval on the probability that the output is below the threshold."""
+    ends = np.array(failure.interval)
+    if failure.side == "above":
+        ends = 1 - ends
+    return np.sort(ends)

@@ -1,4 +1,12 @@
-"""What a surrogate's runs say of the distribution by themselves, when they are a sample of the input laws."""
+"""What a surrogate's runs say of the distribution by themselves, when they are a sample of the input laws.
+
+A *plain* figure is the statistic of those runs, with no surrogate. The surrogate's figures are combined with them, so
+that a poor surrogate does no harm. The *design* is the runs that follow the laws. An *aimed run* was placed by an
+adaptive step, and is no part of that sample. The weights used here were chosen by trial, and benchmarks/answers.py
+would show a change.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
@@ -10,152 +18,190 @@ from ...surrogates.common.runs import Runs
 from ...surrogates.common.trained import NOTABLE_SHARE, Trained
 from ..posterior.draws import ROUGH
 from ..posterior.number import Model
+from ..posterior.protocol import Posterior
+from ..posterior.residuals import STD_CAP_LEVEL
 
 _LEAST_RUNS = 20
-_SHUFFLES = 200
+_SHUFFLES = 200  # of the residuals, over which the surrogate's expected quantiles are averaged
 _NEARLY_EXACT = 1e-5  # 1 − Q² under which the held-out errors say nothing of the tails
-_BY_CHANCE = 0.01  # that a true sample is taken for something else
+_BY_CHANCE = 0.01  # the probability that a true sample is taken for something else
+_REFERENCE_POINTS = 4096  # from the laws, with which the design is compared
 
 
-def sample_of(model: Model) -> Array | None:
-    """The outputs of the design's runs; None if they are few, or their points are not spread as the inputs are."""
-    if model.surrogate is None or not model.direct:
-        return None
-    if model.surrogate.numerical_share > NOTABLE_SHARE:  # they scatter more than the output does
-        return None
-    y = model.surrogate.runs.y[_design_rows(model.surrogate)]
-    if len(y) < _LEAST_RUNS or not varies(y) or not design_follows_laws(model):
-        return None
-    return y
+def design_follows_laws(posterior: Posterior) -> bool:
+    """Return whether a surrogate's design passes for a sample of the input laws.
 
-
-def design_follows_laws(model: Model) -> bool:
-    """Whether the design passes for a sample of the input laws, by its margins and its rank correlations."""
-    assert model.surrogate is not None
-    if not model.has_constants_of_its_runs:
+    Each input has a Kolmogorov-Smirnov test, and each pair a test of Spearman's correlation, with Bonferroni's
+    correction.
+    """
+    X = posterior.design_points
+    if X is None:
         return False
-    X = model.runs[0][_design_rows(model.surrogate)]
     n, d = X.shape
-    reference = model.inputs.sample(4096, 0)
+    reference = posterior.inputs.sample(_REFERENCE_POINTS, 0)
     for ours, theirs in zip(X.T, reference.T):
         if stats.ks_2samp(ours, theirs, method="asymp").pvalue < _BY_CHANCE / d:
             return False
+    differences = np.nan_to_num(np.abs(_rank_correlations(X) - _rank_correlations(reference)))
+    return bool(differences.max() <= stats.norm.isf(_BY_CHANCE / d**2) / np.sqrt(n))
+
+
+def _rank_correlations(X: Array) -> Array:
+    """Return Spearman's correlations (d, d) between the columns. A constant column's are NaN."""
     with np.errstate(all="ignore"):
-        ours, theirs = (np.atleast_2d(np.corrcoef(stats.rankdata(A, axis=0).T)) for A in (X, reference))
-    return bool(np.nan_to_num(np.abs(ours - theirs)).max() <= stats.norm.isf(_BY_CHANCE / d**2) / np.sqrt(n))
+        return np.atleast_2d(np.corrcoef(stats.rankdata(X, axis=0).T))
 
 
-def _design_rows(trained: Trained) -> Array:
-    """One run at each of the design's points."""
-    rows = trained.runs.replicates()[0]
-    return rows[trained.runs.scored[rows]]
+@dataclass(frozen=True)
+class PlainSample:
+    """The outputs ``y`` of a surrogate's design, as a random sample, for the quantiles of some ``levels``."""
+
+    model: Model
+    trained: Trained  # the model's fit
+    y: Array
+    levels: list[float]
+
+    @classmethod
+    def of(cls, model: Model, levels: list[float]) -> "PlainSample | None":
+        """Return the sample; or None if the runs are few, or their points are not spread as the inputs are."""
+        trained = model.surrogate
+        if trained is None or not model.direct:
+            return None
+        if trained.numerical_share > NOTABLE_SHARE:  # the runs then scatter more than the output does
+            return None
+        y = trained.runs.y[model.design_rows]
+        if len(y) < _LEAST_RUNS or not varies(y) or not design_follows_laws(model):
+            return None
+        return cls(model, trained, y, levels)
+
+    @property
+    def _unexplained(self) -> float:
+        return self.model.relative_error**2
+
+    def by_label(self) -> dict[str, Estimate]:
+        """Return the plain figures that the sample can estimate, by their labels in a result's table."""
+        mean, std = _plain_moments(self.y, self.trained.runs)
+        figures = {"mean": mean, "std": std}
+        for level in self.levels:
+            figures[quantile_label(level)] = _plain_quantile(self.y, level)
+        return {label: figure for label, figure in figures.items() if np.isfinite(figure.estimate)}
+
+    def combined_mean(self, mean: Estimate) -> Estimate:
+        """Return the surrogate's mean combined with the plain one."""
+        plain, _ = _plain_moments(self.y, self.trained.runs)
+        mean = shrunk_towards(mean, plain, self._unexplained)
+        return _as_control_variate(mean, plain, 1 - self.trained.validation.q2)
+
+    def combined_std(self, std: Estimate) -> Estimate:
+        """Return the surrogate's standard deviation combined with the plain one."""
+        _, plain = _plain_moments(self.y, self.trained.runs)
+        return shrunk_towards(std, plain, self._unexplained)
+
+    def combined_quantiles(self, quantiles: list[Estimate], rng: np.random.Generator) -> list[Estimate]:
+        """Return the surrogate's quantiles, one for each level, corrected by the runs and combined with theirs."""
+        shifts = np.zeros(len(self.levels))
+        if self.model.adds_residuals:
+            shifts = _quantile_corrections(self.trained, self.levels, rng)
+        combined = []
+        for level, figure, shift in zip(self.levels, quantiles, shifts):
+            corrected = Estimate(figure.estimate + shift, tuple(np.add(figure.interval, shift)))
+            plain = _plain_quantile(self.y, level)
+            if np.isfinite(plain.estimate) and np.isnan(plain.interval[0]):
+                combined.append(self._at_the_edge(corrected, level))
+            else:
+                combined.append(shrunk_towards(corrected, plain, self._unexplained))
+        return combined
+
+    def _at_the_edge(self, figure: Estimate, level: float) -> Estimate:
+        """Combine a quantile that lies among the last few runs, where the plain interval is open on the outer side.
+
+        The estimate moves towards those runs if the surrogate is rough, or so unsure that it must be extrapolating.
+        The plain interval's inner end still cuts the surrogate's.
+        """
+        outwards = np.sign(level - 0.5)
+        inner_end = _inner_order_statistic(self.y, level)
+        centre = figure.estimate
+        # If aimed runs go farther out than the sample, it is no longer the best evidence there.
+        if np.max(outwards * self.trained.runs.y) <= np.max(outwards * self.y):
+            plain = np.quantile(self.y, level, method="weibull")  # the largest run stands for the level n / (n + 1)
+            width_ratio = _width_ratio(2 * abs(plain - inner_end), figure)
+            centre += max(self._unexplained, 1 - width_ratio**2) * (plain - figure.estimate)
+        low, high = figure.interval
+        if outwards * (centre - inner_end) > 0:
+            allowed = np.sort([inner_end, outwards * np.inf])
+            low, high = np.clip(figure.interval, *allowed)
+        return Estimate(centre, (min(low, centre), max(high, centre)))
 
 
-def beside_the_runs(
-    model: Model, y: Array, figures: list[Estimate], levels: list[float], rng: np.random.Generator
-) -> tuple[list[Estimate], dict[str, Estimate]]:
-    """The mean, the deviation and each quantile, combined with those of the sample ``y``; and the latter, by label."""
-    trained, unexplained = model.surrogate, model.relative_error**2
-    assert trained is not None
-    plain = _plain_figures(y, levels, trained.runs)
-    shifts = _quantile_corrections(trained, levels, rng) if model.adds_residuals else np.zeros(len(levels))
-    mean = _as_control_variate(with_the_runs_alone(figures[0], plain[0], unexplained), plain[0], trained)
-    combined = [mean, with_the_runs_alone(figures[1], plain[1], unexplained)]
-    for level, figure, own, shift in zip(levels, figures[2:], plain[2:], shifts):
-        corrected = Estimate(figure.estimate + shift, tuple(np.add(figure.interval, shift)))
-        if np.isnan(own[1]) and np.isfinite(own[0]):
-            combined.append(_at_the_edge(corrected, y, level, unexplained, trained.runs.y))
-        else:
-            combined.append(with_the_runs_alone(corrected, own, unexplained))
-    labels = ["mean", "std", *map(quantile_label, levels)]
-    alone = {label: Estimate(row[0], tuple(row[1:])) for label, row in zip(labels, plain) if np.isfinite(row[0])}
-    return combined, alone
+def shrunk_towards(figure: Estimate, plain: Estimate, unexplained: float) -> Estimate:
+    """Return a weighted mean of a surrogate's figure and the ``plain`` one, with an interval no wider than the latter.
 
-
-def with_the_runs_alone(figure: Estimate, plain: Array, unexplained: float) -> Estimate:
-    """A surrogate is a control variate for its runs' own statistic: the less it explains, the more that one counts.
-
-    So a poor surrogate does no harm, and no interval is wider than the runs alone would give.
+    If the plain interval is the narrower, by a ratio r, the plain figure gets the weight 1 − r². It gets at least the
+    share of the variance that is ``unexplained``, as a control variate would give it.
     """
-    estimate, low, high = plain
-    if not np.isfinite([*plain, figure.estimate]).all():
+    if not np.isfinite([plain.estimate, *plain.interval, figure.estimate]).all():
         return figure
-    narrowing = min((high - low) / max(np.ptp(figure.interval), 1e-300), 1)
-    outdone = 1 - narrowing**2  # the weight that the runs get for their narrower interval
-    ours = narrowing * np.subtract(figure.interval, figure.estimate)
-    reaches = ours + outdone * (np.array([low, high]) - estimate - ours)
-    blended = figure.estimate + outdone * (estimate - figure.estimate)
-    pull = max(unexplained - outdone, 0) * (estimate - figure.estimate)
-    return _pulled(Estimate(blended, tuple(blended + reaches)), pull)
+    width_ratio = _width_ratio(np.ptp(plain.interval), figure)
+    weight = 1 - width_ratio**2
+    our_offsets = width_ratio * np.subtract(figure.interval, figure.estimate)
+    plain_offsets = np.subtract(plain.interval, plain.estimate)
+    offsets = our_offsets + weight * (plain_offsets - our_offsets)
+    difference = plain.estimate - figure.estimate
+    centre = figure.estimate + weight * difference
+    blended = Estimate(centre, tuple(centre + offsets))
+    return _moved(blended, max(unexplained - weight, 0) * difference)
 
 
-def _pulled(figure: Estimate, pull: float) -> Estimate:
-    """The figure, moved towards the runs' own. The move may be their error, so it counts as one more standard error.
+def _width_ratio(width: float, figure: Estimate) -> float:
+    """Return a ``width`` over that of the figure's interval, or 1 if it is the wider."""
+    return min(width / max(np.ptp(figure.interval), 1e-300), 1)
 
-    This matters where the sample's quantile falls in a gap between two modes, far from any value that occurs.
+
+def _moved(figure: Estimate, move: float) -> Estimate:
+    """Return the figure moved towards the plain one, with its trailing side lengthened, at most back to where it was.
+
+    The move may be the runs' error, so it counts as one more standard error on that side. This matters where the
+    sample's quantile falls between two modes, far from any value that occurs.
     """
-    centre = figure.estimate + pull
+    centre = figure.estimate + move
     below, above = np.abs(np.subtract(figure.interval, figure.estimate))
-    if pull > 0:
-        below = min(np.hypot(below, Z95 * pull), below + pull)
+    if move > 0:
+        below = min(np.hypot(below, Z95 * move), below + move)
     else:
-        above = min(np.hypot(above, Z95 * pull), above - pull)
+        above = min(np.hypot(above, Z95 * move), above - move)
     return Estimate(centre, (centre - below, centre + above))
 
 
-def _as_control_variate(mean: Estimate, plain: Array, trained: Trained) -> Estimate:
-    """A control variate narrows the runs' own interval on the mean by √(1 − Q²), whatever the draws claim far out.
+def _as_control_variate(mean: Estimate, plain: Estimate, error_share: float) -> Estimate:
+    """Return the mean with an interval no wider than a control variate would give. ``error_share`` is 1 − Q².
 
-    Held-out runs seldom meet the errors in the tails, so only the root of that factor is taken.
+    A control variate narrows the plain interval by √(1 − Q²), whatever the surrogate's error is said to be far out.
+    Held-out runs seldom meet the errors in the tails, so only the square root of that factor is taken.
     """
-    error_share = 1 - trained.validation.q2
-    if not error_share > _NEARLY_EXACT or not np.ptp(mean.interval) > 0:
+    width = np.ptp(mean.interval)
+    if not error_share > _NEARLY_EXACT or not width > 0:
         return mean
-    narrowing = min((plain[2] - plain[1]) * error_share**0.25 / np.ptp(mean.interval), 1)
-    return Estimate(mean.estimate, tuple(mean.estimate + narrowing * np.subtract(mean.interval, mean.estimate)))
+    narrowing = min(np.ptp(plain.interval) * error_share**0.25 / width, 1)
+    offsets = narrowing * np.subtract(mean.interval, mean.estimate)
+    return Estimate(mean.estimate, tuple(mean.estimate + offsets))
 
 
-def _at_the_edge(figure: Estimate, y: Array, level: float, unexplained: float, every_y: Array) -> Estimate:
-    """For a quantile among the last few runs, whose own interval is open on one side.
+def _plain_moments(y: Array, runs: Runs) -> tuple[Estimate, Estimate]:
+    """Return the sample's mean and standard deviation, with their large-sample intervals.
 
-    The estimate moves towards them if the surrogate is rough, or so unsure that it must be extrapolating.
-    ``every_y`` includes the aimed runs. If they go farther out, the sample ``y`` is no longer the best evidence there.
+    Their errors follow from higher moments, which a small sample understates. So those are also worked out from all the
+    ``runs``, in case the aimed ones have found a heavier tail.
     """
-    side = np.sign(level - 0.5)
     n = len(y)
-    # With probability 97.5 %, the quantile lies farther out than the run of this rank.
-    inner = np.sort(y)[int(np.clip(stats.binom.ppf(0.025 if level > 0.5 else 0.975, n, level) - 1, 0, n - 1))]
-    centre = figure.estimate
-    if np.max(side * every_y) <= np.max(side * y):
-        own = np.quantile(y, level, method="weibull")  # the largest run stands for the level n / (n + 1)
-        narrowing = min(2 * abs(own - inner) / max(np.ptp(figure.interval), 1e-300), 1)
-        centre += max(unexplained, 1 - narrowing**2) * (own - figure.estimate)
-    low, high = figure.interval
-    if side * (centre - inner) > 0:
-        low, high = np.clip(figure.interval, *np.sort([inner, side * np.inf]))
-    return Estimate(centre, (min(low, centre), max(high, centre)))
-
-
-def _plain_figures(y: Array, levels: list[float], runs: Runs) -> Array:
-    """Rows of (estimate, low, high) for the mean, the deviation and each quantile.
-
-    NaN where the sample says too little. The moments' errors follow from higher moments, which a small sample
-    understates; so they are also worked out from all the ``runs``, in case the aimed ones have found a heavier tail.
-    """
-    n, ordered = len(y), np.sort(y)
-    mean, std = y.mean(), y.std(ddof=1)
-    of_mean, of_std = np.maximum(_moment_errors(y, np.ones(n)), _moment_errors(runs.y, runs.weights)) * Z95 / np.sqrt(n)
-    rows = [(mean, mean - of_mean, mean + of_mean), (std, std - of_std, std + of_std)]
-    for p in levels:
-        low, high = stats.binom.ppf([0.025, 0.975], n, p).astype(int)  # ranks that hold the quantile between them
-        inside = low > 0 and high < n
-        estimate = np.quantile(y, p) if min(p, 1 - p) * n >= 0.5 else np.nan  # beyond the last run it says nothing
-        rows.append((estimate, ordered[low - 1], ordered[high]) if inside else (estimate, np.nan, np.nan))
-    return np.array(rows)
+    errors = np.maximum(_moment_errors(y, np.ones(n)), _moment_errors(runs.y, runs.weights))
+    mean_half, std_half = errors * Z95 / np.sqrt(n)
+    mean = y.mean()
+    std = y.std(ddof=1)
+    return Estimate(mean, (mean - mean_half, mean + mean_half)), Estimate(std, (std - std_half, std + std_half))
 
 
 def _moment_errors(y: Array, weights: Array) -> Array:
-    """√n times the standard errors of a sample's mean and deviation: σ, and σ √((kurtosis − 1) / 4)."""
+    """Return √n times the standard errors of a sample's mean and deviation: σ, and σ √((kurtosis − 1) / 4)."""
     unit = spread(y)
     offsets = (y - np.average(y, weights=weights)) / unit
     variance = np.average(offsets**2, weights=weights)
@@ -164,20 +210,47 @@ def _moment_errors(y: Array, weights: Array) -> Array:
     return std * np.array([1, np.sqrt(max(kurtosis - 1, 0) / 4)])
 
 
-def _quantile_corrections(trained: Trained, levels: list[float], rng: np.random.Generator) -> Array:
-    """Prediction-powered inference: the runs' own quantiles, less those that the surrogate expects of them.
+def _plain_quantile(y: Array, level: float) -> Estimate:
+    """Return the sample's quantile, with the distribution-free interval between two order statistics.
 
-    It expects its held-out predictions plus shuffled residuals. Where the true output has a sharp edge that such
-    residuals blur, the difference puts the edge back. A smooth fit's held-out errors overstate its own, so the
-    correction fades with the share that is unexplained.
+    The interval is NaN if it would pass the last run. So is the estimate, if it lies beyond that run.
     """
-    response, own = trained.latent or (Response(), trained)
-    checked = own.validation.of_design
+    n = len(y)
+    estimate = np.nan
+    if min(level, 1 - level) * n >= 0.5:
+        estimate = float(np.quantile(y, level))
+    low_rank, high_rank = stats.binom.ppf([0.025, 0.975], n, level).astype(int)
+    if low_rank > 0 and high_rank < n:
+        ordered = np.sort(y)
+        return Estimate(estimate, (ordered[low_rank - 1], ordered[high_rank]))
+    return Estimate(estimate, (np.nan, np.nan))
+
+
+def _inner_order_statistic(y: Array, level: float) -> float:
+    """Return the run's value that the quantile of this ``level`` lies farther out than, with probability 97.5 %."""
+    n = len(y)
+    probability = 0.025 if level > 0.5 else 0.975
+    rank = stats.binom.ppf(probability, n, level)
+    return np.sort(y)[int(np.clip(rank - 1, 0, n - 1))]
+
+
+def _quantile_corrections(trained: Trained, levels: list[float], rng: np.random.Generator) -> Array:
+    """Return what to add to each quantile: the runs' own quantile, less the one that the surrogate expects of them.
+
+    This is the rectifier of prediction-powered inference (Angelopoulos et al. 2023). The surrogate expects its held-out
+    predictions plus shuffled residuals. Where the true output has a sharp edge that such residuals blur, the difference
+    puts the edge back. A smooth fit's held-out errors overstate its own, so the correction fades with the share of the
+    variance that is unexplained.
+    """
+    response, learnt = trained.latent or (Response(), trained)  # the fit, on the scale on which it was made
+    held_out = learnt.validation.of_design
     observed = trained.validation.of_design.observed
-    if len(checked.scores) < _LEAST_RUNS or len(checked.rows) < len(observed):
+    if len(held_out.scores) < _LEAST_RUNS or len(held_out.rows) < len(observed):
         return np.zeros(len(levels))
-    scores = rng.choice(checked.scores - checked.scores.mean(), (_SHUFFLES, len(checked.rows)))
-    residuals = scores * np.minimum(checked.std, np.quantile(checked.std, 0.95))
-    residuals *= min(checked.rmse / (residuals.std() or 1), 1)
-    expected = np.quantile(response.output(checked.predicted + residuals), levels, axis=1).mean(axis=1)
-    return min(own.unexplained / ROUGH, 1) * (np.quantile(observed, levels) - expected)
+    scores = rng.choice(held_out.scores - held_out.scores.mean(), (_SHUFFLES, len(held_out.rows)))
+    residuals = scores * np.minimum(held_out.std, np.quantile(held_out.std, STD_CAP_LEVEL))
+    residuals *= min(held_out.rmse / (residuals.std() or 1), 1)
+    shuffled_runs = response.output(held_out.predicted + residuals)
+    expected = np.quantile(shuffled_runs, levels, axis=1).mean(axis=1)
+    roughness = min(learnt.unexplained / ROUGH, 1)
+    return roughness * (np.quantile(observed, levels) - expected)

@@ -1,6 +1,6 @@
-"""Moments by Taylor expansion, laid out as the GUM's uncertainty budget."""
+"""Moments by Taylor expansion, laid out as the uncertainty budget of the GUM (JCGM 100)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,27 @@ from ...core.numeric import Array, require_count, require_fraction
 from ...core.results import Result, percent
 from ...core.streams import normal_stream
 from ...inputs.joint import Inputs
-from ..posterior.number import Model, ModelLike
+from ..posterior.adapter import Adapter, ModelLike
+from ..posterior.number import Model
 from .differences import Stencil
 from .input_moments import InputMoments
 
-_TOLERANCE = 0.1  # of the standard deviation
+_FREE_CHECKS = 4096  # random points that test the expansion, if the model's calls cost nothing
+_COSTLY_CHECKS = 8
+
+# These only decide whether there is a warning.
+_TOLERANCE = 0.1  # of the standard deviation, by which the expansion's moments may be off
+_POINTWISE_TOLERANCES = 3  # by which its values may be off, since their errors partly cancel in the moments
+_ENOUGH_FOR_MOMENTS = 1000  # checks; fewer are compared value by value
+_NOTABLE_ROUNDING = 0.05  # of the standard deviation
+_FEW_DISTINCT = 0.75  # of the stencil's outputs: fewer distinct values show that the solver prints few digits
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Taylor(Result):
-    """Plain floats. With several outputs these describe the first; ``outputs`` has one result for each.
+    """An output's moments and uncertainty budget, as plain floats.
 
+    With several outputs these describe the first, and ``outputs`` has one result for each.
     ``expanded_uncertainty`` is ``coverage_factor`` · ``std``, with Welch and Satterthwaite's degrees of freedom.
     """
 
@@ -43,16 +53,17 @@ class Taylor(Result):
 
     def sentence(self, name: str = "the output", unit: str = "") -> str:
         width = self.expanded_uncertainty
-        digits = int(1 - np.floor(np.log10(width))) if width > 0 else 12
-        value, half = (
-            f"{round(x, digits):.{digits}f}" if 0 <= digits <= 8 else f"{round(x, digits):.10g}"
-            for x in (self.mean, width)
-        )
-        doubt = ", but see its warning" if self.warnings else ""
-        return (
-            f"By Taylor expansion of order {self.order}, {name} is {value} ± {half}{' ' + unit if unit else ''} "
-            f"(k = {self.coverage_factor:.2f}, {percent(self.level)}){doubt}."
-        )
+        decimals = 12
+        if width > 0:
+            decimals = int(1 - np.floor(np.log10(width)))  # which gives the uncertainty two digits
+        value = f"{_rounded(self.mean, decimals)} ± {_rounded(width, decimals)}"
+        if unit:
+            value += f" {unit}"
+        text = f"By Taylor expansion of order {self.order}, {name} is {value}"
+        text += f" (k = {self.coverage_factor:.2f}, {percent(self.level)})"
+        if self.warnings:
+            text += ", but see its warning"
+        return f"{text}."
 
     def rows(self) -> dict[str, dict[str, Any]]:
         total = {"value": self.mean, "standard_uncertainty": self.std, "degrees_of_freedom": self.degrees_of_freedom}
@@ -62,13 +73,56 @@ class Taylor(Result):
         plotting.bars(ax, {"": self.importance}, "importance factor")
 
 
+def _rounded(value: float, decimals: int) -> str:
+    """Return a value as text, rounded to so many decimals, which may be negative."""
+    if 0 <= decimals <= 8:
+        return f"{round(value, decimals):.{decimals}f}"
+    return f"{round(value, decimals):.10g}"
+
+
 def run_count(d: int, order: int, check: int) -> int:
-    return 1 + 4 * d + (2 * d * (d - 1) if order == 2 else 0) + check
+    """Return the most runs that an expansion in ``d`` inputs takes, with ``check`` runs to test it."""
+    count = 1 + 4 * d + check
+    if order == 2:
+        count += 2 * d * (d - 1)
+    return count
 
 
 def check_inputs(inputs: Inputs) -> None:
+    """Refuse inputs that include a category."""
     names = ", ".join(inputs.columns.levels)
     require(not names, f"a category has no derivative ({names}), so there is no Taylor expansion. Use propagation.")
+
+
+@dataclass(frozen=True)
+class _Expansion:
+    """The outputs' Taylor polynomials about the inputs' means. The first axis of each array is over the outputs."""
+
+    values: Array
+    gradients: Array
+    hessians: Array  # 0 at the first order
+    omitted_hessians: Array  # the curvature that the stencil showed, but that this order leaves out
+    rounding_errors: Array  # of the gradients
+
+    @classmethod
+    def of(cls, stencil: Stencil, Y: Array, checked: Array, means: Array, order: int) -> "_Expansion":
+        """Return the polynomials from the outputs ``Y`` at the stencil's points, and ``checked`` at random ones."""
+        derivatives = [stencil.derivatives(y, elsewhere) for y, elsewhere in zip(Y.T, checked.T)]
+        gradients = np.array([one.gradient for one in derivatives])
+        measured_hessians = np.array([one.hessian for one in derivatives])
+        hessians = measured_hessians if order == 2 else 0 * measured_hessians
+        shift = means - stencil.centre  # an integer input is run at whole values, so its centre is not its mean
+        return cls(
+            values=Y[0] + gradients @ shift + hessians @ shift @ shift / 2,
+            gradients=gradients + hessians @ shift,
+            hessians=hessians,
+            omitted_hessians=measured_hessians - hessians,
+            rounding_errors=np.array([one.rounding_error for one in derivatives]),
+        )
+
+    def at(self, k: int, delta: Array) -> Array:
+        """Return output k's polynomial (n,) at points that lie ``delta`` (n, d) from the means."""
+        return self.values[k] + delta @ self.gradients[k] + np.sum(delta @ self.hessians[k] * delta, axis=1) / 2
 
 
 def taylor(
@@ -108,78 +162,135 @@ def taylor(
     check_inputs(inputs)
     require(order in (1, 2), f"order must be 1 or 2; got {order!r}.")
     require_fraction("level", level)
-    check = (4096 if wrapped.free else 8) if check is None else check
+    if check is None:
+        check = _FREE_CHECKS if wrapped.free else _COSTLY_CHECKS
     require_count("check", check, 0)
+
     moments = InputMoments(inputs)
     stencil = Stencil.around(inputs, moments.means, moments.stds, order)
-    points, probes = stencil.points, inputs.at_normal(normal_stream(len(inputs), np.random.default_rng(0))(check))
-    distinct, rows = np.unique(np.vstack([points, probes]), axis=0, return_inverse=True)
-    values = wrapped.table(distinct)[rows.ravel()]
-    Y, probed = wrapped.complete(points, values[: len(points)]), values[len(points) :]
-    gradients, curvatures, noise = map(np.array, zip(*map(stencil.derivatives, Y.T, probed.T)))
-    hessians = curvatures * (order == 2)
-    shift = moments.means - stencil.centre  # integer inputs are run at whole values
-    at_mean = Y[0] + gradients @ shift + hessians @ shift @ shift / 2
-    gradients = gradients + hessians @ shift
-    covariance = moments.of_quadratics(gradients, hessians)
-    results: list[dict[str, Any]] = []
-    for k, gradient in enumerate(gradients):
-        mean, std = at_mean[k] + np.sum(hessians[k] * moments.covariance) / 2, np.sqrt(max(covariance[k, k], 0))
-        delta = probes - moments.means
-        expansion = at_mean[k] + delta @ gradient + np.sum(delta @ hessians[k] * delta, axis=1) / 2
-        bend = np.sum((curvatures[k] - hessians[k]) * moments.covariance) / 2
-        notes = [*wrapped.warnings(), *_disagreement(mean, std, bend, probed[:, k], expansion)]
-        if std == 0:
-            notes.append(catalogue.FLAT_AT_MEANS())
-        elif np.linalg.norm(noise[k] * moments.stds) > 0.05 * std and len(np.unique(Y[:, k])) < len(Y) * 0.75:
-            notes.append(catalogue.FEW_DIGITS())
-        budget = _budget(moments, gradient, float(mean), float(std), level)
-        results.append(budget | {"importance": wrapped.by_name(budget["importance"].items(), 0.0), "warnings": notes})
-    shared: dict[str, Any] = {"level": level, "order": order, "n_runs": wrapped.calls, "covariance": covariance}
-    each = tuple(Taylor(**result, **shared) for result in results)
-    return each[0] if len(each) == 1 else Taylor(**results[0], **shared, outputs=each)
+    check_points = inputs.at_normal(normal_stream(len(inputs), np.random.default_rng(0))(check))
+    Y, checked = _run_in_one_batch(wrapped, stencil.points, check_points)
+    expansion = _Expansion.of(stencil, Y, checked, moments.means, order)
+    covariance = moments.of_quadratics(expansion.gradients, expansion.hessians)
+
+    results = []
+    for k, gradient in enumerate(expansion.gradients):
+        mean = expansion.values[k] + _mean_of_quadratic(expansion.hessians[k], moments)
+        std = np.sqrt(max(covariance[k, k], 0))
+        expanded = expansion.at(k, check_points - moments.means)
+        omitted = _mean_of_quadratic(expansion.omitted_hessians[k], moments)
+        notes = [
+            *wrapped.warnings(),
+            *_nonlinearity_notes(mean, std, omitted, checked[:, k], expanded),
+            *_gradient_notes(std, expansion.rounding_errors[k] * moments.stds, Y[:, k]),
+        ]
+        budget = _budget(moments, gradient)
+        freedom = _effective_freedom(moments, gradient, float(std))
+        factor = float(stats.t.ppf((1 + level) / 2, freedom))
+        result = Taylor(
+            mean=float(mean),
+            std=float(std),
+            sensitivity={name: row["sensitivity"] for name, row in budget.items()},
+            importance=wrapped.by_name(((name, row["importance"]) for name, row in budget.items()), 0.0),
+            budget=budget,
+            degrees_of_freedom=freedom,
+            coverage_factor=factor,
+            expanded_uncertainty=factor * float(std),
+            level=level,
+            order=order,
+            n_runs=wrapped.calls,
+            covariance=covariance,
+            warnings=notes,
+        )
+        results.append(result)
+    if len(results) == 1:
+        return results[0]
+    return replace(results[0], outputs=tuple(results))
 
 
-def _budget(moments: InputMoments, gradient: Array, mean: float, std: float, level: float) -> dict[str, Any]:
-    laws = moments.inputs.laws
-    parts = gradient * (moments.covariance @ gradient)  # a covariance is shared equally between its two inputs
-    shares = parts / parts.sum() if parts.sum() > 0 else np.full(len(parts), np.nan)
-    freedoms = np.array([law.n_measurements - 1 if law.n_measurements else np.inf for law in laws.values()])
+def _run_in_one_batch(model: Adapter, points: Array, check_points: Array) -> tuple[Array, Array]:
+    """Return the outputs (n, outputs) at the stencil's ``points``, where none may fail, and at the ``check_points``."""
+    distinct, rows = np.unique(np.vstack([points, check_points]), axis=0, return_inverse=True)
+    values = model.table(distinct)[rows.ravel()]
+    return model.complete(points, values[: len(points)]), values[len(points) :]
+
+
+def _mean_of_quadratic(hessian: Array, moments: InputMoments) -> float:
+    """Return E[½ δᵀHδ] = ½ tr(HΣ), which is what a curvature adds to the output's mean."""
+    return np.sum(hessian * moments.covariance) / 2
+
+
+def _input_freedoms(inputs: Inputs) -> Array:
+    """Return each input's degrees of freedom: n − 1 for the mean of n measurements, and otherwise infinity."""
+    return np.array([law.n_measurements - 1 if law.n_measurements else np.inf for law in inputs.laws.values()])
+
+
+def _budget(moments: InputMoments, gradient: Array) -> dict[str, dict[str, Any]]:
+    """Return each input's row of the uncertainty budget. Type A is an input that is known from measurements."""
+    variances = gradient * (moments.covariance @ gradient)  # a covariance is shared equally between its two inputs
+    importances = np.full(len(variances), np.nan)
+    if variances.sum() > 0:
+        importances = variances / variances.sum()
+    freedoms = _input_freedoms(moments.inputs)
+    budget = {}
+    for k, (name, law) in enumerate(moments.inputs.laws.items()):
+        budget[name] = {
+            "type": "A" if law.n_measurements else "B",
+            "law": law.spec["law"],
+            "value": float(moments.means[k]),
+            "standard_uncertainty": float(moments.stds[k]),
+            "degrees_of_freedom": float(freedoms[k]),
+            "sensitivity": float(gradient[k]),
+            "contribution": float(abs(gradient[k]) * moments.stds[k]),
+            "importance": float(importances[k]),
+        }
+    return budget
+
+
+def _effective_freedom(moments: InputMoments, gradient: Array, std: float) -> float:
+    """Return the output's degrees of freedom by the Welch-Satterthwaite formula, and at least the fewest input's."""
+    if not std:
+        return np.inf
+    freedoms = _input_freedoms(moments.inputs)
     contributions = np.abs(gradient) * moments.stds
     with np.errstate(divide="ignore"):
-        freedom = float(max(1 / np.sum((contributions / std) ** 4 / freedoms), freedoms.min())) if std else np.inf
-    factor = float(stats.t.ppf((1 + level) / 2, freedom))
-    rows = np.column_stack([moments.means, moments.stds, freedoms, gradient, contributions, shares]).tolist()
-    titles = ("value", "standard_uncertainty", "degrees_of_freedom", "sensitivity", "contribution", "importance")
-    budget = {
-        name: {"type": "A" if law.n_measurements else "B", "law": law.spec["law"], **dict(zip(titles, row))}
-        for (name, law), row in zip(laws.items(), rows)
-    }
-    return {
-        "mean": mean,
-        "std": std,
-        "sensitivity": dict(zip(laws, gradient.tolist())),
-        "importance": dict(zip(laws, shares.tolist())),
-        "budget": budget,
-        "degrees_of_freedom": freedom,
-        "coverage_factor": factor,
-        "expanded_uncertainty": factor * std,
-    }
+        effective = 1 / np.sum((contributions / std) ** 4 / freedoms)
+    return float(max(effective, freedoms.min()))
 
 
-def _disagreement(mean: float, std: float, bend: float, y: Array, expansion: Array) -> list[Note]:
-    """The model and its expansion are compared at the same points, so that a handful shows a strong nonlinearity."""
+def _nonlinearity_notes(mean: float, std: float, omitted: float, y: Array, expanded: Array) -> list[Note]:
+    """Return a warning if the model is too nonlinear for the expansion's ``mean`` and ``std``.
+
+    ``y`` and ``expanded`` are the model and its expansion at the same random points, so that a handful shows a strong
+    nonlinearity. ``omitted`` is what the curvature that the expansion leaves out would add to the mean.
+    """
     cure = "The model is too nonlinear over the inputs' range: rely on propagation."
     if np.isnan(y).any():
         return [catalogue.CRASHES_IN_TAYLOR_CHECK(crashed=np.isnan(y).sum(), count=len(y))]
-    residuals, slack = y - expansion, _TOLERANCE * std + 1e-12 * abs(mean)
-    if len(y) >= 1000:
-        if abs(residuals.mean()) > slack or abs(y.std() - expansion.std()) > slack:
+    residuals = y - expanded
+    tolerance = _TOLERANCE * std + 1e-12 * abs(mean)
+    if len(y) >= _ENOUGH_FOR_MOMENTS:
+        if abs(residuals.mean()) > tolerance or abs(y.std() - expanded.std()) > tolerance:
             return [
                 catalogue.TAYLOR_MOMENTS_OFF(sampled_mean=y.mean(), sampled_std=y.std(), mean=mean, std=std, cure=cure)
             ]
-    elif len(y) and np.sqrt(np.mean(residuals**2)) > 3 * slack:
-        return [catalogue.TAYLOR_VALUES_OFF(count=len(y), error=np.sqrt(np.mean(residuals**2)), cure=cure)]
-    elif abs(bend) > slack:
-        return [catalogue.TAYLOR_CURVATURE(bend=bend)]
+        return []
+    if len(y):
+        error = np.sqrt(np.mean(residuals**2))
+        if error > _POINTWISE_TOLERANCES * tolerance:
+            return [catalogue.TAYLOR_VALUES_OFF(count=len(y), error=error, cure=cure)]
+    if abs(omitted) > tolerance:
+        return [catalogue.TAYLOR_CURVATURE(bend=omitted)]
+    return []
+
+
+def _gradient_notes(std: float, rounding: Array, y: Array) -> list[Note]:
+    """Return a warning if the gradient is 0, or is spoilt by the few digits of the stencil's outputs ``y``.
+
+    ``rounding`` holds the error that those digits leave in each input's contribution to ``std``.
+    """
+    if std == 0:
+        return [catalogue.FLAT_AT_MEANS()]
+    if np.linalg.norm(rounding) > _NOTABLE_ROUNDING * std and len(np.unique(y)) < _FEW_DISTINCT * len(y):
+        return [catalogue.FEW_DIGITS()]
     return []

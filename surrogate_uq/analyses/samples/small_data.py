@@ -15,8 +15,9 @@ from ...core.threads import one_blas_thread
 from ...inputs import laws
 from ...inputs.joint import Inputs
 from ...surrogates.base import Surrogate
-from ..posterior.number import Model, ModelLike, Runner, input_names
-from ..posterior.protocol import half_widths
+from ..posterior.adapter import ModelLike, Runner, input_names
+from ..posterior.number import Model
+from ..posterior.intervals import half_widths
 from ..posterior.replicates import jackknife
 from .kernel_resampler import KernelResampler
 

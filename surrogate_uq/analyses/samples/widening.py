@@ -16,7 +16,7 @@ from ..failure.classical.subset_levels import subset_simulation
 from ..failure.limit_state.posterior import LimitState
 from ..failure.problem import Problem
 from ..failure.result import FailureResult
-from ..propagation.monte_carlo import Propagation
+from ..propagation.result import Propagation
 
 LAWS_NOT_WIDENED = catalogue.LAWS_NOT_WIDENED()
 LAWS_AS_EXACT = catalogue.LAWS_TAKEN_AS_EXACT()

@@ -12,10 +12,13 @@ from ...core.numeric import Array, Seed
 from ...core.results import Result
 from ...core.streams import normal_stream
 from ...inputs.joint import Inputs
-from ..posterior.number import Model, ModelLike
+from ...inputs.laws.law import Law
+from ..posterior.adapter import ModelLike
+from ..posterior.number import Model
 from ..posterior.replicates import sample_size
 
-_LEVELS = np.linspace(0.01, 0.99, 21)
+_PROBABILITIES = np.linspace(0.01, 0.99, 21)  # of the quantiles at which each input is held
+_USUAL_POINTS = 512
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -35,6 +38,7 @@ class MainEffects(Result):
         return {"main": self.draw} | {f"input:{name}": partial(self._draw_one, name) for name in self.means}
 
     def draw(self, ax: Any) -> None:
+        """Draw the strongest inputs' curves together, against their percentiles."""
         for (name, y), colour, marker in zip(self.means.items(), plotting.COLOURS, plotting.MARKERS):
             ax.plot(
                 np.linspace(1, 99, len(y)),
@@ -49,11 +53,16 @@ class MainEffects(Result):
         ax.legend(frameon=False, ncols=2)
 
     def _draw_one(self, name: str, ax: Any) -> None:
-        x, level = self.values[name], self.values[name].dtype.kind == "U"
-        ax.plot(
-            list(map(plotting.literal, x)) if level else x, self.means[name], "o" if level else "-", color=plotting.BLUE
-        )
-        ax.update_datalim([(0 if level else x[0], end(y)) for y in self.means.values() for end in (np.min, np.max)])
+        """Draw one input's curve in its own units, on a vertical scale that all the inputs share."""
+        x = self.values[name]
+        if x.dtype.kind == "U":  # a category's labels
+            ax.plot(list(map(plotting.literal, x)), self.means[name], "o", color=plotting.BLUE)
+            left = 0
+        else:
+            ax.plot(x, self.means[name], "-", color=plotting.BLUE)
+            left = x[0]
+        for y in self.means.values():
+            ax.update_datalim([(left, np.min(y)), (left, np.max(y))])
         ax.autoscale_view()
         ax.set(xlabel=plotting.literal(name), ylabel="mean output")
 
@@ -82,18 +91,33 @@ def main_effects(model: ModelLike, inputs: Inputs, *, n: int | None = None, rng:
     ['b', 'a']
     """
     wrapped = Model(model, inputs)
-    inputs, d = wrapped.inputs, len(wrapped.inputs)
-    n = sample_size(wrapped, n, 512, 21 * len(wrapped.inputs), least=1)
-    base, values, means = normal_stream(d, np.random.default_rng(rng))(n), {}, {}
+    inputs = wrapped.inputs
+    d = len(inputs)
+    n = sample_size(wrapped, n, _USUAL_POINTS, calls=len(_PROBABILITIES) * d, least=1)
+    base = normal_stream(d, np.random.default_rng(rng))(n)  # the same for every value, so that the curves are smooth
+    values = {}
+    means = {}
     for k, name in enumerate(inputs.names):
-        levels = np.arange(len(inputs[name].levels))
-        rare = np.setdiff1d(levels, inputs[name].ppf(_LEVELS))
-        shares = np.union1d(_LEVELS, inputs[name].cdf(rare) - inputs[name].pdf(rare) / 2) if len(rare) else _LEVELS
-        Z = np.tile(base, (len(shares), 1))
-        Z[:, k] = np.repeat(special.ndtri(shares), n)
-        X = inputs.at_normal(Z, [k, *(j for j in range(d) if j != k)])
-        values[name], means[name] = inputs.columns.labelled(X[::n])[name], wrapped(X).reshape(-1, n).mean(axis=1)
-    order = sorted(means, key=lambda name: -np.ptp(means[name]))
+        probabilities = _held_probabilities(inputs[name])
+        Z = np.tile(base, (len(probabilities), 1))
+        Z[:, k] = np.repeat(special.ndtri(probabilities), n)
+        # With this input first in the Rosenblatt transform, the others follow their law given its value.
+        others = [j for j in range(d) if j != k]
+        X = inputs.at_normal(Z, [k, *others])
+        values[name] = inputs.columns.labelled(X[::n])[name]
+        means[name] = wrapped(X).reshape(-1, n).mean(axis=1)
+    strongest_first = sorted(means, key=lambda name: -np.ptp(means[name]))
     return MainEffects(
-        values={k: values[k] for k in order}, means={k: means[k] for k in order}, warnings=wrapped.warnings()
+        values={name: values[name] for name in strongest_first},
+        means={name: means[name] for name in strongest_first},
+        warnings=wrapped.warnings(),
     )
+
+
+def _held_probabilities(law: Law) -> Array:
+    """Return the probabilities at whose quantiles an input is held, with one more for each level that they miss."""
+    missed = np.setdiff1d(np.arange(len(law.levels)), law.ppf(_PROBABILITIES))
+    if not len(missed):
+        return _PROBABILITIES
+    middles = law.cdf(missed) - law.pdf(missed) / 2  # of those levels' steps in the distribution function
+    return np.union1d(_PROBABILITIES, middles)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,23 +13,25 @@ from ...core.notes import has_code
 from ...core.numeric import Array, Seed
 from ...core.results import UNLISTED, Band, Estimate, Result, jsonable
 from ...inputs.joint import Inputs
-from ..posterior.chaos_variance import ChaosVariance, chaos_variance
-from ..posterior.curve import FieldModel, naming, posterior_of
-from ..posterior.number import Model, ModelLike
+from ..posterior.adapter import ModelLike
+from ..posterior.curve import CurvePosterior, posterior_of
 from ..posterior.replicates import sample_size
 from ..posterior.suspects import shares_under_both_readings
-from .variance_shares import CONSTANT, Shares, estimate_shares, leading_sums, ranking_words, unexplained_words
+from .pick_freeze import MOST_SAMPLED, PickFreeze, screened_shares
+from .variance_shares import CONSTANT, estimate_shares
+from .wording import ranking_words, unexplained_words
 
-_MOST_SAMPLED, _SCREENING = 12, 256
 DEPENDENT = (
     "Sobol' indices split the variance only among independent inputs: with a copula, one input carries part of "
     "another's effect and the shares no longer add up."
 )
+_MOST_LISTED_PAIRS = 5
+_LEAST_LISTED_PAIR = 0.005  # of the variance
 
 
 @dataclass(frozen=True)
 class IndicesAlong:
-    """A curve's indices at each position; NaN where it does not vary."""
+    """A curve's indices at each position. They are NaN where it does not vary."""
 
     positions: Array
     first_order: dict[str, Band]
@@ -42,7 +43,10 @@ class IndicesAlong:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SobolIndices(Result):
-    """``second_order`` is keyed by pairs of names; ``groups[name]`` holds ``first_order`` and ``total_order``."""
+    """The share of the variance that each input causes alone (first order), and with its interactions (total order).
+
+    ``second_order`` is keyed by pairs of names. ``groups[name]`` holds ``first_order`` and ``total_order``.
+    """
 
     first_order: dict[str, Estimate]
     total_order: dict[str, Estimate]
@@ -51,44 +55,59 @@ class SobolIndices(Result):
     method: str
     unexplained: Estimate  # the share of the variance that the surrogate does not predict
     along: IndicesAlong | None = field(default=None, metadata=UNLISTED)  # for a curve
-    _standing_in: tuple[str, ...] = ()  # the groups that hold dependent inputs
+    _standing_in: tuple[str, ...] = ()  # the groups that stand in for dependent inputs, which have no indices
 
     def ranked(self, order: str = "total_order") -> dict[str, Estimate]:
-        """The inputs' indices, with groups in place of the dependent inputs."""
-        return (self.total_order if order == "total_order" else self.first_order) | {
-            name: self.groups[name][order] for name in self._standing_in
-        }
+        """Return the inputs' indices of this ``order``, with groups in place of the dependent inputs."""
+        of_inputs = self.total_order if order == "total_order" else self.first_order
+        return of_inputs | {name: self.groups[name][order] for name in self._standing_in}
 
     def sentence(self, name: str = "the output", unit: str = "") -> str:
         if has_code(self.warnings, CONSTANT.code):
             return f"No input drives {name}: it does not vary."
-        return (
-            f"The variance of {name} {ranking_words(self.ranked())}, interactions "
-            f"included.{unexplained_words(self.unexplained)}"
-        )
+        text = f"The variance of {name} {ranking_words(self.ranked())}, interactions included."
+        return text + unexplained_words(self.unexplained)
 
     def rows(self) -> dict[str, dict[str, Any]]:
-        rows = {
-            name: {"first_order": self.first_order[name], "total_order": total}
-            for name, total in self.total_order.items()
-        }
-        strongest = sorted(self.second_order.items(), key=lambda item: -item[1].estimate)[:5]
-        rows |= {" × ".join(pair): {"second_order": index} for pair, index in strongest if index.estimate > 0.005}
+        """Return a row for each input, the strongest pairs, any notable unexplained share, and each group."""
+        rows = {}
+        for name, total in self.total_order.items():
+            rows[name] = {"first_order": self.first_order[name], "total_order": total}
+        strongest_first = sorted(self.second_order.items(), key=lambda item: -item[1].estimate)
+        for pair, index in strongest_first[:_MOST_LISTED_PAIRS]:
+            if index.estimate > _LEAST_LISTED_PAIR:
+                rows[" × ".join(pair)] = {"second_order": index}
         if unexplained_words(self.unexplained):
             rows["(unexplained)"] = {"first_order": self.unexplained}
-        return rows | {f"group {name}": dict(indices) for name, indices in self.groups.items()}
+        for name, indices in self.groups.items():
+            rows[f"group {name}"] = dict(indices)
+        return rows
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | ({"along": self.along.to_dict()} if self.along else {})
+        content = super().to_dict()
+        if self.along:
+            content["along"] = self.along.to_dict()
+        return content
 
     def plots(self) -> dict[str, Any]:
-        return {"main": self.draw} | ({"along": self._draw_along} if self.along else {})
+        plots = {"main": self.draw}
+        if self.along:
+            plots["along"] = self._draw_along
+        return plots
+
+    def draw(self, ax: Any) -> None:
+        series = {"alone": self.ranked("first_order"), "with interactions": self.ranked("total_order")}
+        plotting.bars(ax, series, "share of the variance")
 
     def _draw_along(self, ax: Any) -> None:
+        """Stack the leading inputs' first-order indices along the curve."""
         assert self.along is not None
-        ranked = self.ranked("first_order")
-        names = sorted(ranked, key=lambda name: -np.nan_to_num(ranked[name].estimate))[: len(plotting.COLOURS)]
-        layers = [self.along.first_order[f"group {n}" if n in self._standing_in else n].estimate for n in names]
+        overall = self.ranked("first_order")
+        names = sorted(overall, key=lambda name: -np.nan_to_num(overall[name].estimate))[: len(plotting.COLOURS)]
+        layers = []
+        for name in names:
+            label = f"group {name}" if name in self._standing_in else name
+            layers.append(self.along.first_order[label].estimate)
         ax.stackplot(
             self.along.positions,
             np.nan_to_num(layers),
@@ -101,93 +120,30 @@ class SobolIndices(Result):
         plotting.curve_axis(ax, self.along.positions)
         ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 
-    def draw(self, ax: Any) -> None:
-        plotting.bars(
-            ax, {"alone": self.ranked("first_order"), "with interactions": self.ranked()}, "share of the variance"
-        )
-
-
-class _PickFreeze:
-    """Blocks A, B, then A with each set taken from B, then (for pairs) B with each input taken from A."""
-
-    def __init__(self, inputs: Inputs, sets: Array, singles: int, pairs: bool) -> None:
-        self.inputs, self.sets, self.d = inputs, sets, singles
-        self.pairs = list(combinations(range(self.d), 2)) if pairs else []
-        self.blocks = 2 + len(sets) + self.d * bool(self.pairs)
-
-    def points(self, first: Array, second: Array, rng: np.random.Generator) -> Array:
-        A, B = self.inputs.at_normal(first), self.inputs.at_normal(second)
-        mirrored = [np.where(mask, A, B) for mask in self.sets[: self.d]] if self.pairs else []
-        return np.array([A, B, *(np.where(mask, B, A) for mask in self.sets), *mirrored])
-
-    def sums(self, Y: Array) -> Array:
-        A, B, mixed, mirrored = Y[0], Y[1], Y[2 : 2 + len(self.sets)], Y[2 + len(self.sets) :]
-        change = mixed - A
-        first, total = np.sum(B * change, axis=1), np.sum(change**2, axis=1) / 2  # Saltelli; Jansen
-        rows = [*leading_sums(Y[:2]), *first, *total]
-        if self.pairs:
-            # E[(f(AB_i) − f(A)) (f(BA_j) − f(B))] = V_ij: what the two changes have in common is their interaction.
-            products = np.einsum("ink,jnk->ijk", change[: self.d], mirrored - B, optimize=True)
-            rows += [(products[i, j] + products[j, i]) / 2 for i, j in self.pairs]
-        return np.array(rows)
-
-    def of_the_unexplained(self, shares: Array) -> Array:
-        """What runs do not resolve is mostly interaction: it is in each total, by how much that input matters."""
-        totals = np.maximum(shares[len(self.sets) : 2 * len(self.sets)], 0)
-        parts = np.zeros(len(shares))
-        parts[len(self.sets) : 2 * len(self.sets)] = np.sqrt(np.minimum(totals, 1))
-        parts[: len(self.sets)] = shares[: len(self.sets)] ** 2  # one input alone has it all
-        return parts
-
-    def exact(self, spectrum: ChaosVariance) -> Array:
-        involves, shares = spectrum.involves, spectrum.shares
-        first = [shares @ ~involves[:, ~mask].any(axis=1) for mask in self.sets]
-        total = [shares @ involves[:, mask].any(axis=1) for mask in self.sets]
-        two = involves.sum(axis=1) == 2
-        return np.array([*first, *total, *(shares @ (two & involves[:, i] & involves[:, j]) for i, j in self.pairs)])
-
-
-def _leading_first(model: Model, scheme: _PickFreeze, n: int, rng: np.random.Generator) -> Shares:
-    """A small sample settles the inputs that matter little; only the others get the large one, and pairs."""
-    sets, d = scheme.sets, scheme.d
-    screened = estimate_shares(model, _PickFreeze(scheme.inputs, sets, d, False), _SCREENING, rng, None)
-    shares, notes = list(screened.overall), screened.warnings
-    totals = np.array([share.estimate for share in shares[len(sets) :]])
-    leading = np.sort(
-        np.argsort(-totals[:d])[: max(np.sum(totals[:d] > 0.01), min(np.sum(totals[:d] > 1e-3), _MOST_SAMPLED), 2)]
-    )
-    rows, pairs = [*leading, *range(d, len(sets))], {}
-    if not has_code(notes, CONSTANT.code):
-        closer = _PickFreeze(scheme.inputs, sets[rows], len(leading), bool(scheme.pairs))
-        sampled = estimate_shares(model, closer, n, rng, None, None, adaptive=True)
-        found = sampled.overall
-        notes = sampled.warnings  # the screening's own imprecision is gone from the shares that matter
-        for row, share in zip([*rows, *np.add(rows, len(sets))], found):
-            shares[row] = share
-        pairs = {(leading[i], leading[j]): share for (i, j), share in zip(closer.pairs, found[2 * len(rows) :])}
-    most = [share.interval[1] for share in shares[len(sets) :]]  # a pair holds no more than either's total
-    shares += [pairs.get((i, j), Estimate(0 * totals[i], (0, min(most[i], most[j])))) for i, j in scheme.pairs]
-    return Shares(shares, [], notes, screened.unexplained)
-
 
 def dependent_blocks(inputs: Inputs) -> list[set[str]]:
+    """Return the names of the inputs that each copula joins."""
     return [{inputs.names[k] for k in columns} for columns, _ in inputs.dependence.blocks]
 
 
 def check_groups(groups: Mapping[str, Sequence[str]], inputs: Inputs) -> None:
+    """Refuse groups that name an unknown input, split the inputs of a copula, or leave those inputs out."""
+    if not groups:
+        return
+    blocks = dependent_blocks(inputs)
     for group, members in groups.items():
         with located(f"group '{group}'"):
             require(not isinstance(members, str) and len(members), "give a list of input names.")
             for name in members:
                 require_choice("input", name, inputs.names)
-            for block in dependent_blocks(inputs):
+            for block in blocks:
                 require(
-                    block <= set(members) or not block & set(members),
+                    block.issubset(members) or block.isdisjoint(members),
                     f"{sorted(block)} depend on each other, so a group holds all of them or none.",
                 )
-    for block in dependent_blocks(inputs) if groups else ():
+    for block in blocks:
         require(
-            any(block <= set(members) for members in groups.values()),
+            any(block.issubset(members) for members in groups.values()),
             f"{sorted(block)} depend on each other. Add a group that holds them all.",
         )
 
@@ -251,41 +207,67 @@ def _indices(
     n: int | None,
     rng: np.random.Generator,
 ) -> SobolIndices:
+    """Return the indices of the model as it stands, with no widening for any suspect runs that it leaves out."""
     posterior = posterior_of(model, inputs)
-    wrapped = naming(posterior)
     require(
         inputs.independent or groups,
         f"{DEPENDENT} Use shapley(model, inputs), whose effects do, or put the inputs of each copula together in "
         "groups.",
     )
     check_groups(groups, inputs)
-    inputs, names = wrapped.inputs, wrapped.inputs.names
-    alone = [name for name in names if not any(name in block for block in dependent_blocks(inputs))]
-    sets = np.array(
-        [[name in members for name in names] for members in [*([name] for name in alone), *groups.values()]]
-    )
-    scheme = _PickFreeze(inputs, sets, len(alone), pairs and posterior is wrapped)
-    known = chaos_variance(posterior)
-    usual = 2 ** (16 if len(names) <= 8 else 15 if len(names) <= 20 else 14)
-    size = sample_size(posterior, n, usual, scheme.blocks)
-    if n is None and posterior is wrapped and wrapped.surrogate and not known and len(alone) > _MOST_SAMPLED:
-        found = _leading_first(wrapped, scheme, size, rng)
+    # A curve's result has indices along its positions, and none of the second order.
+    positions = posterior.field.along_ if isinstance(posterior, CurvePosterior) else None
+    is_number = positions is None
+    names = posterior.inputs.names
+    dependent = set().union(*dependent_blocks(posterior.inputs))
+    singles = [name for name in names if name not in dependent]
+    scheme = PickFreeze(posterior.inputs, _sets(names, singles, groups), len(singles), pairs and is_number)
+
+    chaos = posterior.chaos_variance()
+    size = sample_size(posterior, n, _default_size(len(names)), scheme.blocks)
+    if chaos:
+        found = estimate_shares(posterior, scheme, size, rng, exact=scheme.exact(chaos))
+    elif n is None and is_number and posterior.is_surrogate and len(singles) > MOST_SAMPLED:
+        found = screened_shares(posterior, scheme, size, rng)
     else:
-        found = estimate_shares(posterior, scheme, size, rng, scheme.exact(known) if known else None, None, n is None)
-    shares, along = found.overall, None
-    if isinstance(posterior, FieldModel):
-        labels = [*alone, *(f"group {group}" for group in groups)]
-        orders = (found.by_position(wrapped, labels, start) for start in (0, len(sets)))
-        along = IndicesAlong(posterior.field.along_, *orders)
-    first, total, second = shares[: len(sets)], shares[len(sets) : 2 * len(sets)], shares[2 * len(sets) :]
+        found = estimate_shares(posterior, scheme, size, rng, may_stop_early=n is None)
+
+    along = None
+    if positions is not None:
+        labels = [*singles, *(f"group {group}" for group in groups)]
+        along = IndicesAlong(
+            positions,
+            first_order=found.by_position(posterior, labels),
+            total_order=found.by_position(posterior, labels, start=len(labels)),
+        )
+    first, total, second = scheme.by_order(found.overall)
+    of_groups = {}
+    for k, group in enumerate(groups, len(singles)):
+        of_groups[group] = {"first_order": first[k], "total_order": total[k]}
     return SobolIndices(
-        first_order=wrapped.shares_by_name(first, alone),
-        total_order=wrapped.shares_by_name(total, alone),
-        second_order={(alone[i], alone[j]): share for (i, j), share in zip(scheme.pairs, second)},
-        groups={g: {"first_order": first[k], "total_order": total[k]} for k, g in enumerate(groups, len(alone))},
-        method="chaos coefficients" if known else "pick-freeze",
+        first_order=posterior.shares_by_name(first, singles),
+        total_order=posterior.shares_by_name(total, singles),
+        second_order={(singles[i], singles[j]): share for (i, j), share in zip(scheme.pairs, second)},
+        groups=of_groups,
+        method="chaos coefficients" if chaos else "pick-freeze",
         unexplained=found.unexplained,
         along=along,
-        _standing_in=tuple(g for g, members in groups.items() if set(members) & set(names) - set(alone)),
+        _standing_in=tuple(group for group, members in groups.items() if dependent.intersection(members)),
         warnings=found.warnings,
     )
+
+
+def _sets(names: list[str], singles: list[str], groups: dict[str, Sequence[str]]) -> Array:
+    """Return which of the inputs belong to each set, shape (sets, d). The sets are the singles and then the groups."""
+    sets: list[Sequence[str]] = [[name] for name in singles]
+    sets += groups.values()
+    return np.array([[name in members for name in names] for members in sets])
+
+
+def _default_size(d: int) -> int:
+    """Return the number of base points, which falls as each of them takes more calls."""
+    if d <= 8:
+        return 2**16
+    if d <= 20:
+        return 2**15
+    return 2**14

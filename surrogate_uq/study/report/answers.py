@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...analyses.failure.result import FailureResult
-from ...analyses.propagation.monte_carlo import Propagation
+from ...analyses.propagation.result import Propagation
 from ...core.notes import has_code
 from ...surrogates.common.validation import POOR_Q2
 from ...surrogates.field.estimator import FieldSurrogate

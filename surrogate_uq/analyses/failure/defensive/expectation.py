@@ -15,7 +15,8 @@ from ....core.threads import one_blas_thread
 from ....design.plans import extend_design
 from ....inputs.joint import Inputs
 from ....surrogates.kriging.estimator import Kriging
-from ...posterior.number import Model, ModelLike
+from ...posterior.adapter import ModelLike
+from ...posterior.number import Model
 from ..problem import checked_runs
 from .instrumental import SHARES, Instrumental, check_epsilon
 from .learning import initial_design

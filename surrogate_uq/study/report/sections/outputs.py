@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ....analyses.propagation.monte_carlo import Propagation
+from ....analyses.propagation.result import Propagation
 from ....core.results import Result
 from ...results.presentation import Presentation
 from ...results.result import StudyResult
