@@ -17,8 +17,8 @@ from ...inputs.joint import Inputs, require_decided, require_inputs
 from ...simulators.simulator import Simulator
 from ...surrogates.base import Surrogate
 from ...surrogates.field.estimator import FieldSurrogate
-from ..posterior.law_error import law_error, level_range
 from ..posterior.adapter import ModelLike
+from ..posterior.law_error import law_error, level_range
 from ..posterior.number import Model
 from .classical import form, sampling
 from .classical.subset import subset

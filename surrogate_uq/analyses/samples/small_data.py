@@ -16,8 +16,8 @@ from ...inputs import laws
 from ...inputs.joint import Inputs
 from ...surrogates.base import Surrogate
 from ..posterior.adapter import ModelLike, Runner, input_names
-from ..posterior.number import Model
 from ..posterior.intervals import half_widths
+from ..posterior.number import Model
 from ..posterior.replicates import jackknife
 from .kernel_resampler import KernelResampler
 
