@@ -1,98 +1,25 @@
-"""The entry point for calibration."""
+"""The entry points of calibration: ``calibrate`` for Python, and ``infer``, which a study calls too."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence, Sized
+from collections.abc import Callable, Collection, Sequence, Sized
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...core.errors import InputError, require, require_choice
-from ...core.numeric import Array, Frame, Seed, as_floats, as_real, require_count
-from ...core.threads import callers_blas_threads, one_blas_thread
-from ...inputs.columns import Columns
+from ...core.errors import InputError, require
+from ...core.numeric import Array, Seed, as_floats, require_count
+from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs, require_inputs
-from ...simulators.curves.curve import Curve, at_positions, continued
 from ...simulators.simulator import Simulator
-from ...surrogates.field.estimator import FieldSurrogate
-from ..posterior.adapter import ModelLike, Predictor, input_names
-from .evidence import Evidence
-from .inference import Inference
+from ..posterior.adapter import ModelLike
+from .buyer import buy
+from .inference import Inference, least_runs
 from .measurements import Measurements, by_output
-from .predictors import own_error
+from .model import ModelAtSites, as_rows
+from .request import Request, read_conditions
 from .result import Calibration
+from .summary import summarise
 from .unknowns import Unknowns
-
-_LARGEST_SHARE = 1000  # of the value: readings with such a noise say nothing
-
-
-def check_unknowns(unknowns: Unknowns) -> None:
-    """Refuse what is wrong with a request, before any run is paid for."""
-    inputs, names, evidence = unknowns.inputs, unknowns.parameters, unknowns.evidence
-    require(names and len(set(names)) == len(names), "parameters must list the inputs to learn, each once.")
-    for name in names:
-        require_choice("parameter", name, inputs.names)
-        require(
-            not inputs[name].discrete and not inputs[name].constant,
-            f"the parameter {name} needs a continuous law, as its prior.",
-        )
-        require(
-            name not in evidence.conditions, f"{name} cannot be both a parameter and a condition of the experiments."
-        )
-    for name in inputs.decisions:
-        require(
-            name in evidence.conditions, f"{name} is a decision. Give its value in each experiment, as a condition."
-        )
-    for copula in inputs.dependence.copulas:
-        members = set(copula.inputs or inputs.names)
-        require(
-            members <= set(names) or not members & set(names),
-            f"a copula joins {sorted(members)}, so all of them or none can be parameters.",
-        )
-    require(len(evidence.values), "there is no measurement.")
-    require(
-        not np.any((evidence.noise < 0) | (evidence.noise + evidence.relative <= 0)),
-        "noise is a standard deviation, and must be positive.",
-    )
-    require(
-        not np.isinf([evidence.noise, evidence.relative]).any() and evidence.relative.max() <= _LARGEST_SHARE,
-        f"noise is too large to compute with. Give a finite number, or at most {100 * _LARGEST_SHARE:g} %.",
-    )
-    uncensored = [
-        np.any(evidence.side[np.isnan(evidence.noise) & (evidence.output == k)] == 0) for k in evidence.estimated
-    ]
-    require(all(uncensored), "censored readings alone cannot tell the noise. Give noise.")
-    for name in unknowns.scatter:
-        require_choice("parameter", name, names)
-    if unknowns.scatter:
-        readings = np.bincount(evidence.experiment)
-        require(len(set(unknowns.scatter)) == len(unknowns.scatter), "scatter lists a parameter twice.")
-        require(np.sum(readings > 0) >= 3, "scatter needs three or more specimens, each an experiment of its own.")
-        require(
-            not len(evidence.estimated) or readings.max() > len(unknowns.scatter),
-            "with so few readings of each specimen, noise cannot be told from scatter. Give noise.",
-        )
-    require(
-        not len(evidence.estimated) or len(evidence.values) >= unknowns.size + 2,
-        f"{len(evidence.values)} measurement(s) are too few to estimate the noise as well. Give noise.",
-    )
-
-
-def infer(
-    unknowns: Unknowns,
-    simulate: Callable[[Array], Array] | None,
-    runs: tuple[Array, Array],
-    budget: int,
-    batch: int | None,
-    rng: np.random.Generator,
-    errors: Callable[[Array], Array] | None = None,
-    gradients: Callable[[Array], Array | None] | None = None,
-    trusted: Collection[Array] = (),
-) -> Calibration:
-    inference = Inference(unknowns, *runs, rng, errors, gradients, trusted)
-    with one_blas_thread():
-        if simulate is not None:
-            inference.buy(simulate, budget, batch)
-        return inference.result()
 
 
 def calibrate(
@@ -115,7 +42,7 @@ def calibrate(
     batch: int | None = None,
     rng: Seed = None,
 ) -> Calibration:
-    """The posterior law of some inputs, given measurements of the outputs, in at most ``budget`` runs.
+    """Return the posterior law of some inputs, given measurements of the outputs, in at most ``budget`` runs.
 
     Parameters
     ----------
@@ -129,17 +56,17 @@ def calibrate(
         "<0.5" or ">9" is a censored reading.
     noise : float, str or array, optional
         The measurements' standard deviation; "5%" is a share of the true value, and "0.1 + 5%" adds the two in
-        quadrature. By default its size and its form are inferred, and wild readings are left out: for each named
+        quadrature. By default its size and its form are inferred, and outliers are left out: for each named
         output of a ``Simulator``, and otherwise for all together.
     noise_law : "normal", "student" or "lognormal"
         Student's law has heavy tails, and keeps every reading. Log-normal noise multiplies the value, so it is given
         as a percentage.
     keep_wild : bool
-        Keep every reading, though the noise is inferred.
+        Keep the outliers ("wild" readings), though the noise is inferred.
     correlation : float, optional
-        Of neighbouring readings of a curve. By default it is inferred if the noise is, and otherwise 0.
+        That of neighbouring readings of a curve. By default it is inferred if the noise is, and otherwise 0.
     covariance : array (m, m), optional
-        Of one experiment's readings, in place of those two.
+        That of one experiment's readings, in place of ``noise`` and ``correlation``.
     parameters : list of str, optional
         By default every random input that is not a condition. The others take a new value in each experiment.
     scatter : list of str
@@ -174,139 +101,115 @@ def calibrate(
     """
     require_inputs(inputs)
     require_count("budget", budget, 0)
-    require_count("batch", 1 if batch is None else batch)
+    if batch is not None:
+        require_count("batch", batch)
     require(isinstance(discrepancy, bool | np.bool_), f"discrepancy must be True or False; got {discrepancy!r}.")
     require(not isinstance(parameters, str), f"parameters must be a list of names; got {parameters!r}.")
     require(not isinstance(scatter, str), f"scatter must be a list of names; got {scatter!r}.")
-    paired = isinstance(runs, tuple | list) and len(runs) == 2 and all(isinstance(part, Sized) for part in runs)
-    require(runs is None or (paired and len(runs[0]) == len(runs[1])), "runs must be a pair (X, Y) of equal lengths.")
-    require(
-        runs is not None or (simulator is not None and budget), "without a simulator and a budget, give runs=(X, Y)."
+    if runs is None:
+        require(simulator is not None and budget, "without a simulator and a budget, give runs=(X, Y).")
+    else:
+        require(_is_pair_of_one_length(runs), "runs must be a pair (X, Y) of equal lengths.")
+
+    conditions = read_conditions(conditions, inputs)
+    output_names = _output_names(simulator)
+    measured = Measurements.of(observed, noise, output_names)
+    if parameters is None:
+        parameters = [name for name in inputs.varying.names if name not in conditions]
+    if along is not None:
+        along = as_floats(along, "along")
+    request = Request(
+        inputs=inputs,
+        parameters=list(parameters),
+        scatter=list(scatter),
+        discrepancy=discrepancy,
+        measured=measured,
+        output_names=output_names,
+        conditions=conditions,
+        positions=along,
+        noise_law=noise_law,
+        keep_wild=keep_wild,
+        correlation=correlation,
+        covariance=covariance,
     )
-    settings = _conditions(conditions, inputs)
-    named = simulator.output_names if isinstance(simulator, Simulator) else ["the output"]
-    measured = Measurements.of(observed, noise, named)
-    values = measured.values
-    names = list((name for name in inputs.varying.names if name not in settings) if parameters is None else parameters)
-    positions = None if along is None else as_floats(along, "along")
-    taken = input_names(simulator.estimators_[0] if isinstance(simulator, FieldSurrogate) else simulator)
-    require(
-        not taken or set(inputs.varying.names) <= set(taken) <= set(inputs.names),
-        f"the model takes {taken}, but the laws are for {inputs.names}.",
-    )
-    least = len(names) + 3
-    require(
-        budget + len(runs[0] if runs else ()) >= least,
-        f"{len(names)} parameter(s) need at least {least} runs. Raise the budget.",
-    )
+    model = ModelAtSites(simulator, inputs, along)
+    _require_enough_runs(len(request.parameters), budget, runs)
+    errors, model_notes = model.own_error()
+    request.unknowns(request.likely_site_count())  # refuses all that can be refused before a run is paid for
 
-    errors, notes = own_error(simulator, inputs)
+    if runs is None:
+        X, Y = _first_run(model, request)
+        spent = 1
+    else:
+        model.require_clear_positions()
+        X = inputs.points(runs[0], "the runs' X")
+        Y = model.at_sites(as_rows(by_output(runs[1], output_names, "the runs' Y")))
+        spent = 0
 
-    def at_sites(Y: Any) -> Array:
-        """Along the last axis, from the model's own positions."""
-        grid = simulator.along_ if isinstance(simulator, FieldSurrogate) else None
-        grid = simulator.along if isinstance(simulator, Simulator) else grid
-        if grid is None or positions is None or Y.shape[-1] != len(grid):
-            return Y
-        return at_positions(Y.reshape(-1, len(grid)), grid, positions).reshape(*Y.shape[:-1], -1)
+    unknowns = request.unknowns(site_count=Y.shape[1])
+    simulate = None if simulator is None else model.simulate
+    result = infer(unknowns, simulate, (X, Y), budget - spent, batch, np.random.default_rng(rng), errors)
+    return replace(result, n_runs=result.n_runs + spent).warned(*model_notes)
 
-    def points(X: Array) -> Any:
-        return inputs.to_frame(X)[taken] if taken else X.copy()
 
-    def simulate(X: Array) -> Array:
-        assert simulator is not None
-        with callers_blas_threads():
-            if isinstance(simulator, Simulator):
-                Y = _as_rows(simulator(points(X), along=positions))
-                ended = positions is not None and np.any(np.isnan(Y[:, -1]) & np.isfinite(Y[:, 0]))
-                return _continued(simulator.curves(points(X)), positions) if ended else Y
-            if isinstance(simulator, FieldSurrogate) and simulator.modes_.own_end:
-                along = simulator.along_
-                curves = [(along[np.isfinite(y)], y[np.isfinite(y)]) for y in simulator.predict(points(X))]
-                return _continued(curves, along if positions is None else positions)
-            return at_sites(_as_rows((simulator.predict if isinstance(simulator, Predictor) else simulator)(points(X))))
+def infer(
+    unknowns: Unknowns,
+    simulate: Callable[[Array], Array] | None,
+    runs: tuple[Array, Array],
+    budget: int,
+    batch: int | None,
+    rng: np.random.Generator,
+    errors: Callable[[Array], Array] | None = None,
+    gradients: Callable[[Array], Array | None] | None = None,
+    trusted: Collection[Array] = (),
+) -> Calibration:
+    """Return the posterior of unknowns that have been checked, from the ``runs`` (X, Y) and at most ``budget`` more.
 
-    def unknowns(sites: int) -> Unknowns:
-        shape = (-1, 1) if sites == 1 and values.ndim < 2 else (-1, values.shape[-1] if values.ndim else 1)
-        shaped = Measurements(*(part.reshape(shape) for part in vars(measured).values()))
-        table = shaped.values
-        require(
-            table.shape[1] == sites,
-            f"the simulator gives {sites} values, but observed has {table.shape[1]}. For a Simulator's curve, give "
-            "their positions in along.",
-        )
-        require(
-            all(len(c) == len(table) for c in settings.values()),
-            f"conditions needs a row for each of the {len(table)} experiment(s).",
-        )
-        several = len(named) == sites > 1
-        places = np.arange(sites, dtype=float) if positions is None else positions
-        if several or sites == 1:
-            places = np.full(sites, np.nan)
-        require(len(places) == sites, f"along must hold {sites} positions.")
-        evidence = Evidence.of_table(
-            shaped, np.arange(sites) * several, places, named if several else named[:1], settings
-        )
-        evidence = evidence.with_dependence(correlation, covariance).with_noise_law(noise_law, keep_wild)
-        found = Unknowns(inputs, names, evidence, discrepancy, list(scatter))
-        check_unknowns(found)
-        return found
+    ``simulate`` gives the outputs at the measured sites, shape (n, sites), with NaN for a crash. If it is None, no run
+    is made. ``Inference`` describes the last three arguments.
+    """
+    X, Y = runs
+    inference = Inference(unknowns, X, Y, rng, errors, gradients, trusted)
+    with one_blas_thread():
+        if simulate is not None:
+            buy(inference, simulate, budget, batch)
+        return summarise(inference)
 
-    # Until a run shows the output's shape, a list is one curve, unless it must be one reading for each experiment.
-    experiments = len(next(iter(settings.values()))) if settings else 1
-    one_each = values.ndim == 0 or (values.ndim == 1 and (experiments > 1 or len(scatter) > 0))
-    unknowns(1 if one_each else values.shape[-1])
-    own = simulator.along if isinstance(simulator, Simulator) else None
-    require(
-        runs is None or own is None or positions is None or len(own) != len(positions) or np.allclose(own, positions),
-        "along has as many positions as the simulator's own, so it is unclear which the runs' Y is on. Give Y at the "
-        "measured positions, and lambda X: simulator(X, along=along) as the simulator.",
-    )
-    # One run tells the output's shape, so that a mistake in it costs no more.
-    X = inputs.points(runs[0], "the runs' X") if runs else inputs.at_normal(np.zeros((1, len(inputs))))
-    for name, column in settings.items() if runs is None else ():
-        X[:, inputs.names.index(name)] = column[0]
-    Y, probed = (
-        at_sites(_as_rows(by_output(runs[1], named, "the runs' Y"))) if runs else simulate(X),
-        int(runs is None),
-    )
-    if probed and Y.shape[1] == 1 and np.isnan(Y).all() and values.ndim:  # a crash, which shows no shape
+
+def _is_pair_of_one_length(runs: Any) -> bool:
+    if not isinstance(runs, tuple | list) or len(runs) != 2:
+        return False
+    X, Y = runs
+    return isinstance(X, Sized) and isinstance(Y, Sized) and len(X) == len(Y)
+
+
+def _output_names(simulator: ModelLike | None) -> list[str]:
+    """Return the names of a model's outputs. Only a ``Simulator`` has any; another model's values are one output."""
+    if isinstance(simulator, Simulator):
+        return simulator.output_names
+    return ["the output"]
+
+
+def _require_enough_runs(parameter_count: int, budget: int, runs: tuple[Any, Any] | None) -> None:
+    """Refuse a budget that, with the earlier runs, is too small to fit an emulator."""
+    available = budget
+    if runs is not None:
+        available += len(runs[0])
+    least = least_runs(parameter_count)
+    require(available >= least, f"{parameter_count} parameter(s) need at least {least} runs. Raise the budget.")
+
+
+def _first_run(model: ModelAtSites, request: Request) -> tuple[Array, Array]:
+    """Make one run, at the priors' medians and the first experiment's conditions, and return its (X, Y).
+
+    It shows the shape of the output, so that a mistake in the shape of the measurements costs no more than this.
+    """
+    inputs = request.inputs
+    X = inputs.at_normal(np.zeros((1, len(inputs))))
+    for name, values in request.conditions.items():
+        X[:, inputs.names.index(name)] = values[0]
+    Y = model.simulate(X)
+    shows_no_shape = Y.shape[1] == 1 and np.isnan(Y).all()
+    if shows_no_shape and request.measured.values.ndim > 0:
         raise InputError("the first run, at the priors' medians, failed. Mend it, or give earlier runs in runs=(X, Y).")
-    result = infer(
-        unknowns(Y.shape[1]),
-        None if simulator is None else simulate,
-        (X, Y),
-        budget - probed,
-        batch,
-        np.random.default_rng(rng),
-        errors and (lambda X: at_sites(errors(points(X)))),
-    )
-    return replace(result, n_runs=result.n_runs + probed).warned(*notes)
-
-
-def _continued(curves: Sequence[tuple[Array, Array] | None], positions: Any) -> Array:
-    """Curves with their own ends, at measured positions that may lie beyond them."""
-    missing = np.full(len(positions), np.nan)
-    return np.array(
-        [continued(Curve(pair[1], pair[0]), positions) if pair and len(pair[0]) > 1 else missing for pair in curves]
-    )
-
-
-def _as_rows(Y: Any) -> Array:
-    Y = as_real(Y, "the model's result")
-    return np.where(np.isfinite(Y), Y, np.nan).reshape(len(Y), -1)
-
-
-def _conditions(given: Any, inputs: Inputs) -> dict[str, Array]:
-    if given is None:
-        return {}
-    require(isinstance(given, Frame | Mapping), "conditions must be a DataFrame, or a dict of lists by input.")
-    import pandas as pd
-
-    lists = {name: np.atleast_1d(given[name]) for name in given}
-    require(len(set(map(len, lists.values()))) <= 1, "conditions needs as many values of each input as of the others.")
-    frame = pd.DataFrame(lists)
-    for name in frame:
-        require_choice("input", name, inputs.names)
-    columns = Columns(list(frame), {name: levels for name, levels in inputs.columns.levels.items() if name in frame})
-    return dict(zip(frame, columns.array(frame, "conditions").T))
+    return X, Y

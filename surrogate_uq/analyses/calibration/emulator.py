@@ -1,211 +1,120 @@
-"""Kriging of the simulator at the measured sites, made for the runs that come close to the measurements."""
+"""The emulator: a kriging of the simulator's outputs at the measured sites. ``emulator_fit`` makes one.
 
-from dataclasses import dataclass, replace
+A *site* is an output, at one position if the output is a curve. The outputs at all the sites are written as a sum of a
+few *modes* (principal components), and each mode's *coefficient* is a Gaussian process over the inputs. The outputs are
+divided by the measurements' noise first, so an error of 1 in a coefficient is as large as that noise.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.numeric import Array, spread, varies
-from ...surrogates.common.fits import Fit, Member, error_correlation
-from ...surrogates.common.runs import Runs
-from ...surrogates.common.scales import InputScale, OutputScale, worth_a_log
-from ...surrogates.common.validation import log_losses
-from ...surrogates.kriging.gradients import gradient_processes
-from ...surrogates.kriging.partition import partition
-from ...surrogates.kriging.process import GaussianProcess
-from ...surrogates.kriging.regimes import two_regimes
-from ...surrogates.kriging.search import Choices, Search, View
+from ...core.numeric import Array, spread
+from ...surrogates.common.fits import Fit, error_correlation
 
-_MOST_MODES, _MOST_RUNS = 24, 400
-_SLACK = 0.01  # of its distance from the data: how roughly a run that is far from them need be matched
-_SMOOTH = 0.002  # 1 − Q² under which no jump is looked for
-_REGIME_FACTOR = 1.5  # on a regime's deviation, whose few runs were picked for fitting it
-_NEAR = 10.0  # in units of the noise
-_FINE = 0.03  # in those units: an error that derivatives need not reduce
-_ELITE = 8  # runs per input that set a trust region
-_REACH = 2.0  # of that region beyond its typical run, in deviations
+# These are tuning choices, with no derivation. benchmarks/calibration.py shows the effect of a change.
+_REGION_REACH = 2.0  # how far a trust region extends beyond its typical run, in the runs' standard deviations
+_NEGLIGIBLE_GAIN = 0.01  # of the best candidate's gain, below which the first candidate loses its precedence
 
 
 @dataclass(frozen=True)
-class Region:
-    """A trust region: an ellipsoid around some runs, with coordinates along its axes."""
+class TrustRegion:
+    """An ellipsoid around some runs. In its coordinates they have zero mean and unit covariance."""
 
-    centre: Array
-    axes: Array
+    centre: Array  # (d,)
+    axes: Array  # (d, coordinates)
 
     @classmethod
-    def around(cls, X: Array) -> "Region":
-        centre, size = X.mean(axis=0), spread(X)
-        _, lengths, directions = np.linalg.svd((X - centre) / size / np.sqrt(len(X)), full_matrices=False)
+    def around(cls, X: Array) -> "TrustRegion":
+        """Return the region of the points ``X`` (n, d), without the directions in which they do not vary."""
+        centre = X.mean(axis=0)
+        stds = spread(X)
+        _, lengths, directions = np.linalg.svd((X - centre) / stds / np.sqrt(len(X)), full_matrices=False)
         kept = lengths > 1e-9 * lengths[0]
-        return cls(centre, directions[kept].T / lengths[kept] / size[:, None])
+        return cls(centre, directions[kept].T / lengths[kept] / stds[:, None])
 
-    def __call__(self, X: Array) -> Array:
+    def coordinates(self, X: Array) -> Array:
         return (X - self.centre) @ self.axes
 
     def excess(self, X: Array) -> Array:
-        """How far outside, in the runs' deviations."""
-        return np.maximum(np.linalg.norm(self(X), axis=1) - np.sqrt(self.axes.shape[1]) - _REACH, 0)
+        """Return how far outside the region each point is, in the runs' standard deviations; 0 for one inside."""
+        typical_radius = np.sqrt(self.axes.shape[1])
+        radii = np.linalg.norm(self.coordinates(X), axis=1)
+        return np.maximum(radii - typical_radius - _REGION_REACH, 0)
 
 
 @dataclass(frozen=True)
 class Emulator:
-    """The output at the sites is ``centre + codes @ shapes``, give or take ``rest``."""
+    """The outputs at the sites are ``centre + coefficients @ modes``, give or take ``truncation_stds``.
 
-    centre: Array
-    shapes: Array
-    rest: Array
-    processes: list[Fit]  # a process for each mode; across a jump, one for each regime
-    factors: Array  # on their deviations, from leave-one-out near the data
-    inherited: Array  # each code's deviation, where the runs are themselves a surrogate's predictions
-    region: Region | None = None  # outside it, nothing is known and nothing is sought
+    The methods take points ``X`` of shape (n, d), in which each level of a category has a column of its own.
+    """
 
-    @classmethod
-    def fitted(
-        cls,
-        X: Array,
-        Y: Array,
-        noise: Array,
-        distances: Array,
-        errors: Array,
-        earlier: "Emulator | None",
-        local: bool = False,
-        gradients: Array | None = None,
-    ) -> "Emulator":
-        """``noise`` is each site's; ``distances`` are how much worse than the best each run fits, in its units.
+    centre: Array  # (sites,)
+    modes: Array  # (modes, sites)
+    truncation_stds: Array  # (sites,): the size of what the modes leave out
+    processes: list[Fit]  # one for each mode's coefficient
+    std_factors: Array  # (modes,): these scale the processes' standard deviations to their leave-one-out errors
+    inherited_stds: Array  # (modes,): the coefficients' further error, if the runs are a surrogate's predictions
+    region: TrustRegion | None = None  # outside it, nothing is known and nothing is sought
 
-        ``errors`` (n, r, sites) holds r independent parts of each run's own error; a true run has none. A ``local``
-        emulator sees only the runs that fit best. ``gradients`` (n, d, sites) are NaN where unknown.
+    def mean(self, X: Array) -> Array:
+        """Return the means of the coefficients, shape (n, modes)."""
+        features = self._features(X)
+        return np.column_stack([process.mean(features) for process in self.processes])
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        """Return the means and the standard deviations of the coefficients, each of shape (n, modes)."""
+        features = self._features(X)
+        means, stds = np.transpose([process.mean_std(features) for process in self.processes], (1, 2, 0))
+        return means, stds * self.std_factors
+
+    def most_informative(self, X: Array, count: int) -> Array:
+        """Return the indices of ``count`` rows of ``X`` at which to make the next runs.
+
+        Each in turn is the one whose run would most lower the variance summed over all the rows (Cohn's criterion, also
+        known as ALC). Row 0 is the caller's favourite, and comes first unless a run there would tell next to nothing.
         """
-        rows = np.argsort(distances)[:_MOST_RUNS]
-        region = None
-        if local:
-            rows = rows[: max(_ELITE * X.shape[1], np.sum(distances < _NEAR))]
-            region, earlier, gradients = Region.around(X[rows]), None, None
-            X = region(X)
-        X, Y, distances, errors = X[rows], Y[rows], distances[rows], errors[rows] / noise
-        near = max(_NEAR, distances[min(2 * X.shape[1] + 4, len(X) - 1)])
-        weights = 1 / (1 + (distances / near) ** 2)
-        centre = weights @ Y / weights.sum()
-        Z = (Y - centre) / noise
-        _, sizes, axes = np.linalg.svd(Z * np.sqrt(weights / weights.sum())[:, None], full_matrices=False)
-        axes = axes[: np.clip(np.sum(np.cumsum(sizes[::-1] ** 2) > 0.03**2), 1, _MOST_MODES)]
-        codes = Z @ axes.T
-        along_axes = errors @ axes.T
-        inherited = np.sqrt(weights @ np.sum(along_axes**2, axis=1) / weights.sum())
-        left = (Z - codes @ axes) ** 2 + np.sum((errors - along_axes @ axes) ** 2, axis=1)
-        rest = np.sqrt(weights @ left / weights.sum()) * noise
-        slack, processes, factors = _SLACK * np.maximum(distances - near, 0), list[Fit](), []
-        scales = [InputScale.standardising(X)]
-        if worth_a_log(X).any():
-            scales.append(InputScale.standardising(X, worth_a_log(X)))
-        # Leave-one-out residuals are flattered by the hyperparameters that were fitted to them: a length for each
-        # input, a variance and a level. As in generalised cross-validation, errors are larger by n / (n − p).
-        optimism = min(len(X) / max(len(X) - X.shape[1] - 2, 1), 4)
-        regimes = None
-        for k, code in enumerate(codes.T):
-            runs = Runs(X, code + 1e-12 * np.arange(len(X)) * (not varies(code)), slack if slack.any() else None)
-            start = earlier.processes[k] if earlier and k < len(earlier.processes) else None
-            process = _process(runs, weights, scales, start, "linear" if local else "constant")
-            if k == 0:
-                first_scale = process.scale
-                if not local and process.leave_one_out_error() > _SMOOTH:
-                    regimes = _helpful_regimes(process, runs, weights, distances <= near)
-            else:  # the two leading modes choose their scales, and the others take the first one's
-                scales = [first_scale]
-            if regimes:
-                processes.append(_in_two_regimes(runs, weights, scales, *regimes))
-                factors.append(_REGIME_FACTOR)
-                continue
-            options: list[tuple[Fit, Array, Array]] = [(process, *process.solution.leave_one_out())]
-            if gradients is not None and np.average(process.leave_one_out_residuals() ** 2, weights=weights) > _FINE**2:
-                options += _with_gradients(replace(runs, gradients=gradients[rows] / noise @ axes[k]))
-            fit, residuals, stds = min(options, key=lambda option: weights @ log_losses(option[1], option[2]))
-            processes.append(fit)
-            factors.append(np.clip(np.sqrt(np.average((residuals / stds) ** 2, weights=weights)), 1, 4) * optimism)
-        return cls(centre, axes * noise, rest, processes, np.array(factors), inherited, region)
-
-    def _features(self, X: Array) -> Array:
-        return self.region(X) if self.region else X
-
-    def mean_codes(self, X: Array) -> Array:
-        X = self._features(X)
-        return np.column_stack([process.mean(X) for process in self.processes])
-
-    def codes(self, X: Array) -> tuple[Array, Array]:
-        """Their means and deviations, each (n, modes)."""
-        X = self._features(X)
-        means, stds = np.transpose([process.mean_std(X) for process in self.processes], (1, 2, 0))
-        return means, stds * self.factors
-
-    def most_telling(self, X: Array, n: int) -> Array:
-        """The first row, then greedily those whose runs would most lower the variance at all the rows."""
-        stds = self.codes(X)[1].T
-        covariances = np.array(
-            [error_correlation(fit, self._features(X)) * np.outer(std, std) for fit, std in zip(self.processes, stds)]
-        )
-        scale = np.sqrt(1 + np.einsum("kii->i", covariances))  # so that one wild point does not take the whole stake
+        covariances = self._error_covariances(X)
+        # With each point's total variance brought under 1, no single very uncertain point decides the whole batch.
+        scale = np.sqrt(1 + np.einsum("kii->i", covariances))
         covariances /= np.outer(scale, scale)
         picks: list[int] = []
-        for _ in range(min(n, len(X))):
+        for _ in range(min(count, len(X))):
             variances = np.maximum(np.einsum("kii->ki", covariances), 1e-30)
+            # A run at point i lowers the variance at point j by covariance(i, j)² / variance(i).
             gains = np.sum(np.einsum("kij,kij->ki", covariances, covariances) / variances, axis=0)
             gains[picks] = -np.inf
-            picks.append(int(gains.argmax()) if picks or gains[0] < 0.01 * gains.max() else 0)
-            column = covariances[:, picks[-1]] / np.sqrt(
-                np.maximum(variances[:, [picks[-1]]], 1e-9 * variances.max(axis=1, keepdims=True))
-            )
-            column = np.clip(column, -np.sqrt(variances), np.sqrt(variances))
-            covariances -= column[:, :, None] * column[:, None, :]
+            if picks or gains[0] < _NEGLIGIBLE_GAIN * gains.max():
+                pick = int(gains.argmax())
+            else:
+                pick = 0
+            picks.append(pick)
+            _condition_in_place(covariances, variances, pick)
         return np.array(picks)
 
+    def _error_covariances(self, X: Array) -> Array:
+        """Return the covariance of each coefficient's error between the points, shape (modes, n, n)."""
+        _, stds = self.mean_std(X)
+        features = self._features(X)
+        covariances = []
+        for process, std in zip(self.processes, stds.T):
+            covariances.append(error_correlation(process, features) * np.outer(std, std))
+        return np.array(covariances)
 
-def _with_gradients(runs: Runs) -> list[tuple[Fit, Array, Array]]:
-    """Gradient-enhanced processes, each with its leave-one-out residuals and deviations.
+    def _features(self, X: Array) -> Array:
+        """Return the points in the coordinates in which the processes were fitted."""
+        if self.region is None:
+            return X
+        return self.region.coordinates(X)
 
-    Derivatives that are wrong need no screening: their process then predicts worse than the plain one.
+
+def _condition_in_place(covariances: Array, variances: Array, point: int) -> None:
+    """Update ``covariances`` (modes, n, n), whose diagonals are ``variances``, for a run at one of the points.
+
+    This is one step of Cholesky's factorisation. The floor and the clip stop rounding from making a variance negative.
     """
-    assert runs.gradients is not None
-    if not np.isfinite(runs.gradients).any():
-        return []
-    processes = [found.conditioned_on(runs) for found in gradient_processes(runs) if not found.output.log_sign]
-    return [(process, *process.leave_one_out()) for process in processes]
-
-
-def _process(
-    runs: Runs, weights: Array, scales: list[InputScale], earlier: Fit | None, trend: str = "constant"
-) -> GaussianProcess:
-    def loss(view: View, process: GaussianProcess) -> float:
-        return float(weights @ log_losses(*process.solution.leave_one_out()))
-
-    search, output = Search(loss, tolerance=0.1), OutputScale.standardising(runs.y)
-    for scale in scales:
-        view = View(runs, scale, output)
-        search.attempt(view, trend, search.guess(view, "matern52"))
-    search.descend(Choices(kernels=["gaussian"]))
-    if isinstance(earlier, GaussianProcess) and earlier.hyper.kernel == "gaussian":
-        search.attempt(
-            search.best.view, "constant", replace(earlier.hyper, lengths=np.minimum(earlier.hyper.lengths, 100))
-        )
-    return search.best.process
-
-
-def _helpful_regimes(whole: GaussianProcess, runs: Runs, weights: Array, near: Array) -> tuple[Array, Array] | None:
-    """As ``partition``, if two regimes predict the runs near the data clearly better: a slope can look like a jump."""
-    regimes = partition(Runs(runs.X, runs.y))
-    if regimes is None:
-        return None
-    residuals = np.empty(len(runs))
-    for side in (regimes[0], ~regimes[0]):
-        residuals[side] = _process(runs[side], weights[side], [whole.scale], None).leave_one_out_residuals()
-    unsplit = np.linalg.norm(whole.leave_one_out_residuals()[near])
-    return regimes if _REGIME_FACTOR * np.linalg.norm(residuals[near]) < unsplit else None
-
-
-def _in_two_regimes(runs: Runs, weights: Array, scales: list[InputScale], second: Array, relevance: Array) -> Fit:
-    weight_of = dict(zip(map(bytes, runs.X), weights))
-
-    def fitted(side: Runs) -> Member:
-        process = _process(side, np.array([weight_of[bytes(x)] for x in side.X]), scales, None)
-        return Member(process, process.conditioned_on)
-
-    return two_regimes(runs, second, relevance, fitted).fit
+    pivots = np.maximum(variances[:, [point]], 1e-9 * variances.max(axis=1, keepdims=True))
+    column = covariances[:, point] / np.sqrt(pivots)
+    column = np.clip(column, -np.sqrt(variances), np.sqrt(variances))
+    covariances -= column[:, :, None] * column[:, None, :]

@@ -1,4 +1,7 @@
-"""Measurements, and how they are compared with a run."""
+"""The readings that a model is calibrated on, with what is stated of their noise.
+
+A *site* is an output, at one position if the output is a curve. A *reading* is one experiment's value at one site.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,55 +14,82 @@ from ...core.errors import require, require_choice
 from ...core.numeric import Array
 from .measurements import Measurements, checked_correlation, checked_covariance
 
-NORMAL, STUDENT, LOGNORMAL = NOISE_LAWS = "normal", "student", "lognormal"
-_LEAST_RATIO = 1e-3  # of the smallest reading: any output under that is as poor a fit as that
+NORMAL = "normal"
+STUDENT = "student"
+LOGNORMAL = "lognormal"
+NOISE_LAWS = (NORMAL, STUDENT, LOGNORMAL)
+
+# These are tuning choices, with no derivation.
+_LOG_FLOOR = 1e-3  # of the smallest reading (or of 1, if that is less): an output below it is raised to it
+_LEVEL_SHARE = 0.1  # of the readings' mean, which enters their scale in case they hardly vary
+_DISCREPANCY_LENGTH = 0.3  # the discrepancy's correlation length, over the range of a position or a condition
+_DISCREPANCY_TOLERANCE = 1e-3  # the share of its variance that the basis may leave out at any reading
+_MOST_DISCREPANCY_TERMS = 12  # for each output
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Evidence:
-    """Each observation belongs to an experiment and to a site: an output, at a position if that is a curve."""
+    """The readings, as flat arrays. With log-normal noise, ``values`` and ``noise`` are those of their logarithms."""
 
+    # These have shape (readings,).
     values: Array
-    experiment: Array
-    site: Array
-    noise: Array  # standard deviations; NaN where it is to be estimated, once for each output
-    outputs: Array  # of each site, as an index in ``names``
-    positions: Array  # of each site; NaN for a number
-    names: list[str]
-    conditions: dict[str, Array]  # input -> its value in each experiment
+    experiment: Array  # the experiment's index
+    site: Array  # the site's index
     side: Array  # −1 where the value is only an upper limit, 1 where a lower one, and otherwise 0
-    relative: Array  # the share of the true value that is added to the noise, in quadrature
+    noise: Array  # the standard deviation; NaN where it is to be estimated, once for each output
+    relative: Array  # the share of the true value that is added to ``noise``, in quadrature
+
+    # These have shape (sites,).
+    site_output: Array  # an index in ``names``
+    site_position: Array  # NaN for an output that is one number
+
+    names: list[str]  # of the outputs
+    conditions: dict[str, Array]  # input -> its value in each experiment
+    labels: Sequence[str] = ()  # of the experiments, if they have some
     correlation: float | None = None  # of neighbouring readings of a curve, if it is stated
     covariance: Array | None = None  # of the sites in one experiment, if it is stated
-    labels: Sequence[str] = ()  # of the experiments, if they have some
-    noise_law: str = NORMAL  # with LOGNORMAL, ``values`` and ``noise`` are those of the readings' logarithms
-    keep_wild: bool = False
-
-    def label(self, experiment: int) -> str:
-        return self.labels[experiment] if self.labels else str(experiment + 1)
+    noise_law: str = NORMAL
+    keep_wild: bool = False  # whether outliers stay in the likelihood
 
     @classmethod
     def of_table(
-        cls, table: Measurements, outputs: Array, positions: Array, names: list[str], conditions: dict[str, Array]
+        cls,
+        table: Measurements,
+        site_output: Array,
+        site_position: Array,
+        names: list[str],
+        conditions: dict[str, Array],
     ) -> "Evidence":
-        """From arrays (experiments, sites), where NaN is a value that was not measured."""
-        cells = np.nonzero(np.isfinite(table.values))
-        values, noise, side, relative = (
-            part[cells] for part in (table.values, table.noises, table.sides, table.relatives)
+        """Gather the readings from tables of shape (experiments, sites), in which NaN is a value not measured."""
+        experiment, site = np.nonzero(np.isfinite(table.values))
+        return cls(
+            values=table.values[experiment, site],
+            experiment=experiment,
+            site=site,
+            side=table.sides[experiment, site],
+            noise=table.noises[experiment, site],
+            relative=table.relatives[experiment, site],
+            site_output=site_output,
+            site_position=site_position,
+            names=names,
+            conditions=conditions,
         )
-        return cls(values, cells[0], cells[1], noise, outputs, positions, names, conditions, side, relative)
 
     def with_dependence(self, correlation: Any, covariance: Any) -> "Evidence":
+        """Return the evidence with the stated correlation or covariance of its noise. Either may be None."""
         if covariance is None:
-            curves = np.isfinite(self.positions).any()
-            require(not correlation or curves, "correlation is along a curve, and only numbers were measured.")
+            has_curves = np.isfinite(self.site_position).any()
+            require(not correlation or has_curves, "correlation is along a curve, and only numbers were measured.")
             return replace(self, correlation=checked_correlation(correlation))
-        alone = correlation is None and np.isnan(self.noise).all()
-        require(alone, "covariance holds the noise and its correlation. Leave those two out.")
-        matrix = checked_covariance(covariance, len(self.outputs))
+        require(
+            correlation is None and np.isnan(self.noise).all(),
+            "covariance holds the noise and its correlation. Leave those two out.",
+        )
+        matrix = checked_covariance(covariance, len(self.site_output))
         return replace(self, noise=np.sqrt(matrix.diagonal())[self.site], covariance=matrix)
 
     def with_noise_law(self, law: Any, keep_wild: Any) -> "Evidence":
+        """Return the evidence under one of ``NOISE_LAWS``. Log-normal noise puts it on a logarithmic scale."""
         require_choice("noise_law", law, NOISE_LAWS)
         require(isinstance(keep_wild, bool | np.bool_), f"keep_wild must be true or false; got {keep_wild!r}.")
         require(law == NORMAL or self.covariance is None, f"covariance is that of normal noise, not of {law} noise.")
@@ -72,64 +102,102 @@ class Evidence:
             'such as "<0.1", or choose another noise_law.',
         )
         require(not np.any(self.noise > 0), 'lognormal noise is a share of the value. Give it as, for instance, "5%".')
+        # The logarithm of a log-normal variable with a coefficient of variation c has the variance log(1 + c²).
         noise = np.where(np.isnan(self.noise), np.nan, np.sqrt(np.log1p(self.relative**2)))
         return replace(evidence, values=np.log(self.values), noise=noise, relative=np.zeros(len(noise)))
 
-    def compared(self, Y: Array) -> tuple[Array, Array]:
-        """Outputs at the sites, on the scale of ``values``; and the slope of that change of scale."""
-        if self.noise_law != LOGNORMAL:
-            return Y, np.ones(Y.shape)
-        least = np.array([self.values[self.output == k].min(initial=0) for k in range(len(self.names))])
-        positive = np.maximum(Y, _LEAST_RATIO * np.exp(least[self.outputs]))
-        return np.log(positive), 1 / positive
-
-    def as_measured(self, values: Array) -> Array:
-        """Back from the scale of ``values``."""
-        return np.exp(values) if self.noise_law == LOGNORMAL else values
-
-    @cached_property
-    def spacings(self) -> Array:
-        """For each output, the typical gap between the readings of one experiment."""
-        places = self.positions[self.site]
-        order = np.lexsort([np.nan_to_num(places), self.experiment, self.output])
-        gaps, alike = np.diff(places[order]), np.diff(self.experiment[order]) == 0
-        steps = (gaps[alike & (self.output[order[1:]] == k) & (gaps > 0)] for k in range(len(self.names)))
-        return np.array([np.median(own) if len(own) else 1.0 for own in steps])
-
     @property
     def output(self) -> Array:
-        return self.outputs[self.site]
+        """Each reading's output, as an index in ``names``."""
+        return self.site_output[self.site]
+
+    @property
+    def position(self) -> Array:
+        """Each reading's position on its curve, or NaN if its output is one number."""
+        return self.site_position[self.site]
 
     @cached_property
     def estimated(self) -> Array:
-        """The outputs whose noise is unknown."""
+        """The indices of the outputs whose noise is to be estimated."""
         return np.unique(self.output[np.isnan(self.noise)])
 
-    @cached_property
-    def sizes(self) -> Array:
-        """How large each output's measurements are."""
-        groups = (self.values[self.output == k] for k in range(len(self.names)))
-        if self.noise_law == LOGNORMAL:  # a logarithm's level depends on the unit, and says nothing
-            return np.array([np.hypot(y.std(), 0.1) if len(y) else 1.0 for y in groups])
-        return np.array([np.hypot(y.std(), 0.1 * y.mean()) or 1.0 if len(y) else 1.0 for y in groups])
+    def has_estimated_noise(self, output: int) -> Array:
+        """Return a mask of the readings of this output whose noise is not stated."""
+        return np.isnan(self.noise) & (self.output == output)
 
-    def discrepancy_basis(self, most: int = 12) -> Array:
-        """B such that B Bᵀ is a smooth correlation over positions and conditions, with outputs apart."""
-        places = np.column_stack(
-            [np.nan_to_num(self.positions[self.site]), *(c[self.experiment] for c in self.conditions.values())]
-        )
-        columns = []
+    def label(self, experiment: int) -> str:
+        """Return the name by which the user knows an experiment: its label, or else its number from 1."""
+        if self.labels:
+            return self.labels[experiment]
+        return str(experiment + 1)
+
+    def to_compared_scale(self, Y: Array) -> tuple[Array, Array]:
+        """Return outputs (n, sites) on the scale of ``values``, and the derivative of that change of scale at each."""
+        if self.noise_law != LOGNORMAL:
+            return Y, np.ones(Y.shape)
+        least_logs = np.array([self.values[self.output == k].min(initial=0) for k in range(len(self.names))])
+        positive = np.maximum(Y, _LOG_FLOOR * np.exp(least_logs[self.site_output]))
+        return np.log(positive), 1 / positive
+
+    def to_measured_scale(self, values: Array) -> Array:
+        """Return numbers that are on the scale of ``values`` in the units in which they were measured."""
+        if self.noise_law == LOGNORMAL:
+            return np.exp(values)
+        return values
+
+    @cached_property
+    def spacings(self) -> Array:
+        """For each output, the median step between the positions of an experiment's readings, or 1 if there is none."""
+        order = np.lexsort([np.nan_to_num(self.position), self.experiment, self.output])
+        steps = np.diff(self.position[order])
+        same_experiment = np.diff(self.experiment[order]) == 0
+        step_output = self.output[order[1:]]
+        spacings = np.ones(len(self.names))
+        for k in range(len(self.names)):
+            own_steps = steps[same_experiment & (step_output == k) & (steps > 0)]
+            if len(own_steps):
+                spacings[k] = np.median(own_steps)
+        return spacings
+
+    @cached_property
+    def scales(self) -> Array:
+        """For each output, a positive measure of the size of its readings. Priors and floors are shares of it."""
+        scales = np.ones(len(self.names))
+        for k in np.unique(self.output):
+            values = self.values[self.output == k]
+            if self.noise_law == LOGNORMAL:  # the level of a logarithm depends on the unit, and says nothing
+                scales[k] = np.hypot(values.std(), _LEVEL_SHARE)
+            else:
+                scales[k] = np.hypot(values.std(), _LEVEL_SHARE * values.mean()) or 1.0
+        return scales
+
+    def discrepancy_basis(self) -> Array:
+        """Return B, of shape (readings, terms), such that B Bᵀ is the covariance of a discrepancy of unit size.
+
+        The discrepancy is the model's own error (Kennedy and O'Hagan 2001). For each output it is an independent
+        Gaussian process over the positions and the conditions, with that output's scale as its standard deviation.
+        """
+        conditions = [values[self.experiment] for values in self.conditions.values()]
+        coordinates = np.column_stack([np.nan_to_num(self.position), *conditions])
+        blocks = []
         for k in np.unique(self.output):
             own = self.output == k
-            T = places[own] / np.where(np.ptp(places[own], axis=0) > 0, np.ptp(places[own], axis=0), 1) / 0.3
-            left = np.ones(len(T))
-            factor = np.zeros((len(T), 0))
-            while left.max() > 1e-3 and factor.shape[1] < most:  # Cholesky's, with pivoting
-                pivot = left.argmax()
-                column = (np.exp(-np.sum((T - T[pivot]) ** 2, axis=1) / 2) - factor @ factor[pivot]) / np.sqrt(
-                    left[pivot]
-                )
-                factor, left = np.column_stack([factor, column]), left - column**2
-            columns.append(np.zeros((len(own), factor.shape[1])))
-            columns[-1][own] = factor * self.sizes[k]
-        return np.hstack(columns)
+            ranges = np.ptp(coordinates[own], axis=0)
+            factor = _pivoted_cholesky(coordinates[own] / np.where(ranges > 0, ranges, 1) / _DISCREPANCY_LENGTH)
+            block = np.zeros((len(self.values), factor.shape[1]))
+            block[own] = factor * self.scales[k]
+            blocks.append(block)
+        return np.hstack(blocks)
+
+
+def _pivoted_cholesky(points: Array) -> Array:
+    """Return L, with few columns, such that L Lᵀ is close to the correlation exp(−distance² / 2) of the points."""
+    unexplained = np.ones(len(points))  # the variance at each point that L does not give yet
+    factor = np.zeros((len(points), 0))
+    while unexplained.max() > _DISCREPANCY_TOLERANCE and factor.shape[1] < _MOST_DISCREPANCY_TERMS:
+        pivot = unexplained.argmax()
+        correlations = np.exp(-np.sum((points - points[pivot]) ** 2, axis=1) / 2)
+        column = (correlations - factor @ factor[pivot]) / np.sqrt(unexplained[pivot])
+        factor = np.column_stack([factor, column])
+        unexplained = unexplained - column**2
+    return factor

@@ -1,303 +1,298 @@
-"""The likelihood of the measurements, with the emulator's error and the inputs that stay random integrated out.
+"""The likelihood of the readings, with the emulator's error and the inputs that stay random integrated out.
 
-An experiment's residual has covariance D + L Lᵀ, with D the noise and L a few columns: the emulator's modes and the
-discrepancy. By Woodbury's identity only small Gram matrices enter, whatever the number of observations. A parameter
-that differs between specimens is integrated out by linearising about each specimen's own value, as in Lindstrom and
-Bates' method for nonlinear mixed effects.
+The emulator gives the outputs as ``centre`` plus a sum of *modes*. The *design matrix* W has a row for each reading,
+and the columns [modes, discrepancy's basis, reading − centre]. It does not depend on the unknowns, so it is whitened by
+the noise and reduced to its Gram matrix Wᵀ W only once. At each point a small matrix T then turns that into the Gram
+matrix of W T = [model's errors, discrepancy, residual], from which ``misfit`` computes the likelihood.
+
+Readings come in *groups*. Group 0 has those whose noise is stated. Each output whose noise is estimated has a further
+group, whose variance is one of the unknowns. ``U`` always holds n points in the sampler's coordinates.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from ...core.numeric import Array
 from .emulator import Emulator
 from .evidence import STUDENT
-from .noise import Form, Series, log_prior
-from .reweighting import Readings
-from .unknowns import Unknowns
+from .forward import Coefficients, ForwardModel
+from .misfit import ROUNDING, CensoredTerms, Misfit, NoiseModelMisfit, diagonals
+from .noise import NoiseModel, Series
+from .reweighting import ReweightedReadings
+from .unknowns import LARGEST_SCORE, NOISE_FLOOR, Unknowns
 
-_WALL = 10.0  # in log likelihood, one deviation outside a trust region
-_SECANT = 0.02  # of a prior's deviation
+_PENALTY = 10.0  # in log likelihood, at one standard deviation outside a trust region; a tuning choice
+_BLOCK = 1024  # points that are computed at once, which bounds the memory
 
 
 @dataclass(frozen=True)
-class Terms:
-    """Under one variant of the noise: for each experiment and point, the Gram matrix of [modes, discrepancy, residual].
+class _Whitened:
+    """The design matrix, whitened under one model of the noise, and that model's figures for each reading.
 
-    A censored reading is taken on its own, with the distance by which the model is on its side of the limit.
+    Where the noise is estimated, ``stds``, ``constant`` and ``relative`` are for a group variance of 1.
     """
 
-    grams: list[Array]
-    modes: int
-    noise_determinant: Array
-    margins: Array
-    noise_variances: Array
-    model_variances: Array
-
-    def gaussian(self, power: float = 1.0) -> tuple[Array, Array]:
-        """χ², and the logarithm of the covariance's determinant, with the noise's variance divided by ``power``."""
-        K, determinant = self.modes, power * self.noise_determinant
-        unit, shared = np.eye(self.grams[0].shape[1] - K), np.zeros(1)
-        for gram in self.grams:
-            root = np.linalg.cholesky(power * gram + np.eye(gram.shape[1]))
-            determinant = determinant + 2 * np.log(np.einsum("nii->ni", root)[:, :K]).sum(axis=1)
-            shared = shared + root[:, K:, K:] @ root[:, K:, K:].transpose(0, 2, 1) - unit
-        diagonal = np.einsum("nii->ni", np.linalg.cholesky(shared * (1 + 1e-13 * unit) + unit))
-        return diagonal[:, -1] ** 2 - 1, determinant + 2 * np.log(diagonal[:, :-1]).sum(axis=1)
-
-    def log_likelihood(self, power: float) -> Array:
-        beyond = special.log_ndtr(self.margins / np.sqrt(self.noise_variances / power + self.model_variances))
-        return beyond.sum(axis=1) - np.sum(self.gaussian(power), axis=0) / 2
+    design: Array  # (readings, columns); the rows of outliers and censored readings are not whitened
+    stds: Array  # at the fitted values
+    constant: Array  # at any prediction, the variance is constant + relative × prediction²
+    relative: Array
+    correlations: Array  # between neighbouring readings
+    truncation_variances: Array  # for each estimated noise: what the emulator's modes leave out, in the same units
 
 
 @dataclass(frozen=True)
-class Misfit:
-    variants: list[Terms]
-    log_priors: Array
-    penalties: Array | float  # for being outside the emulator's trust region
+class _Prepared:
+    """All that can be computed for one model of the noise before the unknowns are given.
 
-    def of_each(self, power: float = 1.0) -> Array:
-        """Shape (variants, points)."""
-        return np.array([terms.log_likelihood(power) for terms in self.variants]) + power * self.log_priors[:, None]
+    The dicts go by experiment, and their Gram matrices have shape (groups, columns, columns).
+    """
 
-    def log_likelihood(self, power: float) -> Array:
-        return np.logaddexp.reduce(self.of_each(power), axis=0) - self.penalties * min(1e6 * power, 1)
-
-
-@dataclass(frozen=True)
-class _Variant:
-    """``sizes`` are the readings' deviations; where that is estimated, over the innovations' typical one."""
-
-    sizes: Array
-    grams: dict[int, Array]  # by experiment: of the readings with a stated noise, then of each other output's
-    floors: Array  # for each of those outputs, the variance of what the emulator's modes leave out
-    reweighted: dict[int, Readings]  # by experiment: those that the Gram matrices leave out, as their weights move
-    pilots: dict[int, Array]  # for those experiments, as ``grams`` with all their readings at fixed weights
-    counts: Array  # of each other output's readings in the Gram matrices
+    stds: Array  # as in ``_Whitened``
+    truncation_variances: Array  # as in ``_Whitened``
+    grams: dict[int, Array]  # of the readings whose weights are fixed
+    counts: Array  # of those readings, for each estimated noise
+    reweighted: dict[int, ReweightedReadings]  # the other readings, whose weights follow the prediction
+    pilot_grams: dict[int, Array]  # of all the readings at fixed weights, for the experiments in ``reweighted``
 
 
 class Likelihood:
+    """The log likelihood of the unknowns, up to a constant. With ``exact``, the emulator is taken to have no error."""
+
     def __init__(self, unknowns: Unknowns, emulator: Emulator, exact: bool = False) -> None:
-        """``exact`` leaves the emulator's error out."""
-        self.unknowns, self.emulator, self.exact, evidence = unknowns, emulator, exact, unknowns.evidence
-        self.basis = evidence.discrepancy_basis() if unknowns.discrepancy else np.zeros((len(evidence.values), 0))
-        self.rest = emulator.rest[evidence.site] * (not exact)
-        known = np.isfinite(evidence.noise)
-        self.groups = np.array([known, *(~known & (evidence.output == k) for k in evidence.estimated)])
-        self.experiments = np.unique(unknowns.experiments).tolist()
-        self.variants = [self._variant(forms) for forms in unknowns.revision.variants]
-        priors = np.array([sum(map(log_prior, forms)) for forms in unknowns.revision.variants], float)
-        self.log_priors = priors - priors[0]
+        evidence = unknowns.evidence
+        self.unknowns = unknowns
+        self.emulator = emulator
+        self.forward = ForwardModel(unknowns, emulator, exact)
 
-    def _variant(self, forms: tuple[Form, ...]) -> _Variant:
-        unknowns, emulator, evidence = self.unknowns, self.emulator, self.unknowns.evidence
-        W = np.column_stack(
-            [emulator.shapes.T[evidence.site], self.basis, evidence.values - emulator.centre[evidence.site]]
-        )
-        sizes = np.hypot(unknowns.stated_noise, self.rest)
-        # Each reading's variance is constant + relative × prediction², times that of its group.
-        constant = np.maximum(evidence.noise, 1e-6 * evidence.sizes[evidence.output]) ** 2 + self.rest**2
+        if unknowns.discrepancy:
+            self.discrepancy_basis = evidence.discrepancy_basis()
+        else:
+            self.discrepancy_basis = np.zeros((len(evidence.values), 0))
+        # What the emulator's modes leave out of each reading counts as further noise.
+        if exact:
+            self._truncation_stds = np.zeros(len(evidence.values))
+        else:
+            self._truncation_stds = emulator.truncation_stds[evidence.site]
+
+        # These are masks of the readings.
+        self.stated_group = np.isfinite(evidence.noise)
+        self.estimated_groups = [evidence.has_estimated_noise(output) for output in evidence.estimated]
+        self._groups = np.array([self.stated_group, *self.estimated_groups])
+
+        noise_models = unknowns.revision.noise_models
+        self._prepared = [self._prepare(model) for model in noise_models]
+        log_priors = np.array([sum(form.log_prior for form in model) for model in noise_models], float)
+        self._log_priors = log_priors - log_priors[0]
+
+    def __call__(self, U: Array, power: float = 1.0) -> Array:
+        """Return the log likelihood, shape (n,), with the noise's variance divided by ``power``."""
+        blocks = [self.at(U[start : start + _BLOCK]).log_likelihood(power) for start in range(0, len(U), _BLOCK)]
+        return np.concatenate(blocks)
+
+    def at(self, U: Array) -> Misfit:
+        """Return the terms of the likelihood at these points, which give it cheaply for any tempering."""
+        U = np.clip(U, -LARGEST_SCORE, LARGEST_SCORE)
+        predictions = self.forward.by_experiment(U)
+        censored_rows = np.flatnonzero(self.unknowns.evidence.side)
+        censored = self._censored_terms(U, predictions, censored_rows)
+        T = self._shared_transform(U)
+        misfits = []
+        for k, prepared in enumerate(self._prepared):
+            grams, log_determinant = self._grams(U, prepared, predictions, T)
+            if len(censored_rows):
+                noise_variances = self.noise_stds(U, k)[:, censored_rows] ** 2
+            else:
+                noise_variances = np.empty((len(U), 0))
+            misfits.append(
+                NoiseModelMisfit(grams, len(self.emulator.modes), log_determinant, censored, noise_variances)
+            )
+        return Misfit(misfits, self._log_priors, self._penalties(U))
+
+    def noise_stds(self, U: Array, noise_model: int = 0) -> Array:
+        """Return each reading's standard deviation, shape (n, readings), under the noise model with this index."""
+        group_stds = np.column_stack([np.ones(len(U)), self.unknowns.noise_stds(U)])
+        return group_stds @ self._groups * self._prepared[noise_model].stds
+
+    def whitened_as_stated(self, A: Array, rows: Array) -> Array:
+        """Whiten the columns of ``A`` by the stated noise. ``A`` has a row for each of the readings ``rows``."""
+        evidence = self.unknowns.evidence
+        if evidence.covariance is None:
+            stds = self._stated_stds()[rows]
+            whitened, _ = Series.of(evidence, rows).whitened(A, stds, evidence.correlation or 0.0)
+            return whitened
+        whitened = np.empty(A.shape)
+        experiments = evidence.experiment[rows]
+        for experiment in np.unique(experiments):
+            own = experiments == experiment
+            sites = evidence.site[rows[own]]
+            covariance = evidence.covariance[np.ix_(sites, sites)] + np.diag(self._truncation_stds[rows[own]] ** 2)
+            whitened[own] = linalg.solve_triangular(np.linalg.cholesky(covariance), A[own], lower=True)
+        return whitened
+
+    # The steps that are made once.
+
+    def _stated_stds(self) -> Array:
+        """Return each reading's stated noise with the emulator's truncation added, or NaN where none is stated."""
+        return np.hypot(self.unknowns.stated_noise, self._truncation_stds)
+
+    def _prepare(self, noise_model: NoiseModel) -> _Prepared:
+        """Reduce the readings to Gram matrices, setting apart those whose weights will follow the prediction."""
+        unknowns = self.unknowns
+        evidence = unknowns.evidence
+        whitened = self._whiten(noise_model)
+        if evidence.noise_law == STUDENT:
+            is_reweighted = np.ones(len(evidence.values), bool)
+        else:  # an output's readings stay together, since each may be correlated with the one before
+            is_reweighted = np.isin(evidence.output, evidence.output[whitened.relative > 0])
+
+        grams = {}
+        reweighted = {}
+        pilot_grams = {}
+        for experiment in unknowns.distinct_experiments.tolist():
+            own = unknowns.ordinary & (unknowns.merged_experiment == experiment)
+            grams[experiment] = self._group_grams(whitened.design, own & ~is_reweighted)
+            rows = np.flatnonzero(own & is_reweighted)
+            if len(rows):
+                reweighted[experiment] = self._reweighted_readings(whitened, rows)
+                pilot_grams[experiment] = self._group_grams(whitened.design, own)
+        counts = (self._groups[1:] & unknowns.ordinary & ~is_reweighted).sum(axis=1)
+        return _Prepared(whitened.stds, whitened.truncation_variances, grams, counts, reweighted, pilot_grams)
+
+    def _whiten(self, noise_model: NoiseModel) -> _Whitened:
+        """Build the design matrix, and whiten each group's rows by its own noise."""
+        unknowns = self.unknowns
+        evidence = unknowns.evidence
+        centred = evidence.values - self.emulator.centre[evidence.site]
+        W = np.column_stack([self.emulator.modes.T[evidence.site], self.discrepancy_basis, centred])
+
+        # These start as the stated noise. The loop below fills in the groups that have none.
+        stds = self._stated_stds()
+        floors = NOISE_FLOOR * evidence.scales[evidence.output]
+        constant = np.maximum(evidence.noise, floors) ** 2 + self._truncation_stds**2
         relative = evidence.relative**2
-        correlations = np.full(len(sizes), evidence.correlation or 0.0)
-        floors = []
-        stated = np.flatnonzero(self.groups[0] & unknowns.used)
-        W[stated] = self.whitened_as_stated(W[stated], stated)
-        for form, group in zip(forms, self.groups[1:]):
-            rows = np.flatnonzero(group & unknowns.used)
-            sizes[group] = form.sizes(unknowns.revision.fitted[group])
-            W[rows], scales = Series.of(evidence, rows).whitened(W[rows], sizes[rows], form.correlation)
-            # Every form then has the same determinant, and about the same best scale.
-            typical = np.exp(np.mean(np.log(scales)))
-            W[rows], sizes[group] = W[rows] * typical, sizes[group] / typical
-            floors.append(np.mean((self.rest[rows] * typical / scales) ** 2))
-            constant[group], relative[group] = np.divide(form.parts(unknowns.revision.fitted[group]), typical**2)
-            correlations[group] = form.correlation
-        # An output's readings stay together, since each may be correlated with the one before.
-        moves = np.isin(evidence.output, evidence.output[relative > 0]) | (evidence.noise_law == STUDENT)
-        grams, reweighted, pilots = {}, {}, {}
-        for experiment in self.experiments:
-            own = unknowns.used & (unknowns.experiments == experiment)
-            grams[experiment] = np.array([W[rows].T @ W[rows] for rows in self.groups & own & ~moves])
-            if len(rows := np.flatnonzero(own & moves)):
-                reweighted[experiment] = self._readings(rows, constant, relative, correlations)
-                pilots[experiment] = np.array([W[rows].T @ W[rows] for rows in self.groups & own])
-        fixed_counts = (self.groups[1:] & unknowns.used & ~moves).sum(axis=1)
-        return _Variant(sizes, grams, np.array(floors), reweighted, pilots, fixed_counts)
+        correlations = np.full(len(stds), evidence.correlation or 0.0)
+        rows = np.flatnonzero(self.stated_group & unknowns.ordinary)
+        W[rows] = self.whitened_as_stated(W[rows], rows)
 
-    def _readings(self, rows: Array, constant: Array, relative: Array, correlations: Array) -> Readings:
+        truncation_variances = []
+        for form, group in zip(noise_model, self.estimated_groups):
+            fitted = unknowns.revision.fitted[group]
+            rows = np.flatnonzero(group & unknowns.ordinary)
+            stds[group] = form.relative_stds(fitted)
+            whitened, innovation_stds = Series.of(evidence, rows).whitened(W[rows], stds[rows], form.correlation)
+            # In units of the innovations' geometric mean, all forms have one determinant and about one best size.
+            unit = np.exp(np.mean(np.log(innovation_stds)))
+            W[rows] = whitened * unit
+            stds[group] /= unit
+            constant[group], relative[group] = np.divide(form.variance_terms(fitted), unit**2)
+            correlations[group] = form.correlation
+            truncation_variances.append(np.mean((self._truncation_stds[rows] * unit / innovation_stds) ** 2))
+        return _Whitened(W, stds, constant, relative, correlations, np.array(truncation_variances))
+
+    def _group_grams(self, W: Array, mask: Array) -> Array:
+        """Return Wᵀ W over the readings in ``mask``, for each group. The shape is (groups, columns, columns)."""
+        return np.array([W[rows].T @ W[rows] for rows in self._groups & mask])
+
+    def _reweighted_readings(self, whitened: _Whitened, rows: Array) -> ReweightedReadings:
+        """Gather what is needed to weigh the readings ``rows``, all of one experiment, anew at each point."""
         evidence = self.unknowns.evidence
         sites = evidence.site[rows]
         series = Series.of(evidence, rows)
-        return Readings(
+        return ReweightedReadings(
             values=evidence.values[rows],
             centre=self.emulator.centre[sites],
-            columns=np.column_stack([self.emulator.shapes.T[sites], self.basis[rows]]),
-            constant=constant[rows],
-            relative=relative[rows],
-            group=self.groups[:, rows].argmax(axis=0),
+            columns=np.column_stack([self.emulator.modes.T[sites], self.discrepancy_basis[rows]]),
+            constant=whitened.constant[rows],
+            relative=whitened.relative[rows],
+            group=self._groups[:, rows].argmax(axis=0),
             previous=series.previous,
-            memory=correlations[rows] ** series.gaps,
+            correlation=whitened.correlations[rows] ** series.lags,
             heavy_tailed=evidence.noise_law == STUDENT,
         )
 
-    def whitened_as_stated(self, A: Array, rows: Array) -> Array:
-        """``A`` has a row for each of these readings."""
-        evidence, sizes = self.unknowns.evidence, np.hypot(self.unknowns.stated_noise, self.rest)[rows]
-        if evidence.covariance is None:
-            return Series.of(evidence, rows).whitened(A, sizes, evidence.correlation or 0.0)[0]
-        whitened = np.empty(A.shape)
-        for own in evidence.experiment[rows] == np.unique(evidence.experiment[rows])[:, None]:
-            sites = evidence.site[rows[own]]
-            root = np.linalg.cholesky(evidence.covariance[np.ix_(sites, sites)] + np.diag(self.rest[rows[own]] ** 2))
-            whitened[own] = linalg.solve_triangular(root, A[own], lower=True)
-        return whitened
+    # The steps that are made at each point.
 
-    def noise_of(self, U: Array, variant: int = 0) -> Array:
-        """Each reading's deviation, shape (n, readings)."""
-        return np.column_stack([np.ones(len(U)), self.unknowns.noises(U)]) @ self.groups * self.variants[variant].sizes
+    def _shared_transform(self, U: Array) -> Array:
+        """Return T, shape (n, columns, columns), with only the blocks that all the experiments share.
 
-    def codes(self, U: Array, experiment: int) -> tuple[Array, Array]:
-        """Their mean (n, modes), and a factor of their covariance (n, modes, modes)."""
-        unknowns = self.unknowns
-        # With no parameter that the specimens share, the emulator's part is the same at every point.
-        shared = U[:1] if len(unknowns.scatter) == len(unknowns.parameters) else U
-        mean, parts = self._over_other_inputs(shared, experiment)
-        if unknowns.scatter:
-            slopes = self._slopes(shared, experiment)
-            offsets = unknowns.values(U)[:, unknowns.scattered] - unknowns.revision.anchors[experiment]
-            mean = mean + (offsets[:, None] @ slopes)[:, 0]
-            parts = np.concatenate(
-                [np.broadcast_to(parts, (len(U), *parts.shape[1:])), unknowns.spreads(U)[..., None] * slopes], 1
-            )
-        if parts.shape[1] == parts.shape[2]:
-            return mean, parts
-        if parts.shape[2] == 1:
-            return mean, np.linalg.norm(parts, axis=1, keepdims=True)
-        return mean, np.swapaxes(np.linalg.qr(parts, mode="r"), 1, 2)
+        ``_grams`` fills in the first row of blocks, from each experiment's law of the modes' coefficients::
 
-    def _over_other_inputs(self, U: Array, experiment: int) -> tuple[Array, Array]:
-        """The codes' mean, and independent parts of their error (n, parts, modes)."""
-        unknowns, emulator, (nodes, weights) = self.unknowns, self.emulator, self.unknowns.quadrature
-        X = unknowns.points(np.tile(U, (len(nodes), 1)), experiment, np.repeat(nodes, len(U), axis=0))
-        X = unknowns.inputs.columns.one_hot(X).reshape(len(nodes), len(U), -1)
-        # A deviation costs far more than a mean, and varies less, so two nodes of typical weight give it.
-        typical = np.unique(np.searchsorted(np.cumsum(weights), [0.2, 0.8]))
-        means, stds = (
-            part.reshape(len(typical), len(U), -1) for part in emulator.codes(X[typical].reshape(-1, X.shape[2]))
-        )
-        variances = np.mean(stds**2, axis=0) + emulator.inherited**2
-        own = np.sqrt(variances)[:, None] * np.eye(means.shape[2]) * (not self.exact)
-        if len(nodes) == 1:
-            return means[0], own
-        means = emulator.mean_codes(X.reshape(-1, X.shape[2])).reshape(len(nodes), len(U), -1)
-        mean = np.tensordot(weights, means, 1)
-        moves = (means - mean).transpose(1, 0, 2) * np.sqrt(weights)[:, None]
-        return mean, np.concatenate([own, moves], axis=1)
+            [ root   0                        −mean ]
+            [ 0      discrepancy's size × I    0    ]
+            [ 0      0                         1    ]
+        """
+        modes = len(self.emulator.modes)
+        terms = self.discrepancy_basis.shape[1]
+        T = np.zeros((len(U), modes + terms + 1, modes + terms + 1))
+        if terms:
+            T[:, modes:-1, modes:-1] = self.unknowns.discrepancy_sizes(U)[:, None, None] * np.eye(terms)
+        T[:, -1, -1] = 1
+        return T
 
-    def _slopes(self, U: Array, experiment: int) -> Array:
-        """Of the codes to the scattered parameters, at this specimen's values. Shape (n, scattered, modes)."""
-        unknowns, X, slopes = self.unknowns, self.unknowns.points(U, experiment), []
-        for place, size in zip(unknowns.scattered, unknowns.prior_spreads):
-            step = _SECANT * size * (np.arange(X.shape[1]) == unknowns.columns[place])
-            up, down = np.split(
-                self.emulator.mean_codes(unknowns.inputs.columns.one_hot(np.vstack([X + step, X - step]))), 2
-            )
-            slopes.append((up - down) / (2 * _SECANT * size))
-        return np.stack(slopes, axis=1)
+    def _grams(
+        self, U: Array, prepared: _Prepared, predictions: dict[int, Coefficients], T: Array
+    ) -> tuple[list[Array], Array]:
+        """Return each experiment's Gram matrices of W T, and the log determinant of the noise. ``T`` is overwritten."""
+        modes = len(self.emulator.modes)
+        variances = self.unknowns.noise_stds(U) ** 2 + prepared.truncation_variances
+        precisions = np.column_stack([np.ones(len(U)), 1 / variances])  # of each group
+        log_determinant = np.log(variances) @ prepared.counts
+        grams = []
+        for experiment, group_grams in prepared.grams.items():
+            T[:, :modes, :modes] = predictions[experiment].root
+            T[:, :modes, -1] = -predictions[experiment].mean
+            gram = _transformed(group_grams, precisions, T)
+            if experiment in prepared.reweighted:
+                further_gram, further_determinant = prepared.reweighted[experiment].gram(
+                    means=-T[:, :-1, -1],
+                    roots=T[:, :-1, :-1],
+                    group_variances=1 / precisions,
+                    pilot=_transformed(prepared.pilot_grams[experiment], precisions, T),
+                )
+                gram += further_gram
+                log_determinant = log_determinant + further_determinant
+            grams.append(gram)
+        return grams, log_determinant
 
-    def of_specimen(self, u: Array, experiment: int, values: Array) -> Array:
-        """The output at the sites, for each row of values of the scattered parameters."""
-        unknowns, emulator = self.unknowns, self.emulator
-        X = np.repeat(unknowns.points(u[None], experiment), len(values), axis=0)
-        X[:, np.array(unknowns.columns)[unknowns.scattered]] = values
-        return emulator.centre + emulator.mean_codes(unknowns.inputs.columns.one_hot(X)) @ emulator.shapes
-
-    def at_anchors(self, u: Array, anchors: Array) -> Array:
-        """Each reading's value for its own specimen."""
-        outputs = np.vstack([self.of_specimen(u, e, values[None]) for e, values in enumerate(anchors)])
-        return outputs[self.unknowns.experiments, self.unknowns.evidence.site]
-
-    def _each_experiment(self, U: Array) -> dict[int, tuple[Array, Array]]:
-        known, found = dict[bytes, tuple[Array, Array]](), {}
-        for experiment in self.experiments:
-            settings = [values[experiment] for values in self.unknowns.evidence.conditions.values()]
-            key = bytes(np.append(settings, self.unknowns.revision.anchors[experiment]))
-            found[experiment] = known[key] = known.get(key) or self.codes(U, experiment)
-        return found
-
-    def at(self, U: Array) -> Misfit:
-        unknowns, K, J, U = self.unknowns, len(self.emulator.processes), self.basis.shape[1], np.clip(U, -8, 8)
-        codes, T = self._each_experiment(U), np.zeros((len(U), K + J + 1, K + J + 1))
-        T[:, K:-1, K:-1], T[:, -1, -1] = unknowns.discrepancies(U)[:, None, None] * np.eye(J) if J else 0, 1
-        censored = np.flatnonzero(unknowns.evidence.side)
-        margins, model_variances = self._beyond_limits(U, codes, censored)
-        found = []
-        for k, variant in enumerate(self.variants):
-            variances = unknowns.noises(U) ** 2 + variant.floors
-            precisions, grams = np.column_stack([np.ones(len(U)), 1 / variances]), []
-            determinant = np.log(variances) @ variant.counts
-            for experiment, parts in variant.grams.items():
-                mean, T[:, :K, :K] = codes[experiment]
-                T[:, :K, -1] = -mean
-                grams.append(_projected(parts, precisions, T))
-                if experiment in variant.reweighted:
-                    pilot = _projected(variant.pilots[experiment], precisions, T)
-                    readings = variant.reweighted[experiment]
-                    more, logs = readings.gram(-T[:, :-1, -1], T[:, :-1, :-1], 1 / precisions, pilot)
-                    grams[-1] += more
-                    determinant = determinant + logs
-            noise = self.noise_of(U, k)[:, censored] ** 2 if len(censored) else margins
-            found.append(Terms(grams, K, determinant, margins, noise, model_variances))
-        region = self.emulator.region
-        outside = region.excess(unknowns.inputs.columns.one_hot(unknowns.points(U, 0))) if region else 0.0
-        return Misfit(found, self.log_priors, _WALL * outside**2)
-
-    def _beyond_limits(self, U: Array, codes: dict[int, tuple[Array, Array]], censored: Array) -> tuple[Array, Array]:
-        unknowns, evidence = self.unknowns, self.unknowns.evidence
-        margins, variances = np.zeros((2, len(U), len(censored)))
-        for experiment in np.unique(unknowns.experiments[censored]):
-            own = unknowns.experiments[censored] == experiment
-            (mean, root), rows = codes[experiment], censored[own]
+    def _censored_terms(self, U: Array, predictions: dict[int, Coefficients], censored: Array) -> CensoredTerms:
+        """Compare the predictions with the limits of the readings that have the indices ``censored``."""
+        evidence = self.unknowns.evidence
+        experiments = self.unknowns.merged_experiment[censored]
+        clearances = np.zeros((len(U), len(censored)))
+        variances = np.zeros((len(U), len(censored)))
+        for experiment in np.unique(experiments):
+            own = experiments == experiment
+            rows = censored[own]
             sites = evidence.site[rows]
-            shapes = self.emulator.shapes[:, sites]
-            margins[:, own] = evidence.side[rows] * (
-                self.emulator.centre[sites] + mean @ shapes - evidence.values[rows]
-            )
-            variances[:, own] = np.sum((root.transpose(0, 2, 1) @ shapes) ** 2, axis=1)
-        if self.basis.size:
-            variances += np.outer(unknowns.discrepancies(U) ** 2, np.sum(self.basis[censored] ** 2, axis=1))
-        return margins, variances
+            modes = self.emulator.modes[:, sites]
+            mean, root = predictions[experiment]
+            predicted = self.emulator.centre[sites] + mean @ modes
+            clearances[:, own] = evidence.side[rows] * (predicted - evidence.values[rows])
+            variances[:, own] = np.sum((root.transpose(0, 2, 1) @ modes) ** 2, axis=1)
+        if self.unknowns.discrepancy:
+            unit_variances = np.sum(self.discrepancy_basis[censored] ** 2, axis=1)
+            variances += np.outer(self.unknowns.discrepancy_sizes(U) ** 2, unit_variances)
+        return CensoredTerms(clearances, variances)
 
-    def __call__(self, U: Array, power: float = 1.0) -> Array:
-        return np.concatenate([self.at(U[k : k + 1024]).log_likelihood(power) for k in range(0, len(U), 1024)])
-
-    def moments(self, U: Array) -> tuple[Array, dict[int, Array]]:
-        """The readings' means (n, readings); and a factor of each experiment's covariance about those."""
-        unknowns, means, roots = self.unknowns, np.empty((len(U), len(self.unknowns.evidence.values))), {}
-        for experiment, (mean, root) in self._each_experiment(U).items():
-            rows = unknowns.experiments == experiment
-            sites = unknowns.evidence.site[rows]
-            means[:, rows] = self.emulator.centre[sites] + mean @ self.emulator.shapes[:, sites]
-            values, vectors = np.linalg.eigh(np.mean(root @ root.transpose(0, 2, 1), axis=0))
-            roots[experiment] = self.emulator.shapes[:, sites].T @ vectors * np.sqrt(np.maximum(values, 0))
-        return means, roots
-
-    def predictions(self, U: Array, rng: np.random.Generator) -> Array:
-        """Shape (n, observations): plausible outputs without the noise."""
-        unknowns, found = self.unknowns, np.empty((len(U), len(self.unknowns.evidence.values)))
-        for experiment, (mean, root) in self._each_experiment(U).items():
-            rows = unknowns.experiments == experiment
-            codes = mean + np.einsum("nij,nj->ni", root, rng.standard_normal(mean.shape))
-            found[:, rows] = (self.emulator.centre + codes @ self.emulator.shapes)[:, unknowns.evidence.site[rows]]
-        return found
+    def _penalties(self, U: Array) -> Array | float:
+        """Return what each point loses in log likelihood for lying outside the emulator's trust region."""
+        if self.emulator.region is None:
+            return 0.0
+        X = self.unknowns.points(U, experiment=0)  # a region is only used when all the experiments are alike
+        excess = self.emulator.region.excess(self.unknowns.inputs.columns.one_hot(X))
+        return _PENALTY * excess**2
 
 
-def _projected(parts: Array, precisions: Array, T: Array) -> Array:
-    """Tᵀ G T at each point, where G is the sum of the groups' Gram matrices ``parts`` times their ``precisions``."""
-    gram = np.tensordot(precisions, parts, 1) if len(parts) > 1 else parts
-    projected = T.transpose(0, 2, 1) @ gram @ T
-    rounding = 1e-13 * (np.einsum("nii->ni", gram)[:, None] @ T**2)[:, 0]
-    np.einsum("nii->ni", projected)[:] += rounding
-    return projected
+def _transformed(group_grams: Array, precisions: Array, T: Array) -> Array:
+    """Return Tᵀ G T at each point, where G is the sum of the groups' Gram matrices times their ``precisions``."""
+    if len(group_grams) > 1:
+        gram = np.tensordot(precisions, group_grams, 1)
+    else:  # there is only the stated noise, whose precision is 1
+        gram = group_grams
+    transformed = T.transpose(0, 2, 1) @ gram @ T
+    # A residual is a difference of large terms, so its rounding error goes by their size and not by its own.
+    rounding = ROUNDING * (diagonals(gram)[:, None] @ T**2)[:, 0]
+    diagonals(transformed)[:] += rounding
+    return transformed

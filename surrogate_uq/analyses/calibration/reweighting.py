@@ -3,6 +3,8 @@
 Student's law is a normal one whose precision is Gamma-distributed. Each reading is given its expected precision, as in
 iteratively reweighted least squares, and a term is added that makes the likelihood exactly Student's wherever the
 emulator has no error (Lange, Little and Taylor 1989).
+
+An *innovation* is the part of a residual that the one before it on its curve does not predict, scaled by the noise.
 """
 
 from dataclasses import dataclass
@@ -11,98 +13,129 @@ from functools import cached_property
 import numpy as np
 
 from ...core.numeric import Array
+from .misfit import diagonals
 
 STUDENT_FREEDOM = 4  # the value that Lange, Little and Taylor advise
 _REWEIGHTINGS = 2  # after which the weights move the likelihood by far less than its sampling error
 
 
 @dataclass(frozen=True)
-class Readings:
-    """Some of one experiment's. Each has the variance ``constant`` + ``relative`` × prediction², times its group's."""
+class ReweightedReadings:
+    """Some readings of one experiment. Each array has a row for each reading.
+
+    The prediction is ``centre + columns @ coefficients``. A reading's variance is ``constant + relative × prediction²``,
+    times the variance of its ``group``.
+    """
 
     values: Array
-    centre: Array  # the prediction is centre + columns @ coefficients
-    columns: Array  # (readings, terms): the emulator's modes, then the discrepancy's
+    centre: Array
+    columns: Array  # (readings, terms): the emulator's modes, then the discrepancy's basis
     constant: Array
     relative: Array
     group: Array
-    previous: Array  # the reading before each on its curve
-    memory: Array  # the noise's correlation with that one, 0 if there is none
+    previous: Array  # the index of the reading before each on its curve
+    correlation: Array  # of the noise with that reading's; 0 if there is none
     heavy_tailed: bool
 
-    def gram(self, means: Array, roots: Array, variances: Array, pilot: Array) -> tuple[Array, Array]:
-        """The Gram matrix of the whitened [error terms, residual] at n points, and their noise's log determinant.
+    def gram(self, means: Array, roots: Array, group_variances: Array, pilot: Array) -> tuple[Array, Array]:
+        """Return the Gram matrices of the whitened [model's errors, residual], and the noise's log determinant.
 
-        The coefficients have ``means`` (n, terms), and errors of ``roots`` (n, terms, terms) times standard normals.
-        ``variances`` has a column for each group. The weights follow the prediction once its errors have taken their
-        likeliest values, which come from ``pilot``: the same Gram matrix with fixed weights. Otherwise a wrong
-        prediction would get both a large noise and, through its errors, a close fit.
+        At each of n points, the coefficients have ``means`` (n, terms), and errors of ``roots`` (n, terms, terms) times
+        standard normals. ``group_variances`` has shape (n, groups). The results have shapes (n, terms + 1, terms + 1)
+        and (n,).
+
+        The weights follow the prediction once its errors have taken their likeliest values. Those come from ``pilot``,
+        which is the same Gram matrix with fixed weights. Otherwise a wrong prediction would get both a large noise
+        and, through its errors, a close fit.
         """
         residuals = self.values - self.centre - means @ self.columns.T
-        left = residuals - self._likeliest_errors(pilot, roots)
-        squares = (self.constant + self.relative * (self.values - left) ** 2) * variances[:, self.group]
+        noise = residuals - self._likeliest_errors(pilot, roots)
+        # The corrected prediction is the reading less its noise.
+        variances = (self.constant + self.relative * (self.values - noise) ** 2) * group_variances[:, self.group]
         if self.heavy_tailed:
-            squares *= 1 - 2 / STUDENT_FREEDOM  # the scale that has this standard deviation
-        whitening = _Whitening(self, squares**-0.5)
-        determinant = np.log(squares).sum(axis=1) + np.log1p(-(self.memory**2)).sum()
-        innovations = whitening.of(residuals)
+            variances *= 1 - 2 / STUDENT_FREEDOM  # the squared scale of a Student's law with that variance
+        whitening = _Whitening(self, variances**-0.5)
+        log_determinant = np.log(variances).sum(axis=1) + np.log1p(-(self.correlation**2)).sum()
+        innovations = whitening.apply(residuals)
         if not self.heavy_tailed:
-            return self._weighted_gram(whitening, innovations, 1.0, roots), determinant
+            return self._weighted_gram(whitening, innovations, 1.0, roots), log_determinant
+
         for _ in range(_REWEIGHTINGS):
-            squares = whitening.of(left) ** 2
+            squares = whitening.apply(noise) ** 2
             weights = (STUDENT_FREEDOM + 1) / (STUDENT_FREEDOM + squares)
             gram = self._weighted_gram(whitening, innovations, weights, roots)
-            left = residuals - self._likeliest_errors(gram, roots)
-        beyond_normal = (STUDENT_FREEDOM + 1) * np.log1p(squares / STUDENT_FREEDOM) - weights * squares
-        return gram, determinant + beyond_normal.sum(axis=1)
+            noise = residuals - self._likeliest_errors(gram, roots)
+        # This is −2 × Student's log density, less the weighted square that the Gram matrix already holds.
+        student_terms = (STUDENT_FREEDOM + 1) * np.log1p(squares / STUDENT_FREEDOM) - weights * squares
+        return gram, log_determinant + student_terms.sum(axis=1)
 
     def _likeliest_errors(self, gram: Array, roots: Array) -> Array:
-        """Of the prediction, shape (n, readings)."""
-        scores = np.linalg.solve(gram[:, :-1, :-1] + np.eye(roots.shape[1]), gram[:, :-1, -1:])
+        """Return the posterior mean of the prediction's error, shape (n, readings), by ridge regression."""
+        normal_matrix = gram[:, :-1, :-1] + np.eye(roots.shape[1])
+        scores = np.linalg.solve(normal_matrix, gram[:, :-1, -1:])
         return (roots @ scores)[..., 0] @ self.columns.T
 
     @cached_property
-    def _products(self) -> tuple[Array, Array]:
-        """The upper triangles of each row of ``columns`` times itself; and times the previous one, made symmetric."""
+    def _own_products(self) -> Array:
+        """The upper triangle of c cᵀ for each reading's row c of ``columns``, shape (readings, pairs of terms)."""
         i, j = np.triu_indices(self.columns.shape[1])
-        now = self.columns
-        before = self.columns[self.previous]
-        return now[:, i] * now[:, j], now[:, i] * before[:, j] + before[:, i] * now[:, j]
+        return self.columns[:, i] * self.columns[:, j]
+
+    @cached_property
+    def _cross_products(self) -> Array:
+        """The upper triangle of c pᵀ + p cᵀ, where c is a reading's row of ``columns`` and p the previous one's."""
+        i, j = np.triu_indices(self.columns.shape[1])
+        current = self.columns
+        previous = self.columns[self.previous]
+        return current[:, i] * previous[:, j] + previous[:, i] * current[:, j]
 
     def _weighted_gram(
         self, whitening: "_Whitening", innovations: Array, weights: Array | float, roots: Array
     ) -> Array:
-        """Σ weight × v vᵀ over the whitened rows v, as one matrix product for all the points."""
+        """Return Σ weight × v vᵀ over the readings, where v is a reading's whitened [model's errors, residual].
+
+        A whitened row of ``columns`` is a c + b p, where only the factors a and b depend on the point. Its square is
+        expanded as a² c cᵀ + b² p pᵀ + a b (c pᵀ + p cᵀ), so that one matrix product serves all the points.
+        """
         n, terms = roots.shape[:2]
-        own_products, mixed_products = self._products
-        weighted = weights * innovations
-        diagonal = weights * whitening.own**2
-        linked = np.flatnonzero(self.memory)
-        diagonal[:, self.previous[linked]] += (weights * whitening.passed**2).take(linked, axis=1)
-        triangles = diagonal @ own_products
-        with_residual = (weighted * whitening.own) @ self.columns
+        linked = np.flatnonzero(self.correlation)
+        weighted_innovations = weights * innovations
+
+        own_weights = weights * whitening.on_own**2
+        own_weights[:, self.previous[linked]] += (weights * whitening.on_previous**2).take(linked, axis=1)
+        triangles = own_weights @ self._own_products
+        columns_by_residual = (weighted_innovations * whitening.on_own) @ self.columns
         if len(linked):
-            triangles += (weights * whitening.own * whitening.passed) @ mixed_products
-            with_residual += (weighted * whitening.passed) @ self.columns[self.previous]
+            triangles += (weights * whitening.on_own * whitening.on_previous) @ self._cross_products
+            columns_by_residual += (weighted_innovations * whitening.on_previous) @ self.columns[self.previous]
+
         i, j = np.triu_indices(terms)
-        of_columns = np.empty((n, terms, terms))
-        of_columns[:, i, j] = of_columns[:, j, i] = triangles
+        columns_by_columns = np.empty((n, terms, terms))
+        columns_by_columns[:, i, j] = triangles
+        columns_by_columns[:, j, i] = triangles
+
+        errors_by_residual = np.einsum("ni,nij->nj", columns_by_residual, roots)
         gram = np.empty((n, terms + 1, terms + 1))
-        gram[:, :-1, :-1] = roots.transpose(0, 2, 1) @ of_columns @ roots
-        gram[:, -1, :-1] = gram[:, :-1, -1] = np.einsum("ni,nij->nj", with_residual, roots)
-        gram[:, -1, -1] = np.einsum("nr,nr->n", weighted, innovations)
-        np.einsum("nii->ni", gram)[:] *= 1 + 1e-12  # so that rounding leaves it positive definite
+        gram[:, :-1, :-1] = roots.transpose(0, 2, 1) @ columns_by_columns @ roots
+        gram[:, -1, :-1] = errors_by_residual
+        gram[:, :-1, -1] = errors_by_residual
+        gram[:, -1, -1] = np.einsum("nr,nr->n", weighted_innovations, innovations)
+        diagonals(gram)[:] *= 1 + 1e-12  # so that rounding leaves it positive definite
         return gram
 
 
 class _Whitening:
-    """An innovation is ``own`` times a reading's residual, plus ``passed`` times the previous one's."""
+    """An innovation is ``on_own`` times a reading's residual, plus ``on_previous`` times the previous reading's.
 
-    def __init__(self, readings: Readings, inverse_stds: Array) -> None:
+    These factors, like ``inverse_stds``, have shape (n, readings).
+    """
+
+    def __init__(self, readings: ReweightedReadings, inverse_stds: Array) -> None:
+        unpredicted = np.sqrt(1 - readings.correlation**2)
         self.previous = readings.previous
-        fresh = np.sqrt(1 - readings.memory**2)
-        self.own = inverse_stds / fresh
-        self.passed = inverse_stds.take(self.previous, axis=1) * (-readings.memory / fresh)
+        self.on_own = inverse_stds / unpredicted
+        self.on_previous = inverse_stds.take(self.previous, axis=1) * (-readings.correlation / unpredicted)
 
-    def of(self, residuals: Array) -> Array:
-        return self.own * residuals + self.passed * residuals.take(self.previous, axis=1)
+    def apply(self, residuals: Array) -> Array:
+        """Return the innovations of ``residuals`` (n, readings)."""
+        return self.on_own * residuals + self.on_previous * residuals.take(self.previous, axis=1)

@@ -1,4 +1,8 @@
-"""Tempered sequential Monte Carlo from a standard normal prior. Unlike one chain, it keeps every mode."""
+"""Sampling the posterior by tempered sequential Monte Carlo, then by importance sampling around its particles.
+
+Points ``U`` are in coordinates where the prior is standard normal. Unlike one Markov chain, a population of particles
+keeps every mode of the posterior (Del Moral, Doucet and Jasra 2006).
+"""
 
 from dataclasses import dataclass
 
@@ -8,116 +12,205 @@ from scipy import special
 from ...core.numeric import Array
 from ...core.streams import uniform_stream
 from ...inputs.copulas.mixture import GaussianMixture
-from .likelihood import Likelihood, Misfit
+from .likelihood import Likelihood
 
-_KEPT = 0.45  # the effective share of the particles at each step
-_WEIGHED = 8192
+# All of these are tuning choices, with no derivation. benchmarks/calibration.py shows the effect of a change.
+
+# The steps of the tempering.
+_MOST_STEPS = 200
+_EFFECTIVE_SHARE = 0.45  # of the particles, which each step must leave
+_LEAST_GROWTH = 1e-3  # of the power in one step, as a share of its value
+_LEAST_INCREMENT = 1e-14  # of the power, which matters while that is 0
+_BISECTIONS = 8  # the most trials of one step's increment
+_BISECTION_TOLERANCE = 0.3  # on the increment's logarithm
+
+# The moves after each step. A proposal is a Gaussian mixture, with a wider copy of each component.
+_MOST_COMPONENTS = 5
+_PARTICLES_PER_COMPONENT = 30  # for each coordinate
+_FITTING_STEPS = 6  # of expectation-maximisation
+_MOVE_WIDENING = (1.7, 0.25)  # how much wider the copies are, and their share of the mass
+_WALK_LENGTHS = (2, 0.7, 0.2)  # of a random walk's step, in a component's standard deviations
+_COORDINATES_PER_MOVE = 3  # so many more coordinates get one more move
+
+# The final sample.
+_PARTICLES = 1024
+_IMPORTANCE_SIZES = (4096, 16384)  # of the two rounds of importance sampling
+_IMPORTANCE_WIDENING = (1.8, 0.2)  # as ``_MOVE_WIDENING``
+_FALLBACK_COPIES = 8  # of the particles, if importance sampling fails
+_FALLBACK_MOVES = 6  # between one copy and the next
+
+# The choice of a mixture's size. Both limits are in mean log density.
+_COMPONENT_COUNTS = (1, 2, 4, 8, 14)
+_LEAST_PENALTY = 5e-4  # for each component
+_LEAST_IMPROVEMENT = 0.003  # for a still larger mixture to be tried
 
 
 @dataclass(frozen=True)
 class Sample:
-    U: Array
-    masses: Array
-    logs: Array  # of the likelihood
+    """Weighted points of a posterior."""
+
+    U: Array  # (n, coordinates)
+    weights: Array  # (n,), adding up to 1
+    log_likelihoods: Array  # (n,)
+
+    @classmethod
+    def equally_weighted(cls, U: Array, log_likelihoods: Array) -> "Sample":
+        return cls(U, np.full(len(U), 1 / len(U)), log_likelihoods)
 
     @property
     def effective_size(self) -> float:
-        return float(1 / (self.masses @ self.masses))
+        """Kish's effective sample size."""
+        return float(1 / (self.weights @ self.weights))
 
-    def rows(self, n: int, rng: np.random.Generator) -> Array:
-        """``n`` equally weighted draws, in a random order."""
-        return rng.permutation(np.searchsorted(np.cumsum(self.masses)[:-1], (np.arange(n) + rng.random()) / n))
+    def resample_rows(self, n: int, rng: np.random.Generator) -> Array:
+        """Return the indices of ``n`` equally weighted draws, by systematic resampling, in a random order."""
+        levels = (np.arange(n) + rng.random()) / n
+        rows = np.searchsorted(np.cumsum(self.weights)[:-1], levels)
+        return rng.permutation(rows)
+
+    def resampled(self, n: int, rng: np.random.Generator) -> "Sample":
+        """Return ``n`` equally weighted draws, in a random order."""
+        rows = self.resample_rows(n, rng)
+        return Sample.equally_weighted(self.U[rows], self.log_likelihoods[rows])
 
 
-def tempered(
-    likelihood: Likelihood, d: int, n: int, rng: np.random.Generator, power: float = 1.0, moves: int = 4
+def posterior_sample(likelihood: Likelihood, rng: np.random.Generator) -> Sample:
+    """Return a large sample of the posterior.
+
+    Quasi-random importance sampling around the particles gives it, with accurate tails. If that leaves too few
+    effective points, further Metropolis-Hastings moves of the particles give it instead.
+    """
+    particles = tempered_sample(likelihood, _PARTICLES, rng)
+    sample = particles
+    for size in _IMPORTANCE_SIZES:
+        proposal = best_mixture(sample.U, sample.weights, rng).widened(*_IMPORTANCE_WIDENING)
+        sample = _importance_sample(likelihood, proposal, size, rng)
+        succeeded = sample.effective_size > _PARTICLES / 2
+        if not succeeded:
+            sample = particles
+    if succeeded:
+        return sample
+
+    copies = []
+    for _ in range(_FALLBACK_COPIES):
+        particles = _move(particles, likelihood, 1.0, proposal, _FALLBACK_MOVES, rng)
+        copies.append(particles)
+    return Sample.equally_weighted(
+        np.concatenate([copy.U for copy in copies]), np.concatenate([copy.log_likelihoods for copy in copies])
+    )
+
+
+def tempered_sample(
+    likelihood: Likelihood, n: int, rng: np.random.Generator, power: float = 1.0, moves: int = 4
 ) -> Sample:
-    """Particles of the posterior with the noise's variance divided by ``power``.
+    """Return ``n`` equally weighted particles of the posterior in which the noise's variance is divided by ``power``.
 
+    The particles start from the prior. Each step raises the power, resamples them, and makes at least ``moves`` moves.
     Tempering the noise alone, not the emulator's error, leads the particles down to the runs that fit the data. A
     power of the whole likelihood would leave them where the emulator knows least.
     """
-    U, logs, reached = rng.standard_normal((n, d)), np.zeros(n), 0.0
-    for _ in range(200):
-        weighed, logs, reached = _next_step(likelihood.at(U), U, logs, reached, power)
-        guide = GaussianMixture.fitted(U, weighed.masses, int(np.clip(n // (30 * d), 1, 5)), rng, 6).widened(1.7, 0.25)
-        rows = weighed.rows(n, rng)
-        U, logs = _moved(U[rows], logs[rows], likelihood, reached, guide, moves + d // 3, rng)
+    d = likelihood.unknowns.size
+    components = int(np.clip(n // (_PARTICLES_PER_COMPONENT * d), 1, _MOST_COMPONENTS))
+    moves += d // _COORDINATES_PER_MOVE
+    particles = Sample.equally_weighted(rng.standard_normal((n, d)), np.zeros(n))
+    reached = 0.0
+    for _ in range(_MOST_STEPS):
+        weighted, reached = _raise_power(particles, likelihood, reached, power)
+        mixture = GaussianMixture.fitted(weighted.U, weighted.weights, components, rng, _FITTING_STEPS)
+        proposal = mixture.widened(*_MOVE_WIDENING)
+        particles = _move(weighted.resampled(n, rng), likelihood, reached, proposal, moves, rng)
         if reached >= power * (1 - 1e-9):
             break
-    return Sample(U, np.full(n, 1 / n), logs)
+    return particles
 
 
-def _next_step(misfit: Misfit, U: Array, logs: Array, reached: float, power: float) -> tuple[Sample, Array, float]:
-    """The next power is the highest that leaves enough effective particles."""
-    low, high = np.log(max(1e-3 * reached, 1e-14)), np.log(power - reached)
-    for step in range(8):
-        middle = (low + high) / 2 if step else high
-        found = misfit.log_likelihood(reached + np.exp(middle))
-        weighed = Sample(U, special.softmax(found - logs), found)
-        low, high = (middle, high) if weighed.effective_size >= _KEPT * len(U) else (low, middle)
-        if high - low < 0.3:
+def _raise_power(particles: Sample, likelihood: Likelihood, reached: float, target: float) -> tuple[Sample, float]:
+    """Return the particles weighted for the next power, and that power.
+
+    It is about the highest, up to ``target``, that leaves enough effective particles. The whole way is tried first, and
+    then the logarithm of the increment is bisected.
+    """
+    misfit = likelihood.at(particles.U)
+    low = np.log(max(_LEAST_GROWTH * reached, _LEAST_INCREMENT))
+    high = np.log(target - reached)
+    log_increment = high
+    for _ in range(_BISECTIONS):
+        power = reached + np.exp(log_increment)
+        log_likelihoods = misfit.log_likelihood(power)
+        weights = special.softmax(log_likelihoods - particles.log_likelihoods)
+        weighted = Sample(particles.U, weights, log_likelihoods)
+        if weighted.effective_size >= _EFFECTIVE_SHARE * len(weights):
+            low = log_increment
+        else:
+            high = log_increment
+        if high - low < _BISECTION_TOLERANCE:
             break
-    return weighed, found, reached + np.exp(middle)
+        log_increment = (low + high) / 2
+    return weighted, power
 
 
-def _moved(
-    U: Array,
-    logs: Array,
+def _move(
+    particles: Sample,
     likelihood: Likelihood,
     power: float,
-    guide: GaussianMixture,
+    proposal: GaussianMixture,
     moves: int,
     rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """Metropolis-Hastings steps: in turn a draw from ``guide``, and a walk shaped like one of its components."""
+) -> Sample:
+    """Return equally weighted particles after some Metropolis-Hastings moves.
+
+    The moves alternate. One proposes an independent draw from ``proposal``, which can jump between modes. The next
+    proposes a random walk's step, shaped like one of its components.
+    """
+    U = particles.U
+    log_likelihoods = particles.log_likelihoods
     n, d = U.shape
     for move in range(moves):
         Z = rng.standard_normal((n, d))
-        if move % 2:
-            roots = guide.roots[rng.choice(len(guide.weights), n, p=guide.weights)]
-            proposed, odds = U + np.einsum("nij,nj->ni", roots, Z) * rng.choice([2, 0.7, 0.2], (n, 1)) / np.sqrt(d), 0.0
+        if move % 2 == 0:
+            proposed = proposal.drawn(rng.random(n), Z)
+            log_proposal_ratio = proposal.log_density(U) - proposal.log_density(proposed)
         else:
-            proposed = guide.drawn(rng.random(len(Z)), Z)
-            odds = guide.log_density(U) - guide.log_density(proposed)  # type: ignore[assignment]
-        found = likelihood(proposed, power)
-        taken = np.log(rng.random(n)) < found - logs + np.sum(U**2 - proposed**2, axis=1) / 2 + odds
-        U, logs = np.where(taken[:, None], proposed, U), np.where(taken, found, logs)
-    return U, logs
+            components = rng.choice(len(proposal.weights), n, p=proposal.weights)
+            lengths = rng.choice(_WALK_LENGTHS, (n, 1))
+            proposed = U + np.einsum("nij,nj->ni", proposal.roots[components], Z) * lengths / np.sqrt(d)
+            log_proposal_ratio = np.zeros(n)  # the walk is symmetric
+        at_proposed = likelihood(proposed, power)
+        log_prior_ratio = np.sum(U**2 - proposed**2, axis=1) / 2
+        log_acceptance = at_proposed - log_likelihoods + log_prior_ratio + log_proposal_ratio
+        accepted = np.log(rng.random(n)) < log_acceptance
+        U = np.where(accepted[:, None], proposed, U)
+        log_likelihoods = np.where(accepted, at_proposed, log_likelihoods)
+    return Sample.equally_weighted(U, log_likelihoods)
+
+
+def _importance_sample(likelihood: Likelihood, proposal: GaussianMixture, n: int, rng: np.random.Generator) -> Sample:
+    """Return ``n`` quasi-random draws from ``proposal``, weighted by the posterior's density over its own."""
+    U = quasi_random_draws(proposal, n, rng)
+    log_likelihoods = likelihood(U)
+    log_priors = -np.sum(U**2, axis=1) / 2
+    weights = special.softmax(log_likelihoods + log_priors - proposal.log_density(U))
+    return Sample(U, weights, log_likelihoods)
 
 
 def quasi_random_draws(mixture: GaussianMixture, n: int, rng: np.random.Generator) -> Array:
-    cube = uniform_stream(mixture.means.shape[1] + 1, rng)(n)
+    """Return ``n`` draws, shape (n, d). One coordinate of a low-discrepancy sequence picks the component."""
+    d = mixture.means.shape[1]
+    cube = uniform_stream(d + 1, rng)(n)
     return mixture.drawn(cube[:, 0], special.ndtri(cube[:, 1:]))
 
 
-def posterior_sample(likelihood: Likelihood, d: int, rng: np.random.Generator) -> Sample:
-    """Quasi-random importance sampling around the particles, which fixes the tails too; failing that, more moves."""
-    n = 1024
-    sample = particles = tempered(likelihood, d, n, rng)
-    for size in (_WEIGHED // 2, 2 * _WEIGHED):
-        guide = best_mixture(sample.U, sample.masses, rng).widened(1.8, 0.2)
-        U = quasi_random_draws(guide, size, rng)
-        logs = likelihood(U)
-        weighed = Sample(U, special.softmax(logs - np.sum(U**2, axis=1) / 2 - guide.log_density(U)), logs)
-        sample = weighed if weighed.effective_size > n / 2 else particles
-    if sample is not particles:
-        return sample
-    states = [(particles.U, particles.logs)]
-    for _ in range(8):
-        states.append(_moved(*states[-1], likelihood, 1.0, guide, 6, rng))
-    U, logs = map(np.concatenate, zip(*states[1:]))
-    return Sample(U, np.full(len(U), 1 / len(U)), logs)
-
-
-def best_mixture(points: Array, masses: Array, rng: np.random.Generator) -> GaussianMixture:
-    """Components are added while they pay, by Akaike's criterion."""
+def best_mixture(points: Array, weights: Array, rng: np.random.Generator) -> GaussianMixture:
+    """Return a Gaussian mixture of weighted points, with the number of components that Akaike's criterion favours."""
     d = points.shape[1]
-    cost = max((d + 1) * (d + 2) / 2 * (masses @ masses), 5e-4)
-    scored = []
-    for count in (1, 2, 4, 8, 14):
-        mixture = GaussianMixture.fitted(points, masses, count, rng)
-        scored.append((masses @ mixture.log_density(points) - cost * len(mixture.weights), mixture))
-        if len(scored) > 2 and scored[-1][0] < scored[-2][0] + 0.003:
+    parameters = (d + 1) * (d + 2) / 2  # of one component: a weight, a mean and a covariance
+    penalty = max(parameters * (weights @ weights), _LEAST_PENALTY)  # that is, over the effective sample size
+    mixtures = []
+    scores = []
+    for count in _COMPONENT_COUNTS:
+        mixture = GaussianMixture.fitted(points, weights, count, rng)
+        mixtures.append(mixture)
+        scores.append(weights @ mixture.log_density(points) - penalty * len(mixture.weights))
+        if len(scores) > 2 and scores[-1] < scores[-2] + _LEAST_IMPROVEMENT:
             break
-    return max(scored, key=lambda pair: pair[0])[1]
+    return mixtures[scores.index(max(scores))]
