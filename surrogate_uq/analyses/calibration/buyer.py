@@ -116,7 +116,7 @@ class _Buyer:
         return False
 
     def choose(self, left: int) -> Array:
-        """Return the points of the next batch, at most ``left`` of them. Follow-ups of suspects come before all else."""
+        """Return the points of the next batch, at most ``left`` of them. Follow-ups of suspects come first."""
         if len(self.follow_ups):
             return self.follow_ups[:left]
         count = min(self.batch, left)

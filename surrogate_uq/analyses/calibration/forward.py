@@ -87,7 +87,7 @@ class ForwardModel:
         return self.emulator.centre + self.mean_coefficients(X) @ self.emulator.modes
 
     def specimen_fits(self, u: Array, specimen_values: Array) -> Array:
-        """Return the model's value for each reading, given each specimen's row of values of the scattered parameters."""
+        """Return the model's value for each reading, given each specimen's values of the scattered parameters."""
         outputs = []
         for experiment, values in enumerate(specimen_values):
             outputs.append(self.specimen_outputs(u, experiment, values[None]))

@@ -78,7 +78,7 @@ class ModelAtSites:
         return curves.reshape(*Y.shape[:-1], -1)
 
     def require_clear_positions(self) -> None:
-        """Refuse earlier runs whose curves could as well be on the simulator's own positions as on the measured ones."""
+        """Refuse earlier runs whose curves could be on the simulator's own positions or on the measured ones."""
         if not isinstance(self.model, Simulator) or self.model.along is None or self.positions is None:
             return
         require(

@@ -23,8 +23,8 @@ _REWEIGHTINGS = 2  # after which the weights move the likelihood by far less tha
 class ReweightedReadings:
     """Some readings of one experiment. Each array has a row for each reading.
 
-    The prediction is ``centre + columns @ coefficients``. A reading's variance is ``constant + relative × prediction²``,
-    times the variance of its ``group``.
+    The prediction is ``centre + columns @ coefficients``. A reading has the variance
+    ``constant + relative × prediction²``, times the variance of its ``group``.
     """
 
     values: Array

@@ -168,7 +168,7 @@ def _move(
     for move in range(moves):
         Z = rng.standard_normal((n, d))
         if move % 2 == 0:
-            proposed = proposal.drawn(rng.random(n), Z)
+            proposed = proposal.drawn(rng.random(len(Z)), Z)
             log_proposal_ratio = proposal.log_density(U) - proposal.log_density(proposed)
         else:
             components = rng.choice(len(proposal.weights), n, p=proposal.weights)
