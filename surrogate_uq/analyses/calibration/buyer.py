@@ -130,7 +130,7 @@ class _Buyer:
     def _draw_candidates(self, near_end: bool) -> None:
         """Draw the candidates from a widened posterior, each in a random experiment with random nuisance inputs.
 
-        Near the end they come from the posterior itself, so that any false mode of it gets a run.
+        Near the end they come from the posterior itself, so that any false peak of it gets a run.
         """
         unknowns = self.unknowns
         if near_end:

@@ -30,7 +30,7 @@ _RESIDUAL_DRAWS = 1000
 _BAND_DRAWS = 400  # of the predictions, for the band in the plot of the fit
 _EXACT_PARTICLES = 400  # of the posterior without the emulator's error
 _LEAST_EFFECTIVE_SIZE = 200  # for reweighted draws to stand in for those
-_SECOND_READING_PARTICLES = 1000  # of the posterior in which the suspects are true
+_TRUSTING_PARTICLES = 1000  # of the posterior in which the suspects are true
 
 # These thresholds of warnings are matters of judgement.
 _NOTABLE_EMULATOR_SHARE = 0.25  # of a parameter's standard deviation
@@ -143,7 +143,7 @@ def _allow_for_suspects(
     if len(influential):
         unknowns = inference.unknowns
         likelihood = inference.trusting(influential).refit()
-        sample = tempered_sample(likelihood, _SECOND_READING_PARTICLES, inference.rng)
+        sample = tempered_sample(likelihood, _TRUSTING_PARTICLES, inference.rng)
         if_true = _estimates(unknowns.parameters, unknowns.parameter_values(sample.U), sample.weights)
         parameters = spanning(parameters, if_true)
         means = in_words({name: figure.estimate for name, figure in if_true.items()})
