@@ -1,7 +1,11 @@
-"""Space-filling designs, in probability space or on a truncated box."""
+"""Space-filling designs, in probability space or on a truncated box.
+
+A *design* is a set of points at which to run the simulator. It is made in the unit cube, and then mapped to the inputs.
+"""
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,62 +16,88 @@ from ..core.numeric import Array, Seed, require_count
 from ..inputs.joint import Inputs, require_inputs
 
 MOST_ANNEALED = 5000  # annealing holds an n × n matrix
-_BOX_TAIL = 1e-4
+_BOX_TAIL = 1e-4  # the probability that the box cuts off at an unbounded end
+
+# These decide which earlier runs can be part of a design. They are matters of judgement.
+_POINTS_PER_SLICE = 4  # of an input's range
+_FEWEST_SLICES = 2
+_MOST_SLICES = 12
 _RAREST_DRAW = 0.01  # the chance that a design has a run so far out in one tail
 
+# A method returns n new points in the unit cube, shape (n, d), given the old ones, shape (m, d).
+Method = Callable[[int, Array, np.random.Generator], Array]
 
-def _latin(n: int, old: Array, rng: np.random.Generator, centred: bool = False) -> Array:
-    """``n`` points in the strata, of ``n + len(old)`` per input, that the old points leave empty."""
+
+def _latin_hypercube(n: int, old: Array, rng: np.random.Generator, centred: bool = False) -> Array:
+    """Cut each input into ``n + len(old)`` equal strata, and put the new points in strata that are still empty."""
     total = n + len(old)
     columns = []
-    for taken in old.T:
-        empty = np.setdiff1d(np.arange(total), np.minimum(taken * total, total - 1).astype(int))
-        columns.append((rng.permutation(empty)[:n] + (0.5 if centred else rng.random(n))) / total)
+    for values in old.T:
+        taken = np.minimum(values * total, total - 1).astype(int)
+        empty = np.setdiff1d(np.arange(total), taken)
+        strata = rng.permutation(empty)[:n]
+        offsets = 0.5 if centred else rng.random(n)
+        columns.append((strata + offsets) / total)
     return np.column_stack(columns)
 
 
 def _maximin(n: int, old: Array, rng: np.random.Generator) -> Array:
+    """Return a Latin hypercube whose points are far from each other, and from the old ones."""
     from .annealing import spread_out
 
     require(
         n + len(old) <= MOST_ANNEALED,
         f"a maximin design is limited to {MOST_ANNEALED} points. Use the method 'lhs' or 'sobol' for {n + len(old)}.",
     )
-    return spread_out(np.vstack([old, _latin(n, old, rng, centred=True)]), len(old), rng)[len(old) :]
+    points = np.vstack([old, _latin_hypercube(n, old, rng, centred=True)])
+    return spread_out(points, len(old), rng)[len(old) :]
 
 
-def _sequence(engine: Any) -> Callable[[int, Array, np.random.Generator], Array]:
-    def following(n: int, old: Array, rng: np.random.Generator) -> Array:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            return engine(old.shape[1], rng=rng).random(len(old) + n)[len(old) :]
+def _low_discrepancy(engine: Any, n: int, old: Array, rng: np.random.Generator) -> Array:
+    """Return the points of a scrambled sequence that come after its first ``len(old)``."""
+    m, d = old.shape
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")  # Sobol' points are best in powers of two
+        return engine(d, rng=rng).random(m + n)[m:]
 
-    return following
+
+def _random(n: int, old: Array, rng: np.random.Generator) -> Array:
+    """Return the independent uniform points that come after the first ``len(old)`` of the generator."""
+    m, d = old.shape
+    return rng.random((m + n, d))[m:]
 
 
-METHODS: dict[str, Callable[[int, Array, np.random.Generator], Array]] = {
+METHODS: dict[str, Method] = {
     "maximin": _maximin,
-    "lhs": _latin,
-    "sobol": _sequence(qmc.Sobol),
-    "halton": _sequence(qmc.Halton),
-    "random": lambda n, old, rng: rng.random((len(old) + n, old.shape[1]))[len(old) :],
+    "lhs": _latin_hypercube,
+    "sobol": partial(_low_discrepancy, qmc.Sobol),
+    "halton": partial(_low_discrepancy, qmc.Halton),
+    "random": _random,
 }
 
 
 def _box(inputs: Inputs) -> tuple[Array, Array]:
-    """Each input's support, an unbounded end cut at its far quantile; integers get half a unit more each side."""
-    ends = []
+    """Return the lower and the upper corner of the inputs' support, with each unbounded end cut at a far quantile."""
+    lows = []
+    highs = []
     for law in inputs.laws.values():
-        (low, high), margin = law.support(), 0.5 * law.integer
-        low, high = low if np.isfinite(low) else law.ppf(_BOX_TAIL), high if np.isfinite(high) else law.isf(_BOX_TAIL)
-        ends.append((low - margin, high + margin))
-    return np.array(ends)[:, 0], np.array(ends)[:, 1]
+        low, high = law.support()
+        if not np.isfinite(low):
+            low = law.ppf(_BOX_TAIL)
+        if not np.isfinite(high):
+            high = law.isf(_BOX_TAIL)
+        if law.integer:  # so that rounding gives the end values as wide a share as the others
+            low = low - 0.5
+            high = high + 0.5
+        lows.append(low)
+        highs.append(high)
+    return np.array(lows, float), np.array(highs, float)
 
 
 def extend_design(
     inputs: Inputs, X: Any, n: int, *, method: str = "maximin", space: str = "probability", rng: Seed = None
 ) -> Array:
-    """``n`` further points, shape (n, d), that fill the gaps of the design ``X``.
+    """Return ``n`` further points, shape (n, d), that fill the gaps of the design ``X``.
 
     With the seed that made ``X``, the methods "sobol", "halton" and "random" continue their sequence.
 
@@ -96,58 +126,88 @@ def extend_design(
     require_count("the number of points", n)
     require_choice("design method", method, METHODS)
     require_choice("design space", space, ["probability", "box"])
-    X, generator = inputs.points(X), np.random.default_rng(rng)
-    if inputs.varying is not inputs:
-        return inputs.with_constants(
-            extend_design(inputs.varying, X[:, inputs.random], n, method=method, space=space, rng=generator)
-        )
+    X = inputs.points(X)
+    generator = np.random.default_rng(rng)
+    if inputs.varying is not inputs:  # some inputs are constants
+        points = extend_design(inputs.varying, X[:, inputs.random], n, method=method, space=space, rng=generator)
+        return inputs.with_constants(points)
+    fill_cube = METHODS[method]
     if space == "probability":
-        return inputs.from_uniform(METHODS[method](n, inputs.to_uniform(X), generator))
+        return inputs.from_uniform(fill_cube(n, inputs.to_uniform(X), generator))
+
     low, high = _box(inputs)
-    points = low + (high - low) * METHODS[method](n, np.clip((X - low) / (high - low), 0, 1), generator)
-    for column, law in zip(points.T, inputs.laws.values()):
-        if law.discrete:  # to the nearest value that the law can take
+    old = np.clip((X - low) / (high - low), 0, 1)
+    points = low + (high - low) * fill_cube(n, old, generator)
+    for column, law in enumerate(inputs.laws.values()):
+        if law.discrete:  # round to the nearest value that the law can take
             nodes, weights = law.quadrature
-            atoms = np.unique(nodes[weights > 0])
-            column[:] = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, column)]
+            possible = np.unique(nodes[weights > 0])
+            midpoints = (possible[1:] + possible[:-1]) / 2
+            points[:, column] = possible[np.searchsorted(midpoints, points[:, column])]
     return points
 
 
 def fitting_rows(inputs: Inputs, X: Array, n: int, space: str) -> list[int]:
-    """The rows of ``X`` that can be part of a design of ``n`` points: those that overfill no slice of any input."""
-    laws, slices = list(inputs.laws.values()), int(np.clip(n // 4, 2, 12))
-    low, high = np.array([law.support() for law in laws]).T
-    fixed = np.array([law.constant for law in laws])
-    # An input that was frozen within its earlier range spoils no run; a constant that was changed spoils all.
-    possible = np.where(
-        fixed,
-        (X.min(axis=0, initial=np.inf) <= low) & (X.max(axis=0, initial=-np.inf) >= high),
-        (low <= X) & (high >= X),
-    )
-    rows, start, end = np.flatnonzero(possible.all(axis=1)), *_box(inputs)
-    U = (
-        inputs.varying.to_uniform(X[rows][:, ~fixed])
-        if space == "probability"
-        else ((X[rows] - start) / (end - start + 1e-300))[:, ~fixed]
-    )
-    cells, shares = np.clip(U * slices, 0, slices - 1).astype(int), np.full(U.shape, 1 / slices)
-    for k, (column, law) in enumerate(zip(inputs.random, inputs.varying.laws.values())):
-        if law.discrete:
-            cells[:, k], shares[:, k] = np.unique(X[rows, column], return_inverse=True)[1], law.pdf(X[rows, column])
+    """Return the rows of the earlier points ``X`` that can be part of a design of ``n`` points for these inputs.
+
+    The points may have been made for other laws. Each input's range is cut into slices, and the rows are taken in
+    turn, so long as they put no more points in any slice than the design should have there.
+    """
+    rows = _possible_rows(inputs, X)
+    U = _in_unit_cube(inputs, X[rows], space)
+
+    # For each row and varying input: the slice that it falls in, and that slice's probability.
+    slice_count = int(np.clip(n // _POINTS_PER_SLICE, _FEWEST_SLICES, _MOST_SLICES))
+    slices = np.clip(U * slice_count, 0, slice_count - 1).astype(int)
+    probabilities = np.full(U.shape, 1 / slice_count)
+    laws = list(inputs.varying.laws.values())
+    for k, (column, law) in enumerate(zip(inputs.random, laws)):
+        if law.discrete:  # each value is a slice of its own
+            values = X[rows, column]
+            _, slices[:, k] = np.unique(values, return_inverse=True)
+            probabilities[:, k] = law.pdf(values)
+
     # The outer slices have no end, but a run that is far out in one is no draw of the law.
-    discrete = np.array([law.discrete for law in inputs.varying.laws.values()])
-    plausible = np.all(discrete | (np.minimum(U, 1 - U) >= _RAREST_DRAW / n), axis=1)
+    is_discrete = np.array([law.discrete for law in laws])
+    is_plausible = np.all(is_discrete | (np.minimum(U, 1 - U) >= _RAREST_DRAW / n), axis=1)
+
     kept: list[int] = []
-    for row in np.flatnonzero(plausible).tolist():
-        if len(kept) < n and np.all(np.sum(cells[kept] == cells[row], axis=0) < n * shares[row] - 1e-9):
+    for row in np.flatnonzero(is_plausible).tolist():
+        if len(kept) >= n:
+            break
+        occupants = np.sum(slices[kept] == slices[row], axis=0)
+        if np.all(occupants < n * probabilities[row] - 1e-9):
             kept.append(row)
     return rows[kept].tolist()
+
+
+def _possible_rows(inputs: Inputs, X: Array) -> Array:
+    """Return the indices of the rows of ``X`` that are within the support of every input.
+
+    A constant is judged by all the rows together. An input that was frozen within its earlier range spoils no row, and
+    a constant whose value was changed spoils them all.
+    """
+    laws = list(inputs.laws.values())
+    low, high = np.array([law.support() for law in laws]).T
+    is_constant = np.array([law.constant for law in laws])
+    is_within = (low <= X) & (high >= X)
+    is_spanned = (X.min(axis=0, initial=np.inf) <= low) & (X.max(axis=0, initial=-np.inf) >= high)
+    return np.flatnonzero(np.where(is_constant, is_spanned, is_within).all(axis=1))
+
+
+def _in_unit_cube(inputs: Inputs, X: Array, space: str) -> Array:
+    """Return the points in the unit cube in which a design is made, with a column for each input that varies."""
+    varies = np.array([not law.constant for law in inputs.laws.values()])
+    if space == "probability":
+        return inputs.varying.to_uniform(X[:, varies])
+    low, high = _box(inputs)
+    return ((X - low) / (high - low + 1e-300))[:, varies]  # a constant's box has no width
 
 
 def make_design(
     inputs: Inputs, n: int, *, method: str = "maximin", space: str = "probability", rng: Seed = None
 ) -> Array:
-    """A design of ``n`` points in physical units, shape (n, d).
+    """Return a design of ``n`` points in physical units, shape (n, d).
 
     Parameters
     ----------
@@ -174,7 +234,7 @@ def make_design(
 
 
 def maximin_lhs(inputs: Inputs, n: int, *, space: str = "probability", rng: Seed = None) -> Array:
-    """A Latin hypercube of ``n`` points whose smallest distance is made large by annealing. See ``make_design``.
+    """Return a Latin hypercube of ``n`` points whose smallest distance is made large by annealing.
 
     Parameters
     ----------

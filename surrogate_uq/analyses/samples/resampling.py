@@ -13,25 +13,25 @@ from ...core.errors import require
 from ...core.numeric import Array, Seed, as_sample, require_count
 from ...core.results import OneFigure, in_words
 
+_BATCH_VALUES = 2_000_000  # resampled values that are held at once
+_LARGEST_FOR_BCA = 20_000  # values: the jackknife of BCa costs n², and its correction fades as 1 / √n
+_SMALL_SAMPLE = 30  # the usual rule of thumb, below which a bootstrap's interval is too narrow
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Bootstrap(OneFigure):
+    """A statistic of a sample, with its interval, its bias and its variance over resamples."""
+
     bias: float
     variance: float
-    statistic: str
-    _replicates: Array
+    statistic: str  # its name
+    _replicates: Array  # its value on each resample
 
     def sentence(self, name: str = "the sample", unit: str = "") -> str:
         return f"By bootstrap, the {self.statistic} of {name} is {in_words(self.figure)}."
 
     def rows(self) -> dict[str, dict[str, Any]]:
-        return {
-            self.statistic: {
-                "estimate": self.figure,
-                "bias": self.bias,
-                "variance": self.variance,
-            }
-        }
+        return {self.statistic: {"estimate": self.figure, "bias": self.bias, "variance": self.variance}}
 
     def draw(self, ax: Any) -> None:
         ax.hist(self._replicates, 40, density=True, color=plotting.SKY)
@@ -43,7 +43,9 @@ class Bootstrap(OneFigure):
 def bootstrap(
     sample: Any, statistic: Callable[[Array], float] = np.mean, *, n_resamples: int = 4999, rng: Seed = None
 ) -> Bootstrap:
-    """Bias, variance and a BCa interval for ``statistic`` of independent values.
+    """Return the bias, the variance and an interval for a ``statistic`` of independent values.
+
+    The interval is Efron's bias-corrected and accelerated one (BCa), or for a very large sample the percentile one.
 
     Parameters
     ----------
@@ -68,32 +70,35 @@ def bootstrap(
     >>> round(uq.bootstrap(y, np.mean, rng=0).variance * len(y), 1)
     1.0
     """
-    x, generator = as_sample(sample, 5), np.random.default_rng(rng)
+    x = as_sample(sample, 5)
+    generator = np.random.default_rng(rng)
     require_count("n_resamples", n_resamples, 100)
     value = statistic(x)
     require(np.ndim(value) == 0 and np.isfinite(value), f"the statistic must return one finite number; got {value!r}.")
-    options = {"rng": generator, "batch": max(2_000_000 // len(x), 1)}
+
+    method = "BCa" if len(x) <= _LARGEST_FOR_BCA else "percentile"
+    batch = max(_BATCH_VALUES // len(x), 1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a degenerate BCa interval is handled below
-        # BCa's jackknife costs n² and its correction fades as 1/√n.
-        found = stats.bootstrap(
-            (x,), statistic, n_resamples=n_resamples, method="BCa" if len(x) <= 20_000 else "percentile", **options
-        )
-    replicates, interval, notes = found.bootstrap_distribution, np.array(found.confidence_interval), []
+        found = stats.bootstrap((x,), statistic, n_resamples=n_resamples, method=method, batch=batch, rng=generator)
+    replicates = found.bootstrap_distribution
     require(
         np.isfinite(replicates).all(), "the statistic is not finite on some resamples, so it cannot be bootstrapped."
     )
-    if not np.isfinite(interval).all():
-        interval = np.quantile(replicates, [0.025, 0.975])
+
+    notes = []
+    low, high = found.confidence_interval
+    if not np.isfinite([low, high]).all():
+        low, high = np.quantile(replicates, [0.025, 0.975])
         notes.append(catalogue.PERCENTILE_INTERVAL())
-    if value <= replicates.min() or value >= replicates.max():
+    if value <= replicates.min() or value >= replicates.max():  # as for a maximum, which no resample can exceed
         notes.append(catalogue.BOOTSTRAP_FAILS())
-    if len(x) < 30:
+    if len(x) < _SMALL_SAMPLE:
         notes.append(catalogue.SMALL_BOOTSTRAP(count=len(x)))
     name = getattr(statistic, "__name__", "statistic").replace("<lambda>", "statistic")
     return Bootstrap(
         estimate=float(value),
-        interval=(float(interval[0]), float(interval[1])),
+        interval=(float(low), float(high)),
         bias=float(replicates.mean() - value),
         variance=float(found.standard_error**2),
         statistic=name,
