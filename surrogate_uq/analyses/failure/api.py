@@ -1,17 +1,20 @@
-"""The entry point for failure probabilities."""
+"""The entry point for failure probabilities.
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+It turns a request into a ``Problem``, hands that to one of the methods, and adds the warnings that concern the request.
+A *run* is one call of the simulator, and a *law* is an input's distribution.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ...core import catalogue
-from ...core.errors import require, require_choice
+from ...core.errors import require
 from ...core.notes import Note
-from ...core.numeric import Array, Seed, require_count, require_fraction
+from ...core.numeric import Seed, require_fraction
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs, require_decided, require_inputs
 from ...simulators.simulator import Simulator
@@ -20,69 +23,30 @@ from ...surrogates.field.estimator import FieldSurrogate
 from ..posterior.adapter import ModelLike
 from ..posterior.law_error import law_error, level_range
 from ..posterior.number import Model
-from .classical import form, sampling
-from .classical.subset import subset
 from .defensive.allocation import Settings
 from .defensive.first_stage import defensive, two_stage
-from .defensive.instrumental import check_epsilon
 from .defensive.surrogate_only import surrogate_only
-from .problem import Event, Problem, System, checked_runs
+from .methods import DESIGN_POINT_METHODS, METHODS, check_options, check_system, settings_from
+from .problem import Problem, System, checked_runs
 from .result import FailureResult
+from .thresholds import Thresholds
 
-_BAYESIAN = ("target_cv", "epsilon", "density", "control_variate", "batch", "surrogate", "runs")
-_SEARCHING = ("form", "sorm", "form_importance")  # they follow the output's slope, which noise would swamp
-_DEFAULT_CV = 0.02
-_RESOLVED = 3.0  # times the mass that a posterior's law misplaces
-_COARSE_SHARE, _MOST_COARSE = 0.25, 400  # of the budget, and in runs
-# Method -> its function, and the options that it takes.
-METHODS: dict[str, tuple[Callable[..., FailureResult], tuple[str, ...]]] = {
-    "defensive": (defensive, (*_BAYESIAN, "cheaper")),
-    "two_stage": (two_stage, _BAYESIAN),
-    "monte_carlo": (sampling.monte_carlo, ("target_cv",)),
-    "importance": (sampling.importance_sampling, ("proposal", "target_cv")),
-    "form": (form.form, ()),
-    "sorm": (form.sorm, ()),
-    "form_importance": (form.form_importance, ("target_cv",)),
-    "subset": (subset, ()),
-}
+# A rule of thumb: a calibrated law resolves a probability that is this many times the mass which that law misplaces.
+_LEAST_RESOLVED = 3.0
+
+# Empirical limits on the use of a coarse code. No benchmark covers them; test_a_wrong_coarse_code_costs_no_bias does.
+_COARSE_SHARE = 0.25  # of the budget
+_MOST_COARSE_RUNS = 400
+_LEAST_COARSE_RUNS = 10  # with fewer it is not run at all
 
 
-def check_options(method: str, budget: int, inputs: Inputs, options: dict[str, Any]) -> None:
-    """Refuse what is wrong with a request, before any run is paid for."""
-    require_choice("method", method, METHODS)
-    require_count("budget", budget, 0)
-    for name, value in options.items():
-        require(value is None or name in METHODS[method][1], f"method '{method}' does not take {name}.")
-    if options.get("target_cv") not in (None, 0):
-        require_fraction("target_cv", options["target_cv"])
-    if options.get("batch") is not None:
-        require_count("batch", options["batch"])
-    if options.get("density") is not None:
-        require_choice("density", options["density"], ["auto", "bayes", "dubourg"])
-    check_epsilon(options.get("epsilon"))
-    require(
-        options.get("density") != "auto" or options.get("control_variate") is not False,
-        "density='auto' needs the control variate.",
-    )
-    inputs = inputs.varying
-    d = len(inputs)
-    search, smooth = 4 * d + 4, not any(law.discrete for law in inputs.laws.values())
-    require(smooth or method not in ("form", "sorm", "form_importance"), f"method '{method}' needs continuous inputs.")
-    least = {"form": search, "sorm": search + d * (d - 1), "form_importance": 2 * search, "subset": 200}.get(method, 10)
-    if options.get("surrogate") is not None or method in ("monte_carlo", "importance"):
-        least = 2
-    require(
-        budget >= least or (budget == 0 and method == "defensive"),
-        f"method '{method}' needs a budget of at least {least} runs; got {budget}.",
-    )
+@dataclass(frozen=True)
+class _EarlierRuns:
+    """This is what was known before the analysis began."""
 
-
-def check_system(method: str) -> None:
-    require(
-        method not in ("two_stage", "form", "sorm", "form_importance"),
-        f"method '{method}' takes one output, not a system, which has several failure regions or a corner. Use the "
-        "default method.",
-    )
+    runs: Any  # a pair (X, y) that is yet to be checked, or None
+    noisy: bool = False
+    surrogate: Model | None = None  # fitted to those runs; it may also know of gradients, coarse runs and replicates
 
 
 def failure_probability(
@@ -166,102 +130,156 @@ def failure_probability(
     require_inputs(inputs)
     require_decided(inputs)
     options = {
-        "target_cv": target_cv, "runs": runs, "batch": batch, "epsilon": epsilon, "density": density,
-        "control_variate": control_variate, "surrogate": surrogate, "proposal": proposal, "cheaper": cheaper,
-    }  # fmt: skip
+        "target_cv": target_cv,
+        "runs": runs,
+        "batch": batch,
+        "epsilon": epsilon,
+        "density": density,
+        "control_variate": control_variate,
+        "surrogate": surrogate,
+        "proposal": proposal,
+        "cheaper": cheaper,
+    }
     check_options(method, budget, inputs, options)
     require(simulator is not None or method == "defensive", f"method '{method}' needs a simulator.")
-    generator, notes = np.random.default_rng(rng), list[Note]()
-    thresholds = {"above": above, "below": below}
-    informed, stochastic = None, False
+    generator = np.random.default_rng(rng)
+
     if isinstance(simulator, FieldSurrogate):  # its runs' peaks say more of the next peak than its modes do
         require(method == "defensive" and runs is None, "a FieldSurrogate takes the default method, and no runs.")
-        runs, stochastic, simulator = _peaks(simulator, inputs), simulator.noise_ is not None, None
+        earlier = _peaks_of_field(simulator, inputs)
+        simulator = None
     elif isinstance(runs, Surrogate):
         require(not system, "a system's runs are a pair (X, y).")
-        informed = Model(runs, inputs)
-        informed.require_same_constants()
-        runs, stochastic = (inputs.with_constants(informed.runs[0]), informed.runs[1]), informed.noisy
-    named = simulator.output_names if isinstance(simulator, Simulator) else []
-    require(
-        system or len(named) < 2,
-        f"the simulator returns {len(named)} outputs. Choose one with its argument output, or give system=.",
-    )
+        earlier = _runs_of_surrogate(runs, inputs)
+    else:
+        earlier = _EarlierRuns(runs)
+
+    output_names = _output_names(simulator, system)
     if system:
         check_system(method)
         require(surrogate is None, "a system cannot take a given surrogate.")
-
-    def problem_on(code: ModelLike | None, budget: int) -> Problem:
-        if isinstance(code, Simulator):
-            code = code.deciding(above, below)
-        model = None if code is None else Model(code, inputs)
-        return _problem(model, inputs.varying, thresholds, system, names or named, budget)
-
-    problem, given = problem_on(simulator, budget), None if surrogate is None else Model(surrogate, inputs)
+    thresholds = Thresholds(above, below, system, names or output_names)
+    problem = thresholds.problem_on(simulator, inputs, budget)
     model = problem.model
-    if stochastic or (given and given.noisy) or (model and model.noisy):
+    given = None
+    if surrogate is not None:
+        given = Model(surrogate, inputs)
+
+    if earlier.noisy or (given and given.noisy) or (model and model.noisy):
         problem.declare_noisy()
-    if runs is not None:
-        notes += problem.start_from(*checked_runs(runs, inputs), inputs)
+    notes: list[Note] = []
+    if earlier.runs is not None:
+        X, y = checked_runs(earlier.runs, inputs)
+        notes += problem.start_from(X, y, inputs)
+
+    # A "direct" model is one of this package's surrogates, standing in the simulator's place.
+    if method == "defensive" and (model is None or model.direct or budget == 0):
+        with one_blas_thread():
+            result = _without_new_runs(problem, earlier, given, notes, generator)
+        return _with_error_of_laws(_with_system_labels(result, problem), inputs)
+
+    if model and model.noisy and method not in DESIGN_POINT_METHODS:
+        problem.sampling_noise = partial(model.noise, rng=generator)
+    settings = settings_from(method, budget, options)
     with one_blas_thread():
-        if method == "defensive" and (model is None or model.direct or budget == 0):
-            fitted = informed or (given if given and given.direct else None)
-            if model and model.direct:
-                model.require_same_constants()
-                notes += problem.start_from(*model.runs, model.inputs)
-                fitted = model if runs is None else None  # it has not seen the further runs
-            if model and model.stochastic:
-                problem.declare_noisy()
-            result = surrogate_only(problem, fitted, generator)
-            return _under_a_posterior(_labelled(result, problem).warned(*notes), inputs)
-        settings = _settings(method, budget, options)
-        if model and model.noisy and method not in _SEARCHING:
-            problem.sampling_noise = partial(model.noise, rng=generator)
         if cheaper is not None and given is None:
-            result = _with_coarse_code(problem, settings, cheaper, problem_on, generator)
+            result = _with_coarse_code(problem, settings, cheaper, thresholds, inputs, generator)
         elif method == "defensive":
-            result = defensive(problem, settings, given, generator, informed=informed)
+            result = defensive(problem, settings, given, generator, informed=earlier.surrogate)
         elif method == "two_stage":
             result = two_stage(problem, settings, given, generator)
         else:
-            function, taken = METHODS[method]
-            result = function(problem, *(options[name] or None for name in taken), generator)
+            function, option_names = METHODS[method]
+            arguments = [options[name] or None for name in option_names]  # a target_cv of 0 is no target
+            result = function(problem, *arguments, generator)
+
     if cheaper is not None and given is not None:
         notes.append(catalogue.COARSE_CODE_NOT_RUN())
-    notes += _model_notes(model, method) if model else []
-    return _under_a_posterior(replace(_labelled(result, problem), warnings=(*notes, *result.warnings)), inputs)
+    if model:
+        notes += _model_notes(model, method)
+    result = replace(result, warnings=(*notes, *result.warnings))
+    return _with_error_of_laws(_with_system_labels(result, problem), inputs)
 
 
-def _peaks(field: FieldSurrogate, inputs: Inputs) -> tuple[Array, Array]:
-    """Its runs, with each one's lowest and highest value. Those that it left out as suspect count too."""
-    first = Model(field.estimators_[0], inputs)
-    first.require_same_constants()
-    X, extremes = field.discounted_
-    X = np.vstack([first.runs[0], first.in_own_order(X)])
-    return inputs.with_constants(X), np.vstack([field.validation_.extremes, extremes])
+def _peaks_of_field(field: FieldSurrogate, inputs: Inputs) -> _EarlierRuns:
+    """Return the runs behind a surrogate of curves, with each curve's lowest and highest value as its outputs.
+
+    The runs that the surrogate left out as suspected glitches count too.
+    """
+    first_mode = Model(field.estimators_[0], inputs)
+    first_mode.require_same_constants()
+    suspect_X, suspect_extremes = field.discounted_
+    X = np.vstack([first_mode.runs[0], first_mode.in_own_order(suspect_X)])
+    extremes = np.vstack([field.validation_.extremes, suspect_extremes])
+    return _EarlierRuns((inputs.with_constants(X), extremes), noisy=field.noise_ is not None)
+
+
+def _runs_of_surrogate(surrogate: Surrogate, inputs: Inputs) -> _EarlierRuns:
+    """Return the runs that a surrogate was fitted to, together with that surrogate."""
+    model = Model(surrogate, inputs)
+    model.require_same_constants()
+    X, y = model.runs
+    return _EarlierRuns((inputs.with_constants(X), y), model.noisy, model)
+
+
+def _output_names(simulator: ModelLike | None, system: str | None) -> list[str]:
+    """Return the names of a ``Simulator``'s outputs, and refuse several unless they make a system."""
+    if not isinstance(simulator, Simulator):
+        return []
+    names = simulator.output_names
+    require(
+        system or len(names) < 2,
+        f"the simulator returns {len(names)} outputs. Choose one with its argument output, or give system=.",
+    )
+    return names
+
+
+def _without_new_runs(
+    problem: Problem, earlier: _EarlierRuns, given: Model | None, notes: list[Note], rng: np.random.Generator
+) -> FailureResult:
+    """Return the estimate of a surrogate alone, with ``notes`` after its own warnings.
+
+    A fitted surrogate is used if there is one. Otherwise a new one is fitted to the problem's runs.
+    """
+    model = problem.model
+    fitted = None
+    if model and model.direct:
+        model.require_same_constants()
+        X, y = model.runs
+        notes = notes + problem.start_from(X, y, model.inputs)
+        if earlier.runs is None:  # otherwise there are further runs, which it has not seen
+            fitted = model
+    elif earlier.surrogate:
+        fitted = earlier.surrogate
+    elif given and given.direct:
+        fitted = given
+
+    if model and model.stochastic:
+        problem.declare_noisy()
+    return surrogate_only(problem, fitted, rng).warned(*notes)
 
 
 def _with_coarse_code(
-    problem: Problem,
-    settings: Settings,
-    cheaper: Any,
-    problem_on: Callable[[ModelLike, int], Problem],
-    rng: np.random.Generator,
+    problem: Problem, settings: Settings, cheaper: Any, thresholds: Thresholds, inputs: Inputs, rng: np.random.Generator
 ) -> FailureResult:
+    """Run the default method, which first learns on the coarse code in ``cheaper``, a pair (simulator, cost)."""
     require(isinstance(cheaper, tuple | list) and len(cheaper) == 2, "cheaper must be a pair (simulator, cost).")
     code, cost = cheaper
     require_fraction("the cheaper code's cost", cost)
-    count = min(int(_COARSE_SHARE * problem.budget / cost), _MOST_COARSE)
-    coarse = problem_on(code, count)
+    coarse_budget = min(int(_COARSE_SHARE * problem.budget / cost), _MOST_COARSE_RUNS)
+    coarse = thresholds.problem_on(code, inputs, coarse_budget)
     problem.coarse_cost = lambda: int(np.ceil(coarse.n_runs * cost))
-    result = defensive(problem, settings, None, rng, coarse if count >= 10 else None)
+    if coarse_budget >= _LEAST_COARSE_RUNS:
+        result = defensive(problem, settings, None, rng, coarse=coarse)
+    else:
+        result = defensive(problem, settings, None, rng)
     return replace(result, coarse_runs=coarse.n_runs)
 
 
 def _model_notes(model: Model, method: str) -> list[Note]:
-    """For a fitted model that stood in the simulator's place."""
+    """Return the warnings about a fitted model that stood in the simulator's place. A simulator has none."""
     notes = [note for note in model.warnings() if note.code != "unvalidated_error"]
-    if model.noisy and method in _SEARCHING:
+    if model.noisy and method in DESIGN_POINT_METHODS:
         notes = [note for note in notes if note.code != "noisy_output"]
         notes.append(catalogue.NOISE_LEFT_OUT(method=method))
     if model.uncertain:
@@ -269,80 +287,29 @@ def _model_notes(model: Model, method: str) -> list[Note]:
     return notes
 
 
-def _under_a_posterior(result: FailureResult, inputs: Inputs) -> FailureResult:
-    """With the error of any calibrated law in the interval, and a warning if the event is too rare for that law."""
-    error = law_error(inputs, result.importance)
-    if error and 0 < result.estimate < 1:
-        of_law = level_range(error, result.estimate) - result.estimate
-        below, above = np.hypot(np.subtract(result.interval, result.estimate), of_law)
-        result = replace(result, interval=(max(result.estimate - below, 0.0), min(result.estimate + above, 1.0)))
-    misplaced = max(law.spec.get("misplaced", 0.0) for law in inputs.laws.values())
-    if result.estimate < _RESOLVED * misplaced:
-        return result.warned(catalogue.ROUGH_POSTERIOR_TAIL(misplaced=misplaced))
-    return result
-
-
-def _problem(
-    model: Model | None,
-    inputs: Inputs,
-    thresholds: dict[str, Any],
-    system: str | None,
-    names: Sequence[str],
-    budget: int,
-) -> Problem:
-    given = {side: value for side, value in thresholds.items() if value is not None}
-    if system is None:
-        require(len(given) == 1, "give exactly one threshold: below= or above=.")
-        ((side, threshold),) = given.items()
-        cure = ' For several outputs add system="any" or "all".' * isinstance(threshold, list | tuple)
-        require(_is_finite(threshold), f"{side} must be a finite number; got {threshold!r}.{cure}")
-        return Problem(model, inputs, float(threshold), side, budget)
-    require_choice("system", system, ["any", "all"])
-    sizes = {len(value) if np.ndim(value) == 1 else 0 for value in given.values()}
-    require(
-        len(sizes) == 1 and 0 not in sizes,
-        "a system's above and below are lists with a threshold, or None, for each output.",
-    )
-    (size,), events = sizes, []
-    require(
-        not names or len(names) == size,
-        f"there are thresholds for {size} outputs, but the outputs are named {list(names)}. Give one for each.",
-    )
-    names = names or [f"output {k + 1}" for k in range(size)]
-    for column in range(size):
-        for side, threshold in ((side, values[column]) for side, values in given.items() if values[column] is not None):
-            require(_is_finite(threshold), f"{side} must hold finite numbers or None; got {threshold!r}.")
-            events.append(Event(column, side, float(threshold), f"{names[column]} is {side} {threshold:.10g}"))
-    require(events, "give at least one threshold.")
-    require(len({event.label for event in events}) == len(events), "two components have the same name and threshold.")
-    return System(model, inputs, events, size, system, budget)
-
-
-def _is_finite(value: Any) -> bool:
-    return isinstance(value, Real) and bool(np.isfinite(float(value)))
-
-
-def _labelled(result: FailureResult, problem: Problem) -> FailureResult:
+def _with_system_labels(result: FailureResult, problem: Problem) -> FailureResult:
+    """Return the result with a system's kind and components. A method that finds no shares leaves them NaN."""
     if not isinstance(problem, System):
         return result
-    return replace(
-        result, system=problem.kind, components=result.components or {event.label: np.nan for event in problem.events}
-    )
+    components = result.components or {event.label: np.nan for event in problem.events}
+    return replace(result, system=problem.kind, components=components)
 
 
-def _settings(method: str, budget: int, options: dict[str, Any]) -> Settings:
-    """Any option of the published form selects that form's density, unless the user says otherwise."""
-    controlled, epsilon = options["control_variate"], options["epsilon"]
-    published = method == "two_stage" or controlled is False or epsilon is not None or options["surrogate"] is not None
-    density = options["density"] or ("bayes" if published else "auto")
-    controlled = density == "auto" if controlled is None else controlled
-    batch = options["batch"] or int(np.clip(budget // 10, 2, 10))
-    asked = options["target_cv"] is not None or density != "auto"
-    return Settings(
-        asked_for_cv=asked,
-        target_cv=options["target_cv"] or None if asked else _DEFAULT_CV,
-        epsilon=epsilon,
-        density=density,
-        control_variate=controlled,
-        batch=batch,
-    )
+def _with_error_of_laws(result: FailureResult, inputs: Inputs) -> FailureResult:
+    """Return the result with its interval widened by the error of any law that a calibration gave.
+
+    It also gets a warning if the event is too rare for that law to resolve.
+    """
+    estimate = result.estimate
+    error = law_error(inputs, result.importance)
+    if error and 0 < estimate < 1:
+        # The two errors are independent, so on each side they add in quadrature.
+        from_method = np.subtract(result.interval, estimate)
+        from_laws = level_range(error, estimate) - estimate
+        below, above = np.hypot(from_method, from_laws)
+        result = replace(result, interval=(max(estimate - below, 0.0), min(estimate + above, 1.0)))
+
+    misplaced = max(law.spec.get("misplaced", 0.0) for law in inputs.laws.values())
+    if estimate < _LEAST_RESOLVED * misplaced:
+        return result.warned(catalogue.ROUGH_POSTERIOR_TAIL(misplaced=misplaced))
+    return result

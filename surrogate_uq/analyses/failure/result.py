@@ -1,7 +1,7 @@
 """The result that every failure method returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,18 +12,29 @@ from ...core.notes import Note, has_code
 from ...core.numeric import Array
 from ...core.results import Estimate, OneFigure, in_words, jsonable, listed
 
-_OPTIONAL = ("components", "threshold_curve", "derivatives", "system", "coarse_runs")
+_RESTING_ON_SURROGATE = ("components", "threshold_curve", "derivatives")
+_OPTIONAL = (*_RESTING_ON_SURROGATE, "system", "coarse_runs")  # fields that ``to_dict`` leaves out when they are None
+
+
+class TracePoint(NamedTuple):
+    """A point of the convergence plot is the estimate after so many runs."""
+
+    runs: int
+    estimate: float
+    from_surrogate: bool
 
 
 @stored_as("failure")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class FailureResult(OneFigure):
-    """A failure probability and how it was reached. Fields that a method does not have are None.
+    """This is a failure probability and how it was reached. Fields that a method does not have are None.
 
-    ``bracket`` is set when runs crashed: the estimates with the crashes counted as safe and as failures.
+    ``cv`` is the estimate's coefficient of variation. ``contradictions`` counts the checked runs that fell on the other
+    side of the threshold than the surrogate said.
+
+    ``bracket`` is set when runs crashed: it holds the estimates with the crashes counted as safe and as failures, and
     ``estimate`` is then the second. ``components``, ``derivatives`` and ``threshold_curve`` rest on the surrogate,
-    scaled
-    to the estimate that the simulator checked.
+    scaled to the estimate that the simulator checked.
     """
 
     cv: float
@@ -46,8 +57,8 @@ class FailureResult(OneFigure):
     threshold_curve: dict[str, Array] | None = None  # threshold, probability, low, high, and whether it was checked
     derivatives: dict[str, dict[str, Estimate]] | None = None  # of the probability, to each input's mean and std
     coarse_runs: int | None = None
-    _stds: dict[str, float] | None = None
-    _convergence: Array | None = None  # rows of (runs, estimate, 1 if it is the surrogate's)
+    _stds: dict[str, float] | None = None  # the standard deviation of each input in ``derivatives``
+    _convergence: Array | None = None  # a row for each TracePoint
     _runs: dict[str, Array] | None = None  # the two leading inputs, then the margin
     _epsilon_curve: Array | None = None  # rows of (ε, cv expected, cv with the surrogate three times less sure)
 
@@ -57,94 +68,109 @@ class FailureResult(OneFigure):
 
     @property
     def reliability_index(self) -> float:
+        """The generalised reliability index is β = −Φ⁻¹(probability)."""
         return float(-special.ndtri(self.estimate))
 
     def to_dict(self) -> dict[str, Any]:
-        left_out = ["side", "threshold", *(name for name in _OPTIONAL if getattr(self, name) is None)]
-        rest = {key: value for key, value in super().to_dict().items() if key not in left_out}
-        if unchecked := [name for name in _OPTIONAL[:3] if name in rest]:
-            rest["resting_on_surrogate"] = unchecked
-        return {
-            **({} if self.system else {self.side: self.threshold}),
-            "n_runs": self.n_runs,
-            "reliability_index": jsonable(self.reliability_index),
-            **rest,
-        }
+        """Return the result in strict JSON's types, with the threshold under the key "above" or "below"."""
+        content: dict[str, Any] = {}
+        if not self.system:
+            content[self.side] = self.threshold
+        content["n_runs"] = self.n_runs
+        content["reliability_index"] = jsonable(self.reliability_index)
+
+        unset = [name for name in _OPTIONAL if getattr(self, name) is None]
+        for key, value in super().to_dict().items():
+            if key not in ("side", "threshold", *unset):
+                content[key] = value
+
+        unchecked = [name for name in _RESTING_ON_SURROGATE if name in content]
+        if unchecked:
+            content["resting_on_surrogate"] = unchecked
+        return content
 
     def sentence(self, name: str = "the output", unit: str = "") -> str:
-        event = f"{name} is {self.side} {self.threshold:.10g}{' ' + unit if unit else ''}"
-        if self.system and self.components:
-            listed_events = f" {'or' if self.system == 'any' else 'and'} ".join(self.components)
-            event = (
-                listed_events
-                if len(self.components) < 4
-                else f"{self.system} of the {len(self.components)} components fail"
-            )
-        if self.estimate == 0 and np.isfinite(self.interval[1]):
-            return (
-                f"No failure was seen: the probability that {event} is below {self.interval[1]:.2g}, with 95 % "
-                "confidence."
-            )
-        if np.isnan(self.interval[0]):
+        """Return the answer in plain words."""
+        event = self._event_in_words(name, unit)
+        low, high = self.interval
+        if self.estimate == 0 and np.isfinite(high):
+            return f"No failure was seen: the probability that {event} is below {high:.2g}, with 95 % confidence."
+        if np.isnan(low):
             return f"The probability that {event} is roughly {self.estimate:.2g} ({self.method.upper()}, no interval)."
-        label = ", from the surrogate alone" if self.method == "surrogate" else ""
-        label += self._crashes_in_words()
-        sentence = f"The probability that {event} is {in_words(self.figure)}{label}"
-        odds = (
-            f": about 1 in {float(f'{1 / self.estimate:.2g}'):,.0f}".replace(",", " ")
-            if 0 < self.estimate < 0.1
-            else ""
-        )
-        return f"{sentence}{odds}."
+
+        text = f"The probability that {event} is {in_words(self.figure)}"
+        if self.method == "surrogate":
+            text += ", from the surrogate alone"
+        if has_code(self.warnings, catalogue.UNDECIDED_RUNS.code):
+            text += ", counting the runs that cannot tell as failures"
+        elif self.bracket and self.n_crashed:
+            text += ", counting crashed runs as failures"
+        if 0 < self.estimate < 0.1:
+            one_in = float(f"{1 / self.estimate:.2g}")  # rounded to two digits
+            text += f": about 1 in {one_in:,.0f}".replace(",", " ")
+        return text + "."
+
+    def _event_in_words(self, name: str, unit: str) -> str:
+        """Return the clause that follows "the probability that"."""
+        if self.system and self.components:
+            if len(self.components) >= 4:
+                return f"{self.system} of the {len(self.components)} components fail"
+            conjunction = " or " if self.system == "any" else " and "
+            return conjunction.join(self.components)
+        event = f"{name} is {self.side} {self.threshold:.10g}"
+        if unit:
+            event += f" {unit}"
+        return event
 
     def elasticities(self) -> dict[str, Estimate]:
-        """The share by which the probability falls when each input's deviation falls by 1 %, in percent."""
-        scaled = (
-            (name, slopes["std"], (self._stds or {})[name] / self.estimate)
-            for name, slopes in (self.derivatives or {}).items()
-        )
-        return {
-            name: Estimate(slope.estimate * k, (slope.interval[0] * k, slope.interval[1] * k))
-            for name, slope, k in scaled
-        }
-
-    def _crashes_in_words(self) -> str:
-        if has_code(self.warnings, catalogue.UNDECIDED_RUNS.code):
-            return ", counting the runs that cannot tell as failures"
-        return ", counting crashed runs as failures" if self.bracket and self.n_crashed else ""
+        """Return by how many percent the probability falls when each input's standard deviation falls by 1 %."""
+        stds = self._stds or {}
+        elasticities = {}
+        for name, derivatives in (self.derivatives or {}).items():
+            derivative = derivatives["std"]
+            scale = stds[name] / self.estimate
+            low, high = derivative.interval
+            elasticities[name] = Estimate(derivative.estimate * scale, (low * scale, high * scale))
+        return elasticities
 
     def rows(self) -> dict[str, dict[str, Any]]:
-        with_interval = np.isfinite(self.interval[0])
-        shown = {
-            "probability": self.figure if with_interval else self.estimate,
+        """Return the result as a table of one column, without the figures that this method does not have."""
+        shown: dict[str, Any] = {
+            "probability": self.figure,
             "coefficient of variation": self.cv,
             "reliability index": self.reliability_index,
             "method": self.method,
             "surrogate alone": self.surrogate_estimate,
-            "crashes counted as safe": self.bracket and self.bracket[0],
-            **{f"runs: {stage}": count for stage, count in self.runs_by_stage.items()},
-            "crashed runs": self.n_crashed or None,
-            "effective sample size": self.effective_sample_size,
-            "draws that contradicted the surrogate": self.contradictions,
-            "ε": self.epsilon,
-            "share of draws from the input law": self.defensive_share,
-            **{f"design point: {name}": x for name, x in (self.design_point or {}).items()},
-            "coarse runs": self.coarse_runs,
-            **{f"share of {label} (surrogate)": round(share, 3) for label, share in (self.components or {}).items()},
-            "stopped because": self.stopped,
         }
+        if not np.isfinite(self.interval[0]):
+            shown["probability"] = self.estimate
+        if self.bracket:
+            shown["crashes counted as safe"] = self.bracket[0]
+        for stage, count in self.runs_by_stage.items():
+            shown[f"runs: {stage}"] = count
+        if self.n_crashed:
+            shown["crashed runs"] = self.n_crashed
+        shown["effective sample size"] = self.effective_sample_size
+        shown["draws that contradicted the surrogate"] = self.contradictions
+        shown["ε"] = self.epsilon
+        shown["share of draws from the input law"] = self.defensive_share
+        for name, value in (self.design_point or {}).items():
+            shown[f"design point: {name}"] = value
+        shown["coarse runs"] = self.coarse_runs
+        for label, share in (self.components or {}).items():
+            shown[f"share of {label} (surrogate)"] = round(share, 3)
+        shown["stopped because"] = self.stopped
         return listed(shown)
 
     def plots(self) -> dict[str, Any]:
+        """Return, by name, a function that draws on an axis for each plot that this result has."""
         plots = {"convergence": self.draw}
         if self.importance:
-            plots["importance"] = lambda ax: plotting.bars(ax, {"": self.importance}, "share in driving failure")
+            plots["importance"] = self._draw_importance
         if self.threshold_curve:
             plots["threshold"] = self._draw_thresholds
         if self.derivatives:
-            plots["tolerances"] = lambda ax: plotting.bars(
-                ax, {"": self.elasticities()}, "% less probability for 1 % less deviation"
-            )
+            plots["tolerances"] = self._draw_elasticities
         if self._runs is not None:
             plots["runs"] = self._draw_runs
         if self._epsilon_curve is not None:
@@ -152,37 +178,45 @@ class FailureResult(OneFigure):
         return plots
 
     def draw(self, ax: Any) -> None:
-        trace = np.empty((0, 3)) if self._convergence is None else self._convergence
-        for flag, style, colour, label in (
-            (1, "o--", plotting.ORANGE, "surrogate alone"),
-            (0, "-", plotting.BLUE, "sampling"),
+        """Draw the estimate against the number of runs, ending in the result and its interval."""
+        trace = self._convergence
+        if trace is None:
+            trace = np.empty((0, 3))
+        runs, estimates, from_surrogate = trace.T
+        visible = estimates > 1e-3 * self.estimate  # far smaller ones would stretch a logarithmic axis
+        for rows, style, colour, label in (
+            (visible & (from_surrogate == 1), "o--", plotting.ORANGE, "surrogate alone"),
+            (visible & (from_surrogate == 0), "-", plotting.BLUE, "sampling"),
         ):
-            rows = trace[(trace[:, 2] == flag) & (trace[:, 1] > 1e-3 * self.estimate)]
-            if len(rows):
-                ax.plot(rows[:, 0], rows[:, 1], style, color=colour, markersize=3, label=label)
+            if rows.any():
+                ax.plot(runs[rows], estimates[rows], style, color=colour, markersize=3, label=label)
         ax.plot([self.n_runs] * 2, self.interval, color="black", marker="_")
         ax.plot(self.n_runs, self.estimate, "D", color="black", markersize=4, label="result")
         ax.set(xlabel="runs", ylabel="probability")
-        if self.interval[0] > 0 and trace[:, 1].max(initial=0) > 10 * self.estimate:
+        if self.interval[0] > 0 and estimates.max(initial=0) > 10 * self.estimate:
             ax.set_yscale("log")
         ax.legend(frameon=False)
 
+    def _draw_importance(self, ax: Any) -> None:
+        plotting.bars(ax, {"": self.importance}, "share in driving failure")
+
+    def _draw_elasticities(self, ax: Any) -> None:
+        plotting.bars(ax, {"": self.elasticities()}, "% less probability for 1 % less deviation")
+
     def _draw_thresholds(self, ax: Any) -> None:
-        assert self.threshold_curve is not None
-        x, middle, low, high = (self.threshold_curve[key] for key in ("threshold", "probability", "low", "high"))
-        plotting.band(ax, x, middle, low, high, "from the surrogate")
+        """Draw the probability against the threshold, and mark the one point that the simulator checked."""
+        curve = self.threshold_curve
+        assert curve is not None
+        plotting.band(ax, curve["threshold"], curve["probability"], curve["low"], curve["high"], "from the surrogate")
         ax.plot(self.threshold, self.estimate, "D", color="black", markersize=4, label="checked on the simulator")
-        ax.set(
-            xlabel="threshold",
-            ylabel="probability",
-            yscale="log",
-            ylim=(self.threshold_curve["probability"].min() / 3, None),
-        )
+        ax.set(xlabel="threshold", ylabel="probability", yscale="log", ylim=(curve["probability"].min() / 3, None))
         ax.legend(frameon=False)
 
     def _draw_runs(self, ax: Any) -> None:
+        """Draw the safe, failing and crashed runs in the plane of the two most important inputs."""
         assert self._runs is not None
-        (across, x), (up, y), (_, margin) = self._runs.items()
+        x_name, y_name, _ = self._runs
+        x, y, margin = self._runs.values()
         for rows, marker, colour, label in (
             (margin >= 0, "o", plotting.BLUE, "safe"),
             (margin < 0, "^", plotting.RED, "failing"),
@@ -190,21 +224,30 @@ class FailureResult(OneFigure):
         ):
             if rows.any():
                 ax.plot(x[rows], y[rows], marker, color=colour, markersize=4, alpha=0.65, label=label)
-        ax.set(xlabel=plotting.literal(across), ylabel=plotting.literal(up))
+        ax.set(xlabel=plotting.literal(x_name), ylabel=plotting.literal(y_name))
         ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 
     def _draw_epsilon(self, ax: Any) -> None:
+        """Draw the estimate's expected relative variance against the defence ε."""
         assert self._epsilon_curve is not None
-        epsilon, expected, doubtful = self._epsilon_curve.T
-        ax.loglog(epsilon, expected**2, color=plotting.BLUE, label="if the surrogate is right")
-        ax.loglog(epsilon, doubtful**2, "--", color=plotting.ORANGE, label="if its error is 3 times larger")
+        epsilon, expected_cv, sceptical_cv = self._epsilon_curve.T
+        ax.loglog(epsilon, expected_cv**2, color=plotting.BLUE, label="if the surrogate is right")
+        ax.loglog(epsilon, sceptical_cv**2, "--", color=plotting.ORANGE, label="if its error is 3 times larger")
         if self.epsilon:
             ax.axvline(self.epsilon, color=plotting.GREY, linewidth=0.8, label="ε used")
-        least, most = expected.min() ** 2, doubtful.max() ** 2
+        least = expected_cv.min() ** 2
+        most = sceptical_cv.max() ** 2
         ax.set(xlabel="ε", ylabel="relative variance expected", ylim=(least / 2, max(2 * most, 10 * least)))
         ax.legend(frameon=False)
 
 
-def crash_warning(crashed: int, total: int, safe: float, failing: float, most: float = 0.0) -> Note:
-    beyond = f" (or up to {most:.2g}, as their extent is little known)" if most > 2 * failing else ""
+def crash_warning(crashed: int, total: int, safe: float, failing: float, upper_end: float = 0.0) -> Note:
+    """Return the warning that ``crashed`` of ``total`` runs crashed.
+
+    ``safe`` and ``failing`` are the estimates with the crashes counted either way. The interval's ``upper_end`` is
+    mentioned if it lies far above both.
+    """
+    beyond = ""
+    if upper_end > 2 * failing:
+        beyond = f" (or up to {upper_end:.2g}, as their extent is little known)"
     return catalogue.CRASHED_RUNS(crashed=crashed, total=total, safe=safe, failing=failing, beyond=beyond)

@@ -15,7 +15,7 @@ from ...core.numeric import Array
 from ...core.streams import normal_stream
 from ...surrogates.common.regions import Region, crash_region
 from ...surrogates.kriging.process import GaussianProcess
-from ..failure.limit_state.posterior import LimitState
+from ..failure.limit_state.kriged import LimitState
 from ..failure.problem import Event, Problem
 from .noise import NoiseLaw
 from .space import Space

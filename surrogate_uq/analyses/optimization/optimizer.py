@@ -14,7 +14,7 @@ from ...inputs.joint import Inputs
 from ...inputs.laws.named import uniform
 from ..buying import buy_runs
 from ..failure.defensive.learning import most_reducing
-from ..failure.defensive.population import systematic_resample
+from ..failure.defensive.population import stratified_resample
 from ..failure.result import FailureResult
 from . import checks
 from .constraints import Constraint, Requirement, Sample
@@ -226,7 +226,7 @@ class Optimizer:
             points.append(self.objective.doubts(design[None])[1])
         doubts = np.sqrt([min(stakes.sum(), 10) * (stakes.sum() > _SURE / 10) for _, stakes in self.stakes])
         if doubts.any() and (room := size - sum(map(len, points)) - (size > 4)) > 0:
-            counts = np.bincount(systematic_resample(doubts, room, self.rng), minlength=len(doubts))
+            counts = np.bincount(stratified_resample(doubts, room, self.rng), minlength=len(doubts))
             for constraint, (X, stakes), count in zip(self.constraints, self.stakes, counts):
                 points += [self._near_limit_state(constraint, X, stakes, count)] if count else []
         X = np.vstack([self.X[:0], *points])
@@ -242,7 +242,7 @@ class Optimizer:
         return self.probes[picks]
 
     def _near_limit_state(self, constraint: Constraint, X: Array, stakes: Array, count: int) -> Array:
-        rows, repeats = np.unique(systematic_resample(stakes + 1e-300, _CANDIDATES, self.rng), return_counts=True)
+        rows, repeats = np.unique(stratified_resample(stakes + 1e-300, _CANDIDATES, self.rng), return_counts=True)
         return X[rows[most_reducing(constraint.covariance(X[rows]), 1.0 * repeats, np.ones(len(rows), bool), count)]]
 
     def _exploring(self, design: Array, taken: Array, count: int) -> Array:

@@ -18,7 +18,7 @@ from ...core.streams import normal_stream
 from ...core.threads import one_blas_thread
 from ...inputs.joint import Inputs
 from ..failure.classical.subset_levels import subset_simulation
-from ..failure.limit_state.posterior import LimitState
+from ..failure.limit_state.kriged import LimitState
 from ..failure.problem import Problem
 from ..failure.result import FailureResult
 from ..propagation.result import Propagation

@@ -9,8 +9,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from ...analyses.failure.api import METHODS, check_options, check_system, failure_probability
+from ...analyses.failure.api import failure_probability
 from ...analyses.failure.classical.sampling import check_proposal
+from ...analyses.failure.methods import METHODS, check_options, check_system
 from ...analyses.failure.result import FailureResult
 from ...analyses.samples.widening import LAWS_AS_EXACT, LAWS_NOT_WIDENED
 from ...core import catalogue

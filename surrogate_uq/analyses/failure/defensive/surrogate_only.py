@@ -1,10 +1,17 @@
-"""The failure probability from a surrogate or a table of runs, when no further run can be made."""
+"""The failure probability from a surrogate or a table of runs, when no further run of the simulator can be made.
+
+The *margin* is negative where the simulator fails. A *suspect* is a run that the surrogate left out as a possible
+glitch, and a *gap* is a region where runs crashed or were censored. The interval spans both readings of each.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from ....core import catalogue
 from ....core.errors import require
+from ....core.notes import Note
 from ....core.numeric import Array
 from ....surrogates.common.runs import Runs
 from ....surrogates.selection.auto import AutoSurrogate
@@ -13,69 +20,74 @@ from ...posterior.number import Model, unvaried_notes
 from ...posterior.suspects import GROWTH
 from ..classical.sampling import binomial_interval
 from ..limit_state.given import GivenLimitState
+from ..limit_state.state import State
 from ..limit_state.system import SystemState
 from ..problem import Problem, System
 from ..result import FailureResult, crash_warning
+from .by_products import component_shares
 from .classification import STD_INFLATION, AdaptiveSampler, Classification
 from .crashes import may_crash
-from .first_stage import posterior_of
-from .population import Population, systematic_resample
-from .second_stage import State, component_shares
+from .estimator import zero_hits_bound
+from .first_stage import new_state_and_sampler
+from .population import Population, stratified_resample
 
-_POINTS = 1200
-_POOR_Q2 = 0.9
+_LEAST_RUNS = 5
+_POINTS = 1200  # near the limit state, at which the plausible simulators are compared
+_POOR_Q2 = 0.9  # a rule of thumb, under which there is a warning
 
 
 def surrogate_only(problem: Problem, surrogate: Model | None, rng: np.random.Generator) -> FailureResult:
-    """The interval spans the probabilities of plausible simulators.
+    """Return the surrogate's probability, with an interval that spans the probabilities of plausible simulators.
 
-    With no ``surrogate``, one is fitted to the runs.
+    With no ``surrogate``, one is fitted to the problem's runs.
     """
     good = np.isfinite(problem.y)
     require(
-        good.sum() >= 5,
-        "an estimate without a simulator needs at least 5 earlier runs that the laws allow. An input that is now a "
-        "constant rules out the runs made at other values: give it a narrow law instead.",
+        good.sum() >= _LEAST_RUNS,
+        f"an estimate without a simulator needs at least {_LEAST_RUNS} earlier runs that the laws allow. An input that "
+        "is now a constant rules out the runs made at other values: give it a narrow law instead.",
     )
     if surrogate is None and problem.noisy and not isinstance(problem, System):
         runs = Runs(problem.X[good], problem.y[good], stochastic=True)
         surrogate = Model(AutoSurrogate(problem.inputs).fit_runs(runs), problem.inputs)
-    state, classified = _classified(problem, surrogate, rng)
-    population, estimate = classified.population, classified.estimate
+    state, classified = _classify(problem, surrogate, rng)
+    population = classified.population
+    estimate = classified.estimate
+
     plausible = _plausible_probabilities(state, classified, rng)
+    notes = _notes(problem, surrogate, state, estimate)
     low, high = np.clip(np.quantile(plausible, [0.025, 0.975]), 0, 1)
-    notes = [catalogue.UNCHECKED_PROBABILITY()]
-    notes += surrogate.warnings() if surrogate else unvaried_notes(problem.inputs.names, problem.X[good])
-    notes = [note for note in notes if note.code != "extrapolation"]  # the search for failure goes everywhere
-    unseen = 1 - 0.05 ** (1 / good.sum())
-    if not np.any(problem.margin(problem.y[good]) < 0):
-        notes.append(catalogue.NO_FAILING_RUN())
+    # A surrogate that sees only one side claims no more than the runs alone would show.
     if estimate == 0:
-        high = max(high, unseen)
-        notes.append(catalogue.SURROGATE_SEES_NO_FAILURE())
+        high = max(high, zero_hits_bound(good.sum()))
     elif estimate == 1:
-        low = min(low, 1 - unseen)
-    numerical = surrogate.surrogate.numerical_share if surrogate and surrogate.surrogate else 0.0
-    if not problem.noisy and state.q2 < _POOR_Q2 * (1 - numerical):
-        notes.append(catalogue.POOR_UNCHECKED_SURROGATE(q2=state.q2))
+        low = min(low, 1 - zero_hits_bound(good.sum()))
+
     if surrogate is not None and surrogate.unsettled is not None:
-        fewer, more = _changes_by_suspects(problem, surrogate, population)
-        low, high = max(low - fewer, 0), min(high + more, 1)
-    crashed, bracket = int((~good).sum()), None
-    near = may_crash(problem, population.U)
-    if surrogate is not None and surrogate.gaps:
-        near |= _undecided(problem, surrogate, population.U)
-    if near.any():
-        gained = float(population.weights @ (near * (1 - classified.failing)))
-        lost = float(population.weights @ (near * classified.failing))
-        bracket = (max(estimate - lost, 0.0), min(estimate + gained, 1.0))
-        low, high, estimate = max(low - lost, 0), min(high + gained, 1), bracket[1]
-    if bracket and crashed:
-        notes.append(crash_warning(crashed, len(good), *bracket))
-    elif bracket:
-        notes.append(catalogue.UNDECIDED_RUNS(safe=bracket[0], failing=bracket[1]))
-    importance = problem.importance(population.U, population.weights * classified.p) if 0 < estimate < 1 else {}
-    return problem.result(
+        lost, gained = _changes_if_suspects_are_true(problem, surrogate, population)
+        low = max(low - lost, 0)
+        high = min(high + gained, 1)
+
+    crashed = int((~good).sum())
+    bracket = None
+    undecided = _undecided(problem, surrogate, population.U)
+    if undecided.any():
+        lost = float(population.weights @ (undecided * classified.failing))
+        gained = float(population.weights @ (undecided * (1 - classified.failing)))
+        low = max(low - lost, 0)
+        high = min(high + gained, 1)
+        if_safe = max(estimate - lost, 0.0)
+        estimate = min(estimate + gained, 1.0)  # the undecided points count as failures
+        bracket = (if_safe, estimate)
+        if crashed:
+            notes.append(crash_warning(crashed, len(good), if_safe, estimate))
+        else:
+            notes.append(catalogue.UNDECIDED_RUNS(safe=if_safe, failing=estimate))
+
+    importance = {}
+    if 0 < estimate < 1:
+        importance = problem.importance(population.U, population.weights * classified.p)
+    result = problem.result(
         "surrogate",
         estimate,
         (float(min(low, estimate)), float(max(high, estimate))),
@@ -83,48 +95,88 @@ def surrogate_only(problem: Problem, surrogate: Model | None, rng: np.random.Gen
         "no further run could be made",
         importance=importance,
         surrogate_estimate=classified.estimate,
-        components=component_shares(state, classified) if isinstance(state, SystemState) else None,
         n_crashed=crashed,
         bracket=bracket,
         _runs=problem.runs_for_plot(importance),
         warnings=notes,
     )
+    if isinstance(state, SystemState):
+        return replace(result, components=component_shares(state, classified))
+    return result
 
 
-def _undecided(problem: Problem, surrogate: Model, U: Array) -> Array:
-    """Whether a run at each point may crash, or be censored short of the threshold."""
-    X = problem.inputs.at_normal(U)
-    crashed, sides = in_gaps(surrogate, X)
-    return crashed | (sides * (problem.threshold - surrogate.attempt(X)) > 0)
-
-
-def _classified(problem: Problem, surrogate: Model | None, rng: np.random.Generator) -> tuple[State, Classification]:
+def _classify(problem: Problem, surrogate: Model | None, rng: np.random.Generator) -> tuple[State, Classification]:
+    """Return the surrogate of the margin, kriged if none is given, and its verdict on a large population."""
     if surrogate is not None:
         given = GivenLimitState(problem, surrogate, calibrated=True)
         return given, AdaptiveSampler(given, problem.d, rng).thorough()
-    state, sampler = posterior_of(problem, None, rng)
+    state, sampler = new_state_and_sampler(problem, None, rng)
     state.update()
-    state.update(search=True)
+    state.update(search=True)  # only a second fit screens the runs for suspects, as that needs the first one's Q²
     return state, sampler.thorough()
 
 
 def _plausible_probabilities(state: State, classified: Classification, rng: np.random.Generator) -> Array:
-    """Each plausible simulator is compared with the prediction on points near the limit state."""
+    """Return the failure probability of each plausible simulator.
+
+    Each differs from the prediction only near the limit state, so that difference is found by importance sampling of
+    the points that may be misclassified.
+    """
     population = classified.population
-    believed, doubted = (population.shares(classified.log_misclassified(k)) for k in (1.0, STD_INFLATION))
-    shares = (believed + doubted) / 2
-    rows = systematic_resample(shares, _POINTS, rng)
+    believed = population.shares(classified.log_misclassified())
+    sceptical = population.shares(classified.log_misclassified(STD_INFLATION))
+    shares = (believed + sceptical) / 2
+    rows = stratified_resample(shares, _POINTS, rng)
     weights = population.weights[rows] / (_POINTS * shares[rows])
-    margins, noise = state.plausible_margins(population.U[rows], rng)
-    failing = special.ndtr(-margins / np.maximum(noise, 1e-300)) if np.any(noise) else 1.0 * (margins < 0)
-    changes = weights @ (failing[:, 1:] - failing[:, :1])
+
+    margins, noise_stds = state.plausible_margins(population.U[rows], rng)
+    if np.any(noise_stds):
+        failing = special.ndtr(-margins / np.maximum(noise_stds, 1e-300))
+    else:
+        failing = (margins < 0).astype(float)
+    changes = weights @ (failing[:, 1:] - failing[:, :1])  # the first column is the prediction's
+
+    # The population's sum has an error of its own.
     rarer_side = classified.failing if classified.estimate < 0.5 else 1 - classified.failing
-    sampling = np.sqrt(population.variance_of_sum(rarer_side)) * rng.standard_normal(len(changes))
-    return classified.estimate + changes + sampling
+    sampling_errors = np.sqrt(population.variance_of_sum(rarer_side)) * rng.standard_normal(len(changes))
+    return classified.estimate + changes + sampling_errors
 
 
-def _changes_by_suspects(problem: Problem, surrogate: Model, population: Population) -> tuple[float, float]:
-    """How much probability the unsettled suspects would take away, and add, if they were true."""
+def _notes(problem: Problem, surrogate: Model | None, state: State, estimate: float) -> list[Note]:
+    """Return the warnings about the surrogate, and about what its runs have not shown."""
+    if surrogate:
+        about_fit = surrogate.warnings()
+    else:
+        about_fit = unvaried_notes(problem.inputs.names, problem.X[np.isfinite(problem.y)])
+    notes = [catalogue.UNCHECKED_PROBABILITY()]
+    notes += [note for note in about_fit if note.code != "extrapolation"]  # the search for failure goes everywhere
+
+    if not problem.has_failing_run:
+        notes.append(catalogue.NO_FAILING_RUN())
+    if estimate == 0:
+        notes.append(catalogue.SURROGATE_SEES_NO_FAILURE())
+
+    attainable_q2 = 1.0
+    if surrogate and surrogate.surrogate:
+        attainable_q2 -= surrogate.surrogate.numerical_share  # no fit explains the solver's numerical error
+    if not problem.noisy and state.q2 < _POOR_Q2 * attainable_q2:
+        notes.append(catalogue.POOR_UNCHECKED_SURROGATE(q2=state.q2))
+    return notes
+
+
+def _undecided(problem: Problem, surrogate: Model | None, U: Array) -> Array:
+    """Return whether a run at each point may give no verdict: it may crash, or be censored short of the threshold."""
+    undecided = may_crash(problem, U)
+    if surrogate is not None and surrogate.gaps:
+        X = problem.inputs.at_normal(U)
+        crashes, censored_side = in_gaps(surrogate, X)  # the side is ±1 where the output is censored, and 0 elsewhere
+        threshold_is_beyond = censored_side * (problem.threshold - surrogate.attempt(X)) > 0
+        undecided |= crashes | threshold_is_beyond
+    return undecided
+
+
+def _changes_if_suspects_are_true(problem: Problem, surrogate: Model, population: Population) -> tuple[float, float]:
+    """Return how much probability the unsettled suspects would take away, and how much they would add."""
     unsettled = surrogate.unsettled
     assert unsettled is not None and surrogate.surrogate is not None
     X = problem.inputs.at_normal(population.U)
@@ -132,10 +184,13 @@ def _changes_by_suspects(problem: Problem, surrogate: Model, population: Populat
     departures = unsettled.departures_at(surrogate.features(X))
     fails = problem.margin(predicted) < 0
     would_fail = problem.margin(predicted + GROWTH * departures) < 0
-    fewer = float(population.weights @ (fails & ~would_fail))
-    more = float(population.weights @ (~fails & would_fail))
+    lost = float(population.weights @ (fails & ~would_fail))
+    gained = float(population.weights @ (~fails & would_fail))
+
     # A failing spike may also recur elsewhere, about as often as it turned up.
-    values = surrogate.surrogate.mean(unsettled.points) + unsettled.departures
-    if spikes := int(np.sum(problem.margin(values) < 0)):
-        more = max(more, binomial_interval(spikes, len(problem.y))[1])
-    return fewer, more
+    suspect_outputs = surrogate.surrogate.mean(unsettled.points) + unsettled.departures
+    spikes = int(np.sum(problem.margin(suspect_outputs) < 0))
+    if spikes:
+        _, highest_rate = binomial_interval(spikes, len(problem.y))
+        gained = max(gained, highest_rate)
+    return lost, gained

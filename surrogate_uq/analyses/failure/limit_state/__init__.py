@@ -1,1 +1,1 @@
-"""The posterior of the margin to failure."""
+"""Surrogates of the margin to failure, whose zero is the limit state."""

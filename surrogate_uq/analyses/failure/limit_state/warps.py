@@ -1,4 +1,8 @@
-"""Monotone images of the margin that keep its sign, for kriging to choose among."""
+"""Monotone images of the margin that keep its sign, for kriging to choose among.
+
+The *margin* is the distance from an output to the threshold, and is negative where the simulator fails. Only its sign
+decides failure, so kriging may be fitted to whichever such image is smoothest.
+"""
 
 from dataclasses import dataclass
 
@@ -9,58 +13,84 @@ from ..problem import Problem
 
 Warp = float | str  # "plain", "log", or the width of an asinh as a share of the typical margin
 
+_ASINH_WIDTHS = (1.0, 0.1, 0.01)
+_NEAREST_VALUES = 8  # so many outputs near the threshold show how they were rounded
+_NEGLIGIBLE_STEP = 1e-5  # of the typical margin
+
 
 @dataclass(frozen=True)
 class Warps:
-    """A rounded output crosses the threshold half way between two printed values. ``offset`` puts the 0 there."""
+    """These are the warps of one problem's margin.
+
+    A rounded output crosses the threshold half way between two printed values. ``offset`` puts the margin's 0 there.
+    """
 
     problem: Problem
-    typical: float
-    step: float = 0.0
+    typical: float  # the size of a typical margin
+    step: float = 0.0  # between two printed values, or 0 if the output is not rounded
     offset: float = 0.0
 
     @classmethod
     def of(cls, problem: Problem, y: Array, typical: float) -> "Warps":
+        """Return the warps that suit the outputs ``y``, allowing for any rounding that they show."""
         values = np.unique(y)
         margins = problem.margin(values)
-        step = rounding_step(values[np.argsort(np.abs(margins))[:8]])
-        if step < 1e-5 * typical or margins.max() <= 0:
+        nearest = np.argsort(np.abs(margins))[:_NEAREST_VALUES]
+        step = rounding_step(values[nearest])
+        if step < _NEGLIGIBLE_STEP * typical or margins.max() <= 0:
             return cls(problem, typical)
-        last_safe = margins[margins >= 0].min()
-        offset = float(step / 2 - (last_safe - step * np.floor(last_safe / step + 1e-6)))
-        consistent = np.all((margins + offset < 0) == (margins < 0))
-        return cls(problem, typical, step, offset) if consistent else cls(problem, typical)
+
+        # The least safe margin that could be printed is any safe one, less a whole number of steps.
+        safe = margins[margins >= 0].min()
+        least_safe = safe - step * np.floor(safe / step + 1e-6)
+        offset = float(step / 2 - least_safe)
+        keeps_every_sign = np.all((margins + offset < 0) == (margins < 0))
+        if keeps_every_sign:
+            return cls(problem, typical, step, offset)
+        return cls(problem, typical)
 
     @property
     def _threshold(self) -> float:
-        return self.problem.threshold + (self.offset if self.problem.side == "above" else -self.offset)
+        """This is the output at which the margin, with its offset, is 0."""
+        if self.problem.side == "above":
+            return self.problem.threshold + self.offset
+        return self.problem.threshold - self.offset
 
     def possible(self, y: Array) -> list[Warp]:
-        same_sign = abs(self._threshold) > self.step and np.all(y / self._threshold > 0)
-        return ["plain", 1.0, 0.1, 0.01, "log"] if same_sign else ["plain", 1.0, 0.1, 0.01]
+        """Return the warps that these outputs allow. The logarithm needs them all to have the threshold's sign."""
+        warps: list[Warp] = ["plain", *_ASINH_WIDTHS]
+        if abs(self._threshold) > self.step and np.all(y / self._threshold > 0):
+            warps.append("log")
+        return warps
 
     def apply(self, warp: Warp, y: Array) -> tuple[Array, Array]:
-        """The image of the margin, and the logarithm of its slope."""
+        """Return the image of each output's margin, and the logarithm of the warp's slope there."""
         margin = self.problem.margin(y) + self.offset
-        if warp == "log":
-            image, log_slope = np.sign(margin) * np.abs(np.log(y / self._threshold)), -np.log(np.abs(y))
-        elif warp == "plain":
-            image, log_slope = margin, np.zeros(len(y))
+        if warp == "plain":
+            image = margin
+            log_slope = np.zeros(len(y))
+        elif warp == "log":
+            image = np.sign(margin) * np.abs(np.log(y / self._threshold))
+            log_slope = -np.log(np.abs(y))
         else:
             width = float(warp) * self.typical
-            image, log_slope = np.arcsinh(margin / width), -np.log(np.hypot(margin, width))
+            image = np.arcsinh(margin / width)
+            log_slope = -np.log(np.hypot(margin, width))
         if np.sum(margin == 0) > 2:  # a plateau at the threshold is safe, and must not look like a limit state
             image = np.where(margin == 0, np.median(np.abs(image[margin != 0])), image)
         return image, log_slope
 
     def output(self, warp: Warp, image: Array) -> Array:
-        """The inverse of ``apply``."""
+        """Return the outputs that have this image: it is the inverse of ``apply``."""
         sign = 1 if self.problem.side == "below" else -1
+        if warp == "plain":
+            return self._threshold + sign * image
         if warp == "log":
             return self._threshold * np.exp(sign * np.sign(self._threshold) * image)
-        width = 0.0 if warp == "plain" else float(warp) * self.typical
-        return self._threshold + sign * (width * np.sinh(image) if width else image)
+        width = float(warp) * self.typical
+        return self._threshold + sign * (width * np.sinh(image))
 
-    def cell(self, warp: Warp) -> float:
-        """The image's step between the two printed values around the threshold."""
-        return float(np.ptp(self.apply(warp, self._threshold + self.step * np.array([-0.5, 0.5]))[0]))
+    def rounding_cell(self, warp: Warp) -> float:
+        """Return the image's step between the two printed values around the threshold."""
+        image, _ = self.apply(warp, self._threshold + self.step * np.array([-0.5, 0.5]))
+        return float(np.ptp(image))
