@@ -116,10 +116,9 @@ def settings_from(method: str, budget: int, options: dict[str, Any]) -> Settings
         control_variate = density == "auto"
 
     target_is_default = options["target_cv"] is None and density == "auto"
+    target_cv = options["target_cv"] or None  # 0 also spends the whole budget
     if target_is_default:
         target_cv = _DEFAULT_CV
-    else:
-        target_cv = options["target_cv"] or None  # 0 also spends the whole budget
 
     return Settings(
         target_cv=target_cv,

@@ -129,7 +129,7 @@ def _probability_below(level: float, classified: Classification, checked: Estima
     population = classified.population
 
     def mass_below(margins: Array) -> float:
-        return max(population.weights @ (margins < level), 1e-300)
+        return max(float(population.weights @ (margins < level)), 1e-300)
 
     mass = mass_below(classified.mean)
     unchecked_error = np.zeros(2)
