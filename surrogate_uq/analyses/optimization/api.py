@@ -1,7 +1,8 @@
-"""The entry point for choosing a design."""
+"""The entry point for choosing a design: it checks a request, and puts it in the form that ``Optimizer`` takes."""
 
 from collections.abc import Callable, Sequence
-from numbers import Integral, Real
+from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...core.numeric import Array, Seed, require_count, require_fraction
 from ...inputs.joint import Inputs, require_inputs
 from ...simulators.simulator import Simulator
 from ..failure.problem import Event, checked_runs
+from ..failure.thresholds import by_side, is_finite_number
 from ..posterior.adapter import ModelLike
 from ..posterior.number import Model
 from .constraints import Requirement
@@ -18,15 +20,20 @@ from .objective import Goal, OfDecisions, checked_statistic
 from .optimizer import LEAST_DRAWS, Optimizer
 from .result import Optimum
 
-_RAREST = 1e-9
+_RAREST = 1e-9  # the least target
+_LEAST_BUDGET = 14  # runs, with no constraint
+_RUNS_PER_CONSTRAINT = 2 * LEAST_DRAWS + 2  # since under half the budget is left for the checks
+_EXTREME_COLUMNS = {"below": -2, "above": -1}  # where a curve's lowest and highest values are put, after its own
 
 
 def check_budget(budget: int, requirements: Sequence[Requirement]) -> None:
-    least = 14 + (2 * LEAST_DRAWS + 2) * len(requirements)  # under half the budget is left for the checks
+    """Refuse a budget that is too small to learn and to check. With 0, only earlier runs are used."""
+    least = _LEAST_BUDGET + _RUNS_PER_CONSTRAINT * len(requirements)
     require(budget == 0 or budget >= least, f"this needs a budget of at least {least} runs; got {budget}.")
 
 
 def check_target(probability: Any) -> None:
+    """Refuse a target for a failure probability that is too rare, or looks like a reliability."""
     require_fraction("probability", probability)
     require(
         probability <= 0.5,
@@ -97,94 +104,154 @@ def optimize(
     """
     require_inputs(inputs)
     require_count("budget", budget, 0)
-    require_count("batch", 1 if batch is None else batch)
-    require(
-        runs is not None or (simulator is not None and budget), "without a simulator and a budget, give runs=(X, y)."
-    )
+    if batch is not None:
+        require_count("batch", batch)
+    can_run = simulator is not None and budget > 0
+    require(can_run or runs is not None, "without a simulator and a budget, give runs=(X, y).")
     require(
         isinstance(subject_to, list | tuple) and all(map(callable, subject_to)),
         "subject_to must be a list of functions of the dict of decisions.",
     )
+
     names = simulator.output_names if isinstance(simulator, Simulator) else []
-    thresholds: dict[str, Any] = {
-        side: value for side, value in (("above", above), ("below", below)) if value is not None
-    }
-    as_curve = any(np.ndim(value) == 0 for value in thresholds.values())
-    if as_curve:
-        require(len(names) < 2, f"the simulator has the outputs {names}. Give a list with a threshold for each.")
-        require(all(np.ndim(value) == 0 for value in thresholds.values()), "give above and below in the same form.")
+    thresholds = by_side(above, below)
+    as_curve = _is_one_curve(thresholds, names)
     goal = _goal(minimize, maximize, statistic, names)
     requirements = _requirements(thresholds, probability, system, names, as_curve)
-    check_budget(budget if simulator is not None else 0, requirements)
-    size = max((len(np.atleast_1d(value)) for value in thresholds.values()), default=0)
+    if can_run:
+        check_budget(budget, requirements)
+    layout = _OutputLayout(thresholds, as_curve, goal, curves_may_end=isinstance(simulator, Simulator))
 
-    def columns(Y: Array) -> Array:
-        """For a curve, its own columns are followed by its lowest and its highest value."""
-        Y = Y.reshape(len(Y), -1)
-        require(as_curve or size in (0, Y.shape[1]), f"there are thresholds for {size} outputs, but {Y.shape[1]} came.")
-        require((goal.column or 0) < Y.shape[1], f"there is no output {goal.column}: the runs have {Y.shape[1]}.")
-        if not as_curve:
-            return Y
-        if not isinstance(simulator, Simulator):  # only there does NaN stand for a curve's own end, and not a blow-up
-            Y = np.where(np.isnan(Y).any(axis=1, keepdims=True), np.nan, Y)
-        return np.column_stack([Y, np.fmin.reduce(Y, axis=1), np.fmax.reduce(Y, axis=1)])
+    X = np.empty((0, len(inputs)))
+    Y = np.empty((0, 1))
+    if runs is not None:
+        X, Y = checked_runs(runs, inputs)
 
-    X, Y = (np.empty((0, len(inputs))), np.empty((0, 1))) if runs is None else checked_runs(runs, inputs)
+    simulate = None
+    stochastic: bool | None = False
     if isinstance(simulator, Simulator):
         simulator = simulator.deciding(above, below)
-    model = None if simulator is None else Model(simulator, inputs, deciding=True)
-    require(model is None or not model.uncertain, "give the simulator itself, or a surrogate's runs as runs=(X, y).")
-    simulate: Callable[[Array], Array] | None = None
-    if model is not None:
-        simulate = lambda points: columns(model.table(points[:, inputs.random]))  # noqa: E731
-    start, stochastic = (X, columns(Y) if len(Y) else Y), model.stochastic if model else False
-    optimizer = Optimizer(
-        inputs, goal, requirements, subject_to, simulate, start, stochastic, np.random.default_rng(rng)
-    )
+    if simulator is not None:
+        model = Model(simulator, inputs, deciding=True)
+        require(not model.uncertain, "give the simulator itself, or a surrogate's runs as runs=(X, y).")
+        simulate = layout.outputs_of(model)
+        stochastic = model.stochastic
+
+    if len(Y):
+        Y = layout.arranged(Y)
+    generator = np.random.default_rng(rng)
+    optimizer = Optimizer(inputs, goal, requirements, subject_to, simulate, (X, Y), stochastic, generator)
     return optimizer.solve(budget, batch)
 
 
+@dataclass(frozen=True)
+class _OutputLayout:
+    """A layout puts a simulator's outputs in the columns that the goal and the events refer to."""
+
+    thresholds: dict[str, Any]  # by side
+    as_curve: bool  # all the outputs are one curve, with a single threshold on each side
+    goal: Goal
+    curves_may_end: bool  # NaN then stands for a curve's own end, as it does from a Simulator, and not for a blow-up
+
+    def arranged(self, Y: Array) -> Array:
+        """Return the outputs with shape (n, columns). A curve is followed by its lowest and its highest value."""
+        Y = Y.reshape(len(Y), -1)
+        count = Y.shape[1]
+        if not self.as_curve:
+            expected = max((len(values) for values in self.thresholds.values()), default=0)
+            require(expected in (0, count), f"there are thresholds for {expected} outputs, but {count} came.")
+        column = self.goal.column
+        require((column or 0) < count, f"there is no output {column}: the runs have {count}.")
+        if not self.as_curve:
+            return Y
+
+        if not self.curves_may_end:  # one NaN then makes the whole run a crash
+            Y = np.where(np.isnan(Y).any(axis=1, keepdims=True), np.nan, Y)
+        return np.column_stack([Y, np.fmin.reduce(Y, axis=1), np.fmax.reduce(Y, axis=1)])
+
+    def outputs_of(self, model: Model) -> Callable[[Array], Array]:
+        """Return a function that runs the model at points with all the inputs, and arranges its outputs."""
+        random = model.all_inputs.random
+        return lambda points: self.arranged(model.table(points[:, random]))
+
+
+def _is_one_curve(thresholds: dict[str, Any], names: list[str]) -> bool:
+    """Return whether the thresholds are single numbers, which stand for all the outputs as one curve."""
+    are_numbers = [np.ndim(value) == 0 for value in thresholds.values()]
+    if not any(are_numbers):
+        return False
+    require(len(names) < 2, f"the simulator has the outputs {names}. Give a list with a threshold for each.")
+    require(all(are_numbers), "give above and below in the same form.")
+    return True
+
+
 def _goal(minimize: Any, maximize: Any, statistic: Any, names: list[str]) -> Goal:
+    """Return the goal that these arguments of ``optimize`` describe. ``names`` are the outputs', if they have any."""
     require((minimize is None) != (maximize is None), "give exactly one of minimize and maximize.")
-    target, sign = (minimize, 1) if maximize is None else (maximize, -1)
+    if maximize is None:
+        objective = minimize
+        sign = 1
+    else:
+        objective = maximize
+        sign = -1
     statistic = checked_statistic(statistic)
-    if callable(target):
+    if callable(objective):
         require(statistic == "mean", "statistic goes with an output, not with a function of the decisions.")
-        return Goal(of_decisions=target, sign=sign)
-    if isinstance(target, str):
+        return Goal(of_decisions=objective, sign=sign)
+
+    if isinstance(objective, str):
         require(names, "only a Simulator's outputs have names. Give the output's index.")
-        require_choice("output", target, names)
-        target = names.index(target)
-    require(
-        isinstance(target, Integral) and int(target) >= 0, f"the objective {target!r} is no function and no output."
-    )
-    label = names[target] if target < len(names) else f"output {target}"
-    return Goal(column=int(target), statistic=statistic, sign=sign, label=label)
+        require_choice("output", objective, names)
+        objective = names.index(objective)
+    is_index = isinstance(objective, Integral) and int(objective) >= 0
+    require(is_index, f"the objective {objective!r} is no function and no output.")
+    return Goal(column=int(objective), statistic=statistic, sign=sign, label=_output_name(objective, names))
+
+
+def _output_name(column: int, names: list[str]) -> str:
+    if column < len(names):
+        return names[column]
+    return f"output {column}"
 
 
 def _requirements(
     thresholds: dict[str, Any], probability: Any, system: str | None, names: list[str], as_curve: bool
 ) -> list[Requirement]:
+    """Return one requirement for a system, and otherwise one for each threshold."""
     require(bool(thresholds) == (probability is not None), "give thresholds (above or below) and probability together.")
-    events = []
-    for side, values in thresholds.items():
-        for k, value in enumerate([values] if as_curve else values):
-            if value is None:
-                continue
-            require(isinstance(value, Real) and np.isfinite(float(value)), f"{side} must hold numbers; got {value!r}.")
-            name = names[k] if k < len(names) else "the output" if as_curve else f"output {k}"
-            column = k if not as_curve else -1 if side == "above" else -2
-            events.append(Event(column, side, float(value), f"{name} is {side} {value:.10g}"))
-    events.sort(key=lambda event: event.column)
+    events = _events(thresholds, names, as_curve)
     if system is not None:
         require_choice("system", system, ["any", "all"])
         require(events, "a system needs thresholds.")
         check_target(probability)
         return [Requirement(events, system, float(probability))]
+
     if np.ndim(probability):
-        sizes = {0 if as_curve else len(values) for values in thresholds.values()}
-        require(sizes == {len(probability)}, "probability must be one number, or a list as long as the thresholds'.")
-    targets = [probability[event.column] if np.ndim(probability) else probability for event in events]
+        lengths = {0} if as_curve else {len(values) for values in thresholds.values()}
+        require(lengths == {len(probability)}, "probability must be one number, or a list as long as the thresholds'.")
+        targets = [probability[event.column] for event in events]
+    else:
+        targets = [probability] * len(events)
     for target in targets:
         check_target(target)
     return [Requirement([event], "any", float(target)) for event, target in zip(events, targets)]
+
+
+def _events(thresholds: dict[str, Any], names: list[str], as_curve: bool) -> list[Event]:
+    """Return an event for each threshold that is not None, in the order of their columns."""
+    events = []
+    for side, given in thresholds.items():
+        if as_curve:
+            name = names[0] if names else "the output"
+            events.append(_event(_EXTREME_COLUMNS[side], name, side, given))
+            continue
+        for column, threshold in enumerate(given):
+            if threshold is not None:
+                events.append(_event(column, _output_name(column, names), side, threshold))
+    return sorted(events, key=lambda event: event.column)
+
+
+def _event(column: int, name: str, side: str, threshold: Any) -> Event:
+    """Return the event that this output is beyond the threshold, which must be a finite number."""
+    require(is_finite_number(threshold), f"{side} must hold numbers; got {threshold!r}.")
+    return Event(column, side, float(threshold), f"{name} is {side} {threshold:.10g}")

@@ -1,12 +1,15 @@
 """A limit on a failure probability, written as a quantile of the margin, which is far smoother than the probability.
 
-Each margin has one surrogate over the decisions and the random inputs together. Its quantile is found by importance
-sampling, with the same points for every design.
+The *margin* is negative where the simulator fails, so P(failure) ≤ p says that its p quantile, the *slack*, is not
+negative. Each margin has one surrogate over the decisions and the random inputs together. Its quantile is found by
+importance sampling, with the same sample for every *design*, which is one value for each decision. ``X`` holds points
+as the simulator takes them, shape (n, d).
 """
 
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,19 +19,29 @@ from ...core.streams import normal_stream
 from ...surrogates.common.regions import Region, crash_region
 from ...surrogates.kriging.process import GaussianProcess
 from ..failure.limit_state.kriged import LimitState
-from ..failure.problem import Event, Problem
+from ..failure.problem import Event, Problem, finite_scores
 from .noise import NoiseLaw
 from .space import Space
 
-_STEPS, _DIFFERENCE, _KEPT = 6, 0.3, 0.3  # of the search on a sphere: its steps, their probe, and their damping
-_LESS_SURE = 2.0
-_WIDE_EVERY = 4  # one point in so many is drawn more widely, for a limit state that bends
+_FARTHEST_SCORE = 8  # of a sampled point, in any one input
+_LEAST_RADIUS = 1e-3  # stands for the reliability index of a target of one half
+
+# These constants are empirical. benchmarks/optimization.py shows what a change does.
 _WINDOW = np.exp(np.linspace(-0.2, 0.2, 5))  # a quantile is averaged over these multiples of its level, to smooth it
+_LESS_SURE = 2.0  # a new form of kriging is refused if it multiplies the misclassified share by more than this
+# The search for the worst points on a sphere:
+SPHERE_STARTS = 12  # at one design, since failure may lie in several directions
+_SPHERE_STEPS = 6
+_DIFFERENCE = 0.3  # the step for slopes, in standard deviations
+_DAMPING = 0.3  # the share of the last direction that a step keeps
+# The sample about those points:
+_WIDE_EVERY = 4  # one point in so many is drawn more widely, for a limit state that bends
+_WIDENING = 1.5  # over the root of the dimension: what is then added to the deviation
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """That "any" or "all" of the events happen has at most this probability."""
+    """The probability that "any" or "all" of the events happen must be at most ``probability``."""
 
     events: Sequence[Event]
     kind: str
@@ -36,177 +49,273 @@ class Requirement:
 
     @property
     def label(self) -> str:
-        return f" {'or' if self.kind == 'any' else 'and'} ".join(event.label for event in self.events)
+        conjunction = " or " if self.kind == "any" else " and "
+        return conjunction.join(event.label for event in self.events)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Weighted points of the randomness at a design."""
+    """This is an importance sample of the randomness, which can be combined with any design."""
 
-    scattered: Array
-    noise: Array  # a normal score for each, of a stochastic simulator
-    weights: Array
+    scattered: Array  # shape (n, d), as ``Space.scattered`` gives it
+    noise: Array  # shape (n,): a normal score for a stochastic simulator's noise at each point
+    weights: Array  # shape (n,); their sum over an event is its probability
 
     def quantiles(self, margins: Array, level: float) -> Array:
-        """Of each row."""
+        """Return the weighted quantile of each row of ``margins``, which has shape (designs, n)."""
         order = np.argsort(margins, axis=1)
-        masses = np.cumsum(self.weights[order], axis=1) - self.weights[order] / 2
-        ordered = np.take_along_axis(margins, order, 1)
-        return np.array([np.interp(level * _WINDOW, mass, values).mean() for mass, values in zip(masses, ordered)])
+        sorted_margins = np.take_along_axis(margins, order, 1)
+        cumulative_weights = np.cumsum(self.weights[order], axis=1) - self.weights[order] / 2
+        quantiles = []
+        for probabilities, values in zip(cumulative_weights, sorted_margins):
+            quantiles.append(np.interp(level * _WINDOW, probabilities, values).mean())
+        return np.array(quantiles)
+
+
+class Misclassified(NamedTuple):
+    """Each of these points stands for a share of the target that the surrogate may have on the wrong side."""
+
+    points: Array  # shape (n, d)
+    shares: Array  # shape (n,)
+
+    @property
+    def total(self) -> float:
+        return float(self.shares.sum())
 
 
 class Constraint:
+    """A constraint is a requirement with the surrogates that stand for it: one kriging, a *part*, for each event."""
+
     def __init__(self, requirement: Requirement, space: Space, stochastic: bool) -> None:
-        self.requirement, self.space, self.stochastic = requirement, space, stochastic
-        self.aim = requirement.probability  # lowered so that the check can confirm it
-        self.problems = [Problem(None, space.learnt.varying, e.threshold, e.side, 0) for e in requirement.events]
-        self.parts: list[LimitState] = []
-        self._crashes: Region | None = None
-        self._noises: list[tuple[GaussianProcess, NoiseLaw]] = []  # those worked out since the last runs came
+        self.requirement = requirement
+        self.space = space
+        self.stochastic = stochastic
+        self.working_target = requirement.probability  # of the search; it is lowered so that the check can confirm it
+        self._inputs = space.surrogate_inputs.varying
+        self.problems = [Problem(None, self._inputs, event.threshold, event.side, 0) for event in requirement.events]
+        self.parts: list[LimitState] = []  # made once there are runs
+        self._crash_region: Region | None = None
+        self._noise_laws: list[tuple[GaussianProcess, NoiseLaw]] = []  # those worked out since the last runs came
 
-    def learn(self, X: Array, Y: Array, doubt: Callable[["Constraint"], float] | None) -> None:
-        """``X`` and ``Y`` are all the runs so far. ``doubt`` measures a fit at the present design.
+    def learn(self, X: Array, Y: Array, misclassified_share: Callable[["Constraint"], float] | None) -> None:
+        """Refit on all the runs so far. ``misclassified_share`` judges a fit at the present design, if there is one."""
+        self._noise_laws.clear()
+        self._remember(X, Y)
+        if not self.parts:
+            self.parts = [LimitState(problem, any_law=True) for problem in self.problems]
 
-        A search picks the form that suits all the runs. It is refused if it is much less sure where the design is.
-        """
-        self._noises.clear()
+        before = [copy(part) for part in self.parts]
+        for part in self.parts:
+            part.update()
+        has_searched = any(new.searched_at != old.searched_at for new, old in zip(self.parts, before))
+        if has_searched and misclassified_share:
+            self._keep_surer_forms(before, misclassified_share)
+
+    def _remember(self, X: Array, Y: Array) -> None:
+        """Give each event's problem the runs that it lacks, and map where runs crash."""
         for problem, event in zip(self.problems, self.requirement.events):
-            new = slice(len(problem.y), None)
-            if len(X[new]):
-                problem.remember(self._scores(X[new]), self._random(X[new]), Y[new, event.column])
+            known = len(problem.y)
+            if len(X) > known:
+                problem.remember(self._scores(X[known:]), self._features(X[known:]), Y[known:, event.column])
             if self.stochastic:
                 problem.declare_noisy()
         crashed = np.any([np.isnan(problem.y) for problem in self.problems], axis=0)
         if crashed.any():
-            self._crashes = crash_region(self.space.inputs.columns.one_hot(X), crashed)
-        self.parts = self.parts or [LimitState(problem, any_law=True) for problem in self.problems]
-        earlier = list(map(copy, self.parts))
-        for part in self.parts:
-            part.update()
-        if doubt and any(new.searched_at != old.searched_at for new, old in zip(self.parts, earlier)):
-            searched, self.parts = self.parts, earlier
-            for part, other in zip(self.parts, searched):
-                part.searched_at = other.searched_at
-                part.update()
-            kept, with_old_form = self.parts, doubt(self)
-            self.parts = searched
-            if doubt(self) > _LESS_SURE * with_old_form:
-                self.parts = kept
+            self._crash_region = crash_region(self.space.inputs.columns.one_hot(X), crashed)
+
+    def _keep_surer_forms(
+        self, old_parts: list[LimitState], misclassified_share: Callable[["Constraint"], float]
+    ) -> None:
+        """Go back to the forms of kriging in ``old_parts`` if the new ones are much less sure where the design is.
+
+        A search picks the form that suits all the runs, of which most may lie at other designs.
+        """
+        new_parts = self.parts
+        for old, new in zip(old_parts, new_parts):
+            old.searched_at = new.searched_at  # so that it is refitted without a search
+            old.update()
+
+        self.parts = old_parts
+        old_share = misclassified_share(self)
+        self.parts = new_parts
+        new_share = misclassified_share(self)
+        if new_share > _LESS_SURE * old_share:
+            self.parts = old_parts
+
+    @property
+    def looks_noisy(self) -> bool:
+        """This is true if any part's fit leaves something that may be noise."""
+        return any(part.looks_noisy for part in self.parts)
 
     def may_crash(self, X: Array) -> Array:
-        """Whether a run at each point may give no verdict, going by the runs at all the designs."""
-        if self._crashes is None:
+        """Return whether a run at each point may give no verdict, going by the runs at all the designs."""
+        if self._crash_region is None:
             return np.zeros(len(X), bool)
-        return self._crashes.holds(self.space.inputs.columns.one_hot(X))
+        return self._crash_region.holds(self.space.inputs.columns.one_hot(X))
 
-    def _scores(self, X: Array) -> Array:
-        return np.clip(self.space.learnt.varying.to_normal(self._random(X)), -9, 9)
-
-    def _random(self, X: Array) -> Array:
-        """The points as the limit states take them, without the constants."""
+    def _features(self, X: Array) -> Array:
+        """Return the points as the parts take them: without the constants, and with listed sizes as numbers."""
         return self.space.with_sizes(X)[:, self.space.inputs.random]
 
-    def _noise(self, part: LimitState) -> NoiseLaw:
+    def _scores(self, X: Array) -> Array:
+        """Return the points in the parts' standard normal space."""
+        return finite_scores(self._inputs, self._features(X))
+
+    def _noise_law(self, part: LimitState) -> NoiseLaw:
+        """Return the law of the noise about this part's fit, which is worked out once for each fit."""
         process = part.process
         if not self.stochastic or not isinstance(process, GaussianProcess):
             return NoiseLaw()
-        if not any(known is process for known, _ in self._noises):
-            self._noises.append((process, NoiseLaw.of(process)))
-        return next(law for known, law in self._noises if known is process)
+        for known_process, law in self._noise_laws:
+            if known_process is process:
+                return law
+        law = NoiseLaw.of(process)
+        self._noise_laws.append((process, law))
+        return law
 
-    def _of_parts(self, X: Array, scores: Array | float) -> Array:
-        """Each part's margins, with the noise at these normal scores."""
+    def _part_margins(self, X: Array, noise_scores: Array | float) -> Array:
+        """Return each part's margins, shape (parts, n), with any noise at these normal scores."""
         rows = []
         for part in self.parts:
-            margins = part.mean_at(self._random(X))
+            margins = part.mean_at(self._features(X))
             if self.stochastic:
-                noise = self._noise(part)
-                margins = margins + noise.std_at(margins) * noise.at_score(scores)
+                noise = self._noise_law(part)
+                margins = margins + noise.std_at(margins) * noise.at_score(noise_scores)
             rows.append(margins)
         return np.array(rows)
 
-    def deciding(self, margins: Array) -> Array:
-        """The row that decides each column."""
-        return margins.argmin(axis=0) if self.requirement.kind == "any" else margins.argmax(axis=0)
-
-    def margins(self, X: Array, noise: Array | float = 0.0) -> Array:
-        margins = self._of_parts(X, noise)
-        return margins[self.deciding(margins), np.arange(len(X))]
-
-    def mean_std(self, X: Array) -> tuple[Array, Array]:
-        """The deviation is the surrogate's own, without any noise."""
-        means, stds = self._of_each_part(X)
-        picks = self.deciding(means), np.arange(len(X))
-        return means[picks], stds[picks]
-
-    def with_noise(self, X: Array, shift: float = 0.0) -> tuple[Array, Array]:
-        """A mean and a deviation for which Φ(−mean / deviation) is the chance of a run's margin under ``shift``."""
-        means, stds = self._of_each_part(X)
-        if self.stochastic:
-            for k, noise in enumerate(map(self._noise, self.parts)):
-                stds[k] = np.hypot(stds[k], noise.std_at(means[k]))
-                means[k] = shift - stds[k] * noise.score_of((shift - means[k]) / stds[k])
-        picks = self.deciding(means), np.arange(len(X))
-        return means[picks] - shift, stds[picks]
-
-    def _of_each_part(self, X: Array) -> tuple[Array, Array]:
+    def _part_means_stds(self, X: Array) -> tuple[Array, Array]:
+        """Return each part's mean and the deviation of that mean, without any noise. Both have shape (parts, n)."""
         U = self._scores(X)
         means, stds = np.transpose([part.mean_std(U) for part in self.parts], (1, 0, 2))
         for k, part in enumerate(self.parts):
             if self.stochastic and isinstance(part.process, GaussianProcess):
-                least = stds[k] ** 2 / len(part.problem.y)  # the error of a plain mean
-                stds[k] = np.sqrt(np.maximum(stds[k] ** 2 - part.process.noise**2, least))
+                least_variance = stds[k] ** 2 / len(part.problem.y)  # that of a plain mean of all the runs
+                stds[k] = np.sqrt(np.maximum(stds[k] ** 2 - part.process.noise**2, least_variance))
             stds[k] *= part.overconfidence
         return means, stds
 
+    def _deciding_parts(self, margins: Array) -> Array:
+        """Return the number of the part that decides each point, from margins of shape (parts, n)."""
+        if self.requirement.kind == "any":
+            return margins.argmin(axis=0)
+        return margins.argmax(axis=0)
+
+    def margins(self, X: Array, noise_scores: Array | float = 0.0) -> Array:
+        """Return the deciding part's margin at each point, shape (n,), with any noise at these normal scores."""
+        margins = self._part_margins(X, noise_scores)
+        return margins[self._deciding_parts(margins), np.arange(len(X))]
+
+    def mean_std(self, X: Array) -> tuple[Array, Array]:
+        """Return the deciding part's mean and deviation at each point. That is the surrogate's error, without noise."""
+        means, stds = self._part_means_stds(X)
+        deciding = (self._deciding_parts(means), np.arange(len(X)))
+        return means[deciding], stds[deciding]
+
+    def with_noise(self, X: Array, shift: float = 0.0) -> tuple[Array, Array]:
+        """Return a mean and a deviation for which Φ(−mean / deviation) is the chance of a margin under ``shift``."""
+        means, stds = self._part_means_stds(X)
+        if self.stochastic:
+            for k, part in enumerate(self.parts):
+                noise = self._noise_law(part)
+                stds[k] = np.hypot(stds[k], noise.std_at(means[k]))
+                # The noise may be skewed, so the mean is moved to where a normal law gives the same chance.
+                score = noise.score_of((shift - means[k]) / stds[k])
+                means[k] = shift - stds[k] * score
+        deciding = (self._deciding_parts(means), np.arange(len(X)))
+        return means[deciding] - shift, stds[deciding]
+
     def covariance(self, X: Array) -> Array:
-        U, deciding = self._scores(X), self.deciding(self._of_parts(X, 0.0))
-        return np.sum(
-            [part.covariance(U) * np.outer(deciding == k, deciding == k) for k, part in enumerate(self.parts)], 0
-        )
+        """Return the margin's covariance, shape (n, n). Points that different parts decide are unrelated."""
+        U = self._scores(X)
+        deciding = self._deciding_parts(self._part_margins(X, 0.0))
+        blocks = []
+        for k, part in enumerate(self.parts):
+            decides_both = np.outer(deciding == k, deciding == k)
+            blocks.append(part.covariance(U) * decides_both)
+        return np.sum(blocks, axis=0)
 
     def margins_at(self, designs: Array, sample: Sample) -> Array:
-        """Shape (designs, points)."""
+        """Return the margin at each design under each point of the sample, shape (designs, points)."""
         X = self.space.points(designs[:, None], sample.scattered)
         return self.margins(X, np.tile(sample.noise, len(designs))).reshape(len(designs), -1)
 
     def slack(self, designs: Array, sample: Sample) -> Array:
-        """Not negative where the probability is at most the aim."""
-        return sample.quantiles(self.margins_at(designs, sample), self.aim)
+        """Return each design's slack, which is not negative if its probability is within the working target."""
+        return sample.quantiles(self.margins_at(designs, sample), self.working_target)
+
+    def misclassified(self, design: Array, sample: Sample) -> Misclassified:
+        """Return the sample's points at this design, with the share of the working target that each may have wrong."""
+        X = self.space.points(design, sample.scattered)
+        margins = self.margins_at(design[None], sample)
+        # If the design is not safe, what matters is the quantile itself, which says how far it is from being so.
+        level = min(float(sample.quantiles(margins, self.working_target)[0]), 0.0)
+        _, stds = self.mean_std(X)
+        chance_of_wrong_side = special.ndtr(-np.abs(margins[0] - level) / stds)
+        return Misclassified(X, sample.weights * chance_of_wrong_side / self.working_target)
+
+    def sample_at(self, design: Array, n: int, rng: np.random.Generator, radii: Sequence[float] = (1.0,)) -> Sample:
+        """Return ``n`` points about the likeliest failures of one design."""
+        return self.sample(np.tile(design, (SPHERE_STARTS, 1)), n, rng, radii)
 
     def sample(self, designs: Array, n: int, rng: np.random.Generator, radii: Sequence[float] = (1.0,)) -> Sample:
-        """From normals about the worst points of these designs, at the aim's reliability index times each radius."""
+        """Return ``n`` points from a mixture of normals, centred on one worst point for each row of ``designs``.
+
+        The centres lie at the working target's reliability index, times each of ``radii``.
+        """
         worst = self._worst_points(designs, rng)
         centres = np.vstack([radius * worst for radius in radii])
         r = centres.shape[1]
-        wide = 1 + 1.5 / np.sqrt(r + 1)
-        steps = normal_stream(r + 2, rng)(n)
-        picks = np.minimum((special.ndtr(steps[:, 0]) * len(centres)).astype(int), len(centres) - 1)
-        Z = centres[picks] + steps[:, 2:] * np.where(special.ndtr(steps[:, [1]]) < 1 / _WIDE_EVERY, wide, 1)
-        squares = np.sum(Z**2, axis=1)
-        gaps = squares[:, None] - 2 * Z @ centres.T + np.sum(centres**2, axis=1)
-        densities = np.logaddexp(
-            np.log(1 - 1 / _WIDE_EVERY) - gaps / 2, -np.log(_WIDE_EVERY) - r * np.log(wide) - gaps / 2 / wide**2
-        )
-        weights = np.exp(-squares / 2 - special.logsumexp(densities, axis=1)) * len(centres) / n
-        return Sample(*self._split(np.clip(Z, -8, 8)), weights)
+        wide_std = 1 + _WIDENING / np.sqrt(r + 1)
 
-    def _split(self, Z: Array) -> tuple[Array, Array]:
-        return self.space.scattered(Z[:, : self.space.dimension]), Z[:, -1] * self.stochastic
+        # The first coordinate of each point picks its centre, and the second its width.
+        scores = normal_stream(r + 2, rng)(n)
+        picks = np.minimum((special.ndtr(scores[:, 0]) * len(centres)).astype(int), len(centres) - 1)
+        stds = np.where(special.ndtr(scores[:, [1]]) < 1 / _WIDE_EVERY, wide_std, 1)
+        Z = centres[picks] + scores[:, 2:] * stds
+
+        # A weight is the standard normal's density over the mixture's, and over n.
+        squares = np.sum(Z**2, axis=1)
+        squared_distances = squares[:, None] - 2 * Z @ centres.T + np.sum(centres**2, axis=1)
+        log_narrow = np.log(1 - 1 / _WIDE_EVERY) - squared_distances / 2
+        log_wide = -np.log(_WIDE_EVERY) - r * np.log(wide_std) - squared_distances / 2 / wide_std**2
+        log_sum_over_centres = special.logsumexp(np.logaddexp(log_narrow, log_wide), axis=1)
+        weights = np.exp(-squares / 2 - log_sum_over_centres) * len(centres) / n
+
+        scattered, noise_scores = self._randomness(np.clip(Z, -_FARTHEST_SCORE, _FARTHEST_SCORE))
+        return Sample(scattered, noise_scores, weights)
+
+    def _randomness(self, Z: Array) -> tuple[Array, Array]:
+        """Return the scattered inputs and the noise's scores, from normal scores whose last column is any noise's."""
+        scattered = self.space.scattered(Z[:, : self.space.dimension])
+        if self.stochastic:
+            return scattered, Z[:, -1]
+        return scattered, np.zeros(len(Z))
 
     def _worst_points(self, designs: Array, rng: np.random.Generator) -> Array:
-        """Local minima of the margin on a sphere, by the advanced mean value iteration from random starts."""
-        r, radius = self.space.dimension + self.stochastic, max(-special.ndtri(self.aim), 1e-3)
-        directions = _unit(rng.standard_normal((len(designs), r)))
-        directions[1::2] = -directions[:-1:2] if len(designs) % 2 else -directions[::2]
-        probes = _DIFFERENCE * np.vstack([np.eye(r), -np.eye(r)])
-        for _ in range(_STEPS):
-            scattered, noise = self._split((radius * directions[:, None] + probes).reshape(-1, r))
+        """Return, for each design, a local minimum of its margin on the sphere at the target's reliability index.
+
+        It is found by the advanced mean value iteration (Wu, Millwater and Cruse, 1990), damped, from a random start.
+        """
+        count = len(designs)
+        r = self.space.dimension
+        if self.stochastic:
+            r += 1  # the noise is one more random input
+        radius = max(-special.ndtri(self.working_target), _LEAST_RADIUS)
+        directions = _unit(rng.standard_normal((count, r)))
+        directions[1::2] = -directions[:-1:2]  # the starts come in opposite pairs
+
+        steps = _DIFFERENCE * np.vstack([np.eye(r), -np.eye(r)])
+        for _ in range(_SPHERE_STEPS):
+            Z = (radius * directions[:, None] + steps).reshape(-1, r)
+            scattered, noise_scores = self._randomness(Z)
             X = self.space.points(np.repeat(designs, 2 * r, axis=0), scattered)
-            up, down = np.split(self.margins(X, noise).reshape(len(designs), -1), 2, axis=1)
-            directions = _unit(_KEPT * directions + (1 - _KEPT) * _unit(down - up))
+            forward, backward = np.split(self.margins(X, noise_scores).reshape(count, -1), 2, axis=1)
+            downhill = _unit(backward - forward)
+            directions = _unit(_DAMPING * directions + (1 - _DAMPING) * downhill)
         return radius * directions
 
 
 def _unit(vectors: Array) -> Array:
+    """Return each row scaled to length 1. A row of zeros stays so."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
