@@ -101,7 +101,7 @@ class Learner:
             constraint.learn(X, Y, share_at_optimum)
         self.objective.learn(X, Y, bool(self.log.stochastic))
 
-        crashed = ~np.isfinite(Y).any(axis=1)
+        crashed = np.isfinite(Y).sum(axis=1) == 0  # no output at all
         if crashed.any():
             radius = self._reliability_index if self.constraints else 0.0
             self.search.limits = runnable_limits(self.space, X, crashed, radius)

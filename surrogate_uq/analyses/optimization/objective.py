@@ -144,7 +144,7 @@ class Objective:
         """Return the kriging's error at each design. An objective that needs no kriging has none."""
         n = len(designs)
         X = self.space.points(designs[:, None], self._scattered[:_ERROR_POINTS])
-        stds = np.zeros(len(X))
+        stds: Array = np.zeros(len(X))
         if self.model:
             _, stds = self.model.trained_.mean_std(self._features(X))
         stds = stds.reshape(n, _ERROR_POINTS)

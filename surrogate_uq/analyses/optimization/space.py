@@ -153,7 +153,8 @@ class Space:
         for name, column, law, x in zip(self.names, self.columns, self.laws, design.tolist()):
             std = tolerance(law.spec, x)
             if with_sizes and column in self._sizes:
-                chosen[name] = settled(law.levels[int(x)], [], False)
+                size: Any = law.levels[int(x)]
+                chosen[name] = settled(size, [], False)
             elif std:
                 chosen[name] = normal(x, std)
             else:
@@ -161,7 +162,7 @@ class Space:
         return Inputs(self.inputs.laws | chosen, self.inputs.dependence.copulas, units=self.inputs.units)
 
 
-def with_decision(design: Array, k: int, value: float) -> Array:
+def with_decision(design: Array, k: int | np.integer, value: float) -> Array:
     """Return a copy of the design in which decision number ``k`` has this value."""
     changed = design.copy()
     changed[k] = value
