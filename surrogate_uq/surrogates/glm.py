@@ -17,43 +17,56 @@ from .common.runs import Runs
 from .common.scales import InputScale
 from .common.validation import Validation
 
+_LARGEST_LOG_COUNT = 300  # keeps a Poisson mean far from overflow
+_LEAST_VARIANCE = 1e-3  # is added to that of a run, so that an outcome which seems certain still has some
+_LARGEST_COUNT = 2**40  # a larger float may be whole only for lack of digits
+_LEAST_PREDICTION = 1e-6  # of a probability or a count, in a score, which keeps its logarithm finite
+
 
 @stored_as("glm")
 @dataclass(frozen=True)
 class LinkedPolynomial:
-    family: str
+    """A polynomial passed through the inverse of a link function: the logit, or the logarithm."""
+
+    family: str  # "logistic" or "poisson"
     basis: Basis
     coefficients: Array
     low: float = 0.0  # the two outcomes of a logistic fit
     high: float = 1.0
 
     def mean(self, X: Array) -> Array:
-        score = self.basis.combine(X, self.coefficients)
-        return (
-            self.low + (self.high - self.low) * special.expit(score)
-            if self.family == "logistic"
-            else np.exp(np.minimum(score, 300))
-        )
+        linear_predictor = self.basis.combine(X, self.coefficients)
+        if self.family == "logistic":
+            return self.low + (self.high - self.low) * special.expit(linear_predictor)
+        return np.exp(np.minimum(linear_predictor, _LARGEST_LOG_COUNT))
 
     def mean_std(self, X: Array) -> tuple[Array, Array]:
+        """Return the mean, and the standard deviation of one run about it under the Bernoulli or the Poisson law."""
         mean = self.mean(X)
-        return mean, np.sqrt(
-            (np.abs((mean - self.low) * (self.high - mean)) if self.family == "logistic" else mean) + 1e-3
-        )
+        if self.family == "logistic":
+            variance = np.abs((mean - self.low) * (self.high - mean))
+        else:
+            variance = mean
+        return mean, np.sqrt(variance + _LEAST_VARIANCE)
 
     def describe(self) -> str:
         return f"{self.family} regression of degree {self.basis.terms.sum(axis=1).max()}"
 
 
 class _GeneralisedLinear(Surrogate):
+    """What logistic and Poisson regression share. A subclass names its family, and supplies ``_regress``."""
+
     _family: str
 
     def __init__(self, *, degree: int = 1, alpha: float = 0.01, random_state: Any = 0) -> None:
-        self.degree, self.alpha, self.random_state = degree, alpha, random_state
+        self.degree = degree
+        self.alpha = alpha
+        self.random_state = random_state
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only, tags.target_tags.multi_output = True, False
+        tags.target_tags.positive_only = True
+        tags.target_tags.multi_output = False
         return tags
 
     def _check(self, X: Array, y: Array) -> None:
@@ -61,12 +74,12 @@ class _GeneralisedLinear(Surrogate):
         require(self.alpha > 0, f"alpha must be positive, which keeps separable data solvable; got {self.alpha}.")
 
     def _regress(self, A: Array, y: Array) -> Any:
+        """Return a scikit-learn estimator fitted to the terms ``A``, shape (n, terms), which lack the constant."""
         raise NotImplementedError
 
     def build(self, runs: Runs, rng: np.random.Generator) -> LinkedPolynomial:
-        X, y = runs.X, runs.y
-        basis = Basis.monomials(InputScale.standardising(X), self.degree)
-        fitted = self._regress(basis.matrix(X)[:, 1:], y)
+        basis = Basis.monomials(InputScale.standardising(runs.X), self.degree)
+        fitted = self._regress(basis.matrix(runs.X)[:, 1:], runs.y)
         return LinkedPolynomial(self._family, basis, np.append(fitted.intercept_, fitted.coef_))
 
 
@@ -100,25 +113,33 @@ class Logistic(_GeneralisedLinear):
 
     def _check(self, X: Array, y: Array) -> None:
         super()._check(X, y)
-        require(
-            len(np.unique(y)) <= 2,
-            f"logistic regression needs an output of 0 or 1; found {len(np.unique(y))} different values.",
-        )
+        count = len(np.unique(y))
+        require(count <= 2, f"logistic regression needs an output of 0 or 1; found {count} different values.")
 
     def build(self, runs: Runs, rng: np.random.Generator) -> LinkedPolynomial:
-        low, high = float(runs.y.min()), float(runs.y.max())
-        return replace(super().build(replace(runs, y=1.0 * (runs.y == high)), rng), low=low, high=high)
+        """Return the fit of the probability of the higher outcome, rescaled to the two outcomes."""
+        low = float(runs.y.min())
+        high = float(runs.y.max())
+        is_high = (runs.y == high).astype(float)
+        fit = super().build(replace(runs, y=is_high), rng)
+        return replace(fit, low=low, high=high)
 
     def _regress(self, A: Array, y: Array) -> Any:
         return linear_model.LogisticRegression(C=1 / self.alpha, solver="newton-cholesky", tol=1e-8).fit(A, y)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
-        """The outcomes, 0 or 1 or both, that hold a new run with probability ``level``."""
+        """Return the lowest and the highest of the outcomes that hold a new run with probability ``level``.
+
+        An outcome is left out where its probability is below (1 − level) / 2.
+        """
         require_fraction("level", level)
-        mean, y = self.predict(X), self.trained_.runs.y
-        low, high = y.min(), y.max()
-        probability = (mean - low) / (high - low or 1)
-        return np.where(probability > (1 + level) / 2, high, low), np.where(probability >= (1 - level) / 2, high, low)
+        mean = self.predict(X)
+        low = self.trained_.runs.y.min()
+        high = self.trained_.runs.y.max()
+        probability_of_high = (mean - low) / (high - low or 1)
+        lower = np.where(probability_of_high > (1 + level) / 2, high, low)
+        upper = np.where(probability_of_high >= (1 - level) / 2, high, low)
+        return lower, upper
 
 
 class Poisson(_GeneralisedLinear):
@@ -150,28 +171,33 @@ class Poisson(_GeneralisedLinear):
         return linear_model.PoissonRegressor(alpha=self.alpha / len(y), solver="newton-cholesky", tol=1e-8).fit(A, y)
 
     def predict_interval(self, X: Any, level: float = 0.95) -> tuple[Array, Array]:
-        """Bounds calibrated on out-of-fold residuals, so that they allow for over-dispersion; never negative."""
+        """Return bounds that are never negative. Being calibrated on held-out runs, they allow for over-dispersion."""
         low, high = super().predict_interval(X, level)
         return np.maximum(low, 0), high
 
 
 def kind_of_output(y: Array) -> str:
+    """Return "binary" for values that are all 0 or 1, "count" for whole numbers from 0 up, and otherwise "real"."""
     if np.all((y == 0) | (y == 1)):
         return "binary"
-    return "count" if np.all((y >= 0) & (y % 1 == 0) & (y < 2**40)) else "real"
+    if np.all((y >= 0) & (y % 1 == 0) & (y < _LARGEST_COUNT)):
+        return "count"
+    return "real"
 
 
 def likelihood_scores(validation: Validation, kind: str) -> dict[str, float]:
-    """The out-of-fold scores that suit a pass-or-fail output or a count."""
-    y, predicted = validation.observed, validation.predicted
+    """Return the out-of-fold scores, by name, that suit this ``kind_of_output``. A real output has none."""
+    y = validation.observed
     if kind == "real" or not len(y):
         return {}
     if kind == "count":
-        log_ratio = stats.poisson.logpmf(y, y) - stats.poisson.logpmf(y, np.maximum(predicted, 1e-6))
+        expected = np.maximum(validation.predicted, _LEAST_PREDICTION)
+        log_ratio = stats.poisson.logpmf(y, y) - stats.poisson.logpmf(y, expected)
         return {"deviance": float(2 * log_ratio.mean())}
-    p = np.clip(predicted, 1e-6, 1 - 1e-6)
+    p = np.clip(validation.predicted, _LEAST_PREDICTION, 1 - _LEAST_PREDICTION)
+    probability_of_outcome = np.where(y == 1, p, 1 - p)
     return {
-        "log_loss": float(-np.mean(np.log(np.where(y == 1, p, 1 - p)))),
+        "log_loss": float(-np.mean(np.log(probability_of_outcome))),
         "brier": float(np.mean((p - y) ** 2)),
         "accuracy": float(np.mean((p > 0.5) == y)),
     }

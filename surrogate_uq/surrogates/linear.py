@@ -18,6 +18,13 @@ from .common.scales import InputScale, OutputScale
 
 _WORDS = {None: "least squares", "ridge": "ridge", "lasso": "lasso", "elasticnet": "elastic net"}
 
+# The penalties that cross-validation chooses from, on standardised terms and output.
+_RIDGE_ALPHAS = np.geomspace(1e-8, 1e4, 37)
+_LASSO_ALPHAS = np.geomspace(1e-5, 1, 30)
+_FOLDS = 5
+_LEAST_RUNS_TO_PENALISE = 3
+_LEVERAGE_RIDGE = 1e-3  # keeps the leverage finite in directions that the runs do not determine
+
 
 class Linear(Surrogate):
     """Linear regression on standardised terms.
@@ -55,7 +62,10 @@ class Linear(Surrogate):
         l1_ratio: float = 0.5,
         random_state: Any = 0,
     ) -> None:
-        self.penalty, self.degree, self.alpha, self.l1_ratio = penalty, degree, alpha, l1_ratio
+        self.penalty = penalty
+        self.degree = degree
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
         self.random_state = random_state
 
     def _check(self, X: Array, y: Array) -> None:
@@ -66,37 +76,56 @@ class Linear(Surrogate):
         require(0 < self.l1_ratio <= 1, f"l1_ratio must be above 0 and at most 1; got {self.l1_ratio}.")
 
     def _regressor(self, n: int, rng: np.random.Generator) -> Any:
-        if self.penalty is None or self.alpha == 0 or n < 3:
+        """Return the unfitted scikit-learn estimator for ``n`` runs. With no ``alpha``, it cross-validates one."""
+        if self.penalty is None or self.alpha == 0 or n < _LEAST_RUNS_TO_PENALISE:
             return linear_model.LinearRegression()
         if self.penalty == "ridge":
-            return linear_model.Ridge(self.alpha) if self.alpha else linear_model.RidgeCV(np.geomspace(1e-8, 1e4, 37))
-        ratio = 1.0 if self.penalty == "lasso" else self.l1_ratio
-        if self.alpha:
-            return linear_model.ElasticNet(self.alpha, l1_ratio=ratio, max_iter=20_000, tol=1e-7)
-        folds = KFold(min(5, n), shuffle=True, random_state=int(rng.integers(2**31)))
-        search = linear_model.ElasticNetCV(l1_ratio=ratio, cv=folds, max_iter=3000)
-        return search.set_params(alphas=np.geomspace(1e-5, 1, 30) / ratio)
+            if self.alpha is None:
+                return linear_model.RidgeCV(_RIDGE_ALPHAS)
+            return linear_model.Ridge(self.alpha)
+
+        l1_ratio = self.l1_ratio
+        if self.penalty == "lasso":
+            l1_ratio = 1.0
+        if self.alpha is not None:
+            return linear_model.ElasticNet(self.alpha, l1_ratio=l1_ratio, max_iter=20_000, tol=1e-7)
+        folds = KFold(min(_FOLDS, n), shuffle=True, random_state=int(rng.integers(2**31)))
+        return linear_model.ElasticNetCV(l1_ratio=l1_ratio, alphas=_LASSO_ALPHAS / l1_ratio, cv=folds, max_iter=3000)
 
     def build(self, runs: Runs, rng: np.random.Generator) -> Expansion:
-        X, y = runs.X, runs.y
-        basis, output = Basis.monomials(InputScale.standardising(X), self.degree), OutputScale.standardising(y)
-        A, t = basis.matrix(X), output(y)
-        centre, size = A[:, 1:].mean(axis=0), spread(A[:, 1:])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)  # the weakest penalties of the path; validation judges
-            fitted = self._regressor(len(X), rng).fit((A[:, 1:] - centre) / size, t)
-        slopes = fitted.coef_ / size
-        coefficients = np.concatenate([[fitted.intercept_ - slopes @ centre], slopes])
-        used = np.concatenate([[True], slopes != 0])
-        _, singular, directions = np.linalg.svd(A[:, used], full_matrices=False)
-        root = np.zeros((len(used), len(singular)))
-        root[used] = directions.T / np.sqrt(singular**2 + 1e-3)
-        spare = len(X) - used.sum()
-        sigma = np.linalg.norm(t - A @ coefficients) / np.sqrt(spare) if spare > 0 else 1.0
+        """Return the fitted polynomial, with the residual standard deviation and the leverages that give its error."""
+        basis = Basis.monomials(InputScale.standardising(runs.X), self.degree)
+        output = OutputScale.standardising(runs.y)
+        A = basis.matrix(runs.X)
+        t = output(runs.y)
+        coefficients = self._coefficients(A, t, rng)
+
+        used = coefficients != 0
+        used[0] = True  # the constant
+        degrees_of_freedom = len(runs) - used.sum()
+        sigma = 1.0  # with no residual to go by, that of the standardised output
+        if degrees_of_freedom > 0:
+            sigma = np.linalg.norm(t - A @ coefficients) / np.sqrt(degrees_of_freedom)
+
         words = f"{_WORDS[self.penalty]} regression of degree {self.degree} with {used.sum()} terms"
-        if spare <= 0 and self.penalty is None:
+        if degrees_of_freedom <= 0 and self.penalty is None:
             words += ", too many for the runs (the smallest solution was taken; use a penalty)"
-        return Expansion(basis, coefficients, output, max(sigma, 1e-15), root, words)
+        return Expansion(basis, coefficients, output, max(sigma, 1e-15), _leverage_root(A, used), words)
+
+    def _coefficients(self, A: Array, t: Array, rng: np.random.Generator) -> Array:
+        """Return the coefficients of the terms ``A``, shape (n, terms), of which the first is the constant.
+
+        The others are standardised for the regression, so that a penalty treats them alike.
+        """
+        terms = A[:, 1:]
+        centre = terms.mean(axis=0)
+        size = spread(terms)
+        with warnings.catch_warnings():
+            # The weakest penalties that are tried may not converge. Validation judges the one that is chosen.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            fitted = self._regressor(len(t), rng).fit((terms - centre) / size, t)
+        slopes = fitted.coef_ / size
+        return np.concatenate([[fitted.intercept_ - slopes @ centre], slopes])
 
     @property
     def coef_(self) -> Array:
@@ -105,11 +134,24 @@ class Linear(Surrogate):
         if self.several:
             return np.array([model.coef_ for model in self.estimators_])
         fit = self.trained_.fit
-        if not isinstance(fit, Expansion):
+        if not isinstance(fit, Expansion):  # the output is a constant
             return np.zeros(self.trained_.runs.X.shape[1])
-        return fit.coefficients @ fit.basis.terms * fit.basis.scale.factor * fit.output.size
+        standardised = fit.coefficients @ fit.basis.terms  # by input, with 0 for one that has no term
+        return standardised * fit.basis.scale.factor * fit.output.size
 
     @property
     def intercept_(self) -> Any:
         centre = self.parts[0].runs.X.mean(axis=0)
-        return self._joined([part.mean(centre[None])[0] for part in self.parts]) - self.coef_ @ centre
+        at_centre = self._joined([part.mean(centre[None])[0] for part in self.parts])
+        return at_centre - self.coef_ @ centre
+
+
+def _leverage_root(A: Array, used: Array) -> Array:
+    """Return the matrix R, with a row for each term, such that a point with the terms a has the leverage |a R|².
+
+    ``A``, shape (n, terms), holds the terms at the runs. Only those marked as ``used`` count.
+    """
+    _, singular_values, directions = np.linalg.svd(A[:, used], full_matrices=False)
+    root = np.zeros((len(used), len(singular_values)))
+    root[used] = directions.T / np.sqrt(singular_values**2 + _LEVERAGE_RIDGE)
+    return root

@@ -1,7 +1,7 @@
 """Gradient-boosted regression trees, fitted by scikit-learn and kept as plain arrays."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,36 +13,48 @@ from .base import Surrogate
 from .common.runs import Runs
 from .common.scales import InputScale, OutputScale
 
-_ROWS_PER_TREE = 1000  # at most
-_SUBSAMPLE = 0.6
+# These were chosen by trial. benchmarks/large_data.py would show a change.
+_SUBSAMPLE = 0.6  # the share of the runs that each tree sees
+_MOST_RUNS_PER_TREE = 1000
+_FEW_RUNS = 5  # with no more, each tree sees them all
+_FEW_RUNS_FOR_PAIRS = 20  # with no more, a leaf may hold one run, and not at least two
+_RUNS_PER_LEAF = 30  # the default depth gives about this many, within its range
+_DEFAULT_DEPTH_RANGE = (3, 6)
+_TOTAL_LEARNING = 12  # the learning rate times the number of trees
+_HIGHEST_LEARNING_RATE = 0.5
+
+_MOST_DEPTH = 12  # every tree is stored with 2^depth leaves
 
 
 @compiled()
-def _summed(T: Array, features: Array, thresholds: Array, leaves: Array) -> Array:
-    total, inner = np.zeros(len(T)), features.shape[1]
+def _sum_of_trees(T: Array, features: Array, thresholds: Array, leaves: Array) -> Array:
+    """Return the sum, over the trees of a ``Forest``, of the leaf that each row of ``T`` falls in, shape (m,)."""
+    total = np.zeros(len(T))
+    split_count = features.shape[1]
     for i in range(len(T)):
         for tree in range(len(leaves)):
             node = 0
-            while node < inner:
-                node = 2 * node + 1 + (T[i, features[tree, node]] > thresholds[tree, node])
-            total[i] += leaves[tree, node - inner]
+            while node < split_count:
+                goes_right = T[i, features[tree, node]] > thresholds[tree, node]
+                node = 2 * node + 1 + goes_right
+            total[i] += leaves[tree, node - split_count]
     return total
 
 
 @stored_as("trees")
 @dataclass(frozen=True)
 class Forest:
-    """Complete binary trees, a row each: the children of node k are 2k + 1 and 2k + 2."""
+    """A sum of complete binary trees. The children of node k are 2k + 1 and 2k + 2, and the leaves come last."""
 
     scale: InputScale
     output: OutputScale
-    features: Array
-    thresholds: Array
-    leaves: Array
-    sigma: float
+    features: Array  # (trees, 2^depth − 1): the input on which each node splits
+    thresholds: Array  # the same shape: a scaled input above this goes to the second child
+    leaves: Array  # (trees, 2^depth): their values, on the output's scale
+    sigma: float  # the standard deviation of the error, on that scale
 
     def mean(self, X: Array) -> Array:
-        return self.output.inverse(_summed(self.scale(X), self.features, self.thresholds, self.leaves))
+        return self.output.inverse(_sum_of_trees(self.scale(X), self.features, self.thresholds, self.leaves))
 
     def mean_std(self, X: Array) -> tuple[Array, Array]:
         return self.mean(X), np.full(len(X), self.sigma * self.output.size)
@@ -70,37 +82,72 @@ class BoostedTrees(Surrogate):
     """
 
     def __init__(self, *, n_trees: int = 100, depth: int | None = None, random_state: Any = 0) -> None:
-        self.n_trees, self.depth, self.random_state = n_trees, depth, random_state
+        self.n_trees = n_trees
+        self.depth = depth
+        self.random_state = random_state
 
     def _check(self, X: Array, y: Array) -> None:
         require_count("n_trees", self.n_trees)
-        require_count("depth", 1 if self.depth is None else self.depth)
-        require((self.depth or 1) <= 12, f"depth is limited to 12; got {self.depth}.")
+        if self.depth is not None:
+            require_count("depth", self.depth)
+            require(self.depth <= _MOST_DEPTH, f"depth is limited to {_MOST_DEPTH}; got {self.depth}.")
 
     def build(self, runs: Runs, rng: np.random.Generator) -> Forest:
+        """Return the trees that scikit-learn fits to the standardised runs, as arrays."""
+        scale = InputScale.standardising(runs.X)
+        output = OutputScale.standardising(runs.y)
+        T = scale(runs.X)
+        t = output(runs.y)
+        model = self._regressor(len(runs), rng).fit(T, t)
+
+        trees = [_complete_tree(estimator.tree_, model.max_depth) for estimator in model.estimators_[:, 0]]
+        features = np.array([tree.features for tree in trees])
+        thresholds = np.array([tree.thresholds for tree in trees])
+        leaves = np.array([tree.leaves for tree in trees]) * model.learning_rate
+        # Trees fit their own runs closely, so the residuals are doubled. The folds calibrate this guess.
+        sigma = 2 * float(np.std(t - model.predict(T))) + 1e-9
+        return Forest(scale, output, features, thresholds, leaves, sigma)
+
+    def _regressor(self, n: int, rng: np.random.Generator) -> Any:
+        """Return the unfitted scikit-learn estimator, with its settings for ``n`` runs."""
         from sklearn.ensemble import GradientBoostingRegressor
 
-        scale, output, n = InputScale.standardising(runs.X), OutputScale.standardising(runs.y), len(runs)
-        T, t, depth = scale(runs.X), output(runs.y), self.depth or int(np.clip(np.log2(n / 30), 3, 6))
-        model = GradientBoostingRegressor(
-            n_estimators=self.n_trees, learning_rate=min(12 / self.n_trees, 0.5), max_depth=depth, init="zero",
-            subsample=min(_SUBSAMPLE, _ROWS_PER_TREE / n) if n > 5 else 1.0, min_samples_leaf=2 if n > 20 else 1,
+        depth = self.depth or int(np.clip(np.log2(n / _RUNS_PER_LEAF), *_DEFAULT_DEPTH_RANGE))
+        subsample = 1.0
+        if n > _FEW_RUNS:
+            subsample = min(_SUBSAMPLE, _MOST_RUNS_PER_TREE / n)
+        least_runs_per_leaf = 1
+        if n > _FEW_RUNS_FOR_PAIRS:
+            least_runs_per_leaf = 2
+        return GradientBoostingRegressor(
+            n_estimators=self.n_trees,
+            learning_rate=min(_TOTAL_LEARNING / self.n_trees, _HIGHEST_LEARNING_RATE),
+            max_depth=depth,
+            init="zero",
+            subsample=subsample,
+            min_samples_leaf=least_runs_per_leaf,
             random_state=int(rng.integers(2**31)),
-        ).fit(T, t)  # fmt: skip
-        features, thresholds, leaves = map(
-            np.array, zip(*(_completed(tree.tree_, depth) for (tree,) in model.estimators_))
         )
-        # Trees fit their own runs closely; the folds calibrate this.
-        sigma = 2 * float(np.std(t - model.predict(T))) + 1e-9
-        return Forest(scale, output, features, thresholds, leaves * model.learning_rate, sigma)
 
 
-def _completed(tree: Any, depth: int) -> tuple[Array, Array, Array]:
-    """An early leaf becomes both of its own children."""
-    nodes, inner = np.zeros(1, int), []
+class _Tree(NamedTuple):
+    """One complete binary tree, as one row of each array of a ``Forest``."""
+
+    features: Array
+    thresholds: Array
+    leaves: Array
+
+
+def _complete_tree(tree: Any, depth: int) -> _Tree:
+    """Return a scikit-learn tree as a complete one of this depth. An early leaf becomes both of its own children.
+
+    scikit-learn gives a leaf negative numbers for its children and its feature.
+    """
+    nodes = np.zeros(1, int)  # those of the present level, by scikit-learn's numbers
+    levels = []
     for _ in range(depth):
-        inner.append(nodes)
+        levels.append(nodes)
         children = np.column_stack([tree.children_left[nodes], tree.children_right[nodes]])
         nodes = np.where(children < 0, nodes[:, None], children).ravel()
-    splits = np.concatenate(inner)
-    return np.maximum(tree.feature[splits], 0), tree.threshold[splits], tree.value[nodes, 0, 0]
+    splits = np.concatenate(levels)
+    return _Tree(np.maximum(tree.feature[splits], 0), tree.threshold[splits], tree.value[nodes, 0, 0])

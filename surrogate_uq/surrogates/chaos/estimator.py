@@ -1,4 +1,8 @@
-"""Sparse adaptive polynomial chaos."""
+"""Sparse adaptive polynomial chaos.
+
+A *term* is a product of one polynomial of each input, and is written as its degree in each. An input's *law* is its
+distribution.
+"""
 
 from typing import Any
 
@@ -11,17 +15,24 @@ from ..base import Surrogate, TransformParameter
 from ..common.fits import Expansion
 from ..common.polynomials import MOST_TERMS, Basis, orthonormal_basis
 from ..common.runs import Runs
-from ..common.scales import InputScale, OutputScale, one_signed, worth_a_log
-from .sparse import fit_sparse, hyperbolic_terms, least_squares
+from ..common.scales import OutputScale, one_signed, worth_a_log
+from .sparse import fit_sparse
+from .stepwise import least_squares
 from .taming import tamed
+from .terms import hyperbolic_terms
 
-_HIGHEST_DEGREE = 20
+_HIGHEST_DEFAULT_DEGREE = 20
+_HIGHEST_ALLOWED_DEGREE = 60
+_RARELY = 1e-3  # an input that is 0 or less with a lower probability than this still gets a logarithm
 
 
 def loggable(runs: Runs) -> Array:
-    """The inputs that are positive in the runs and, as far as their laws are known, nearly always."""
-    positive, laws = worth_a_log(runs.X), runs.laws
-    return positive if laws is None else positive & np.array([law.cdf(0.0) < 1e-3 for law in laws])
+    """Mark the inputs that are positive in the runs and, as far as their laws are known, nearly always."""
+    positive = worth_a_log(runs.X)
+    laws = runs.laws
+    if laws is None:
+        return positive
+    return positive & np.array([law.cdf(0.0) < _RARELY for law in laws])
 
 
 class PolynomialChaos(TransformParameter, Surrogate):
@@ -70,13 +81,21 @@ class PolynomialChaos(TransformParameter, Surrogate):
         transform: str | None = None,
         random_state: Any = 0,
     ) -> None:
-        self.inputs, self.degree, self.sparse, self.q = inputs, degree, sparse, q
-        self.transform, self.random_state = transform, random_state
+        self.inputs = inputs
+        self.degree = degree
+        self.sparse = sparse
+        self.q = q
+        self.transform = transform
+        self.random_state = random_state
 
     def _check(self, X: Array, y: Array) -> None:
+        """Refuse bad parameters, and the logarithm of an output that has none."""
         if self.degree is not None:
             require_count("degree", self.degree)
-            require(self.degree <= 60, f"degree is limited to 60; got {self.degree}.")
+            require(
+                self.degree <= _HIGHEST_ALLOWED_DEGREE,
+                f"degree is limited to {_HIGHEST_ALLOWED_DEGREE}; got {self.degree}.",
+            )
         require(self.sparse or self.degree, "sparse=False needs a degree.")
         require(0 < self.q <= 1, f"q must be above 0 and at most 1; got {self.q}.")
         if self._transform is not None:
@@ -84,30 +103,41 @@ class PolynomialChaos(TransformParameter, Surrogate):
             require(np.all(y > 0) or np.all(y < 0), "the output changes sign or reaches zero, so it has no logarithm.")
 
     def build(self, runs: Runs, rng: np.random.Generator) -> Expansion:
-        # A chaos trend under kriging asks for it too.
-        key = "chaos", self.degree, self.sparse, self.q, self._transform, self.alone
+        """Return the expansion. It is kept in the runs' memo, since kriging on a chaos trend asks for it too."""
+        key = ("chaos", self.degree, self.sparse, self.q, self._transform, self.alone)
         if key not in runs.memo:
             runs.memo[key] = self._expansion(runs, rng)
         return runs.memo[key]
 
     def _expansion(self, runs: Runs, rng: np.random.Generator) -> Expansion:
-        X, y = runs.X, runs.y
-        log, degree = self._transform == "log" and one_signed(y), self.degree or _HIGHEST_DEGREE
-        basis = orthonormal_basis(X, runs.laws, degree, loggable(runs) if log else None)
-        output = OutputScale.standardising(y, log)
-        t = output(y)
+        """Make the orthonormal basis, choose its terms, and fit their coefficients."""
+        log = self._transform == "log" and one_signed(runs.y)
+        logged_inputs = loggable(runs) if log else None
+        degree = self.degree or _HIGHEST_DEFAULT_DEGREE
+        basis = orthonormal_basis(runs.X, runs.laws, degree, logged_inputs)
+        output = OutputScale.standardising(runs.y, log)
+        t = output(runs.y)
         if self.sparse:
-            terms, fit = fit_sparse(basis, X, t, degree, rng, may_shrink=self.alone)
+            terms, fit = fit_sparse(basis, runs.X, t, degree, rng, may_shrink=self.alone)
         else:
-            terms = self._all_terms(basis, X)
-            fit = least_squares(basis.with_terms(terms).matrix(X), t)
-        basis, n, p = basis.with_terms(terms), len(t), fit.root.shape[1]
-        words = f"polynomial chaos with {len(terms)} terms up to degree {basis.terms.sum(axis=1).max()}"
+            terms = self._all_terms(basis, runs.X)
+            fit = least_squares(basis.with_terms(terms).matrix(runs.X), t)
+
+        words = f"polynomial chaos with {len(terms)} terms up to degree {terms.sum(axis=1).max()}"
+        if log:
+            words += ", on logarithms"
+        # An expansion adds each point's leverage to σ² itself. So the part of the leave-one-out error that comes from
+        # estimating p coefficients, a factor of about (n + p) / (n − p), is taken out.
+        n = len(t)
+        p = fit.root.shape[1]
         sigma = np.sqrt(fit.error * max(n - p, 1) / (n + p))
-        expansion = Expansion(basis, fit.coefficients, output, sigma, fit.root, words + ", on logarithms" * log)
-        return tamed(expansion, runs, fit.error) if self.sparse else expansion
+        expansion = Expansion(basis.with_terms(terms), fit.coefficients, output, sigma, fit.root, words)
+        if self.sparse:
+            return tamed(expansion, runs, fit.error)
+        return expansion
 
     def _all_terms(self, basis: Basis, X: Array) -> Array:
+        """Return every term within ``degree`` and ``q``, shape (terms, d). Refuse more than the runs determine."""
         assert self.degree is not None
         terms = hyperbolic_terms(basis.highest, self.degree, self.q, min(len(X), MOST_TERMS))
         cure = "Lower degree or q, or leave sparse=True."
@@ -120,15 +150,19 @@ class PolynomialChaos(TransformParameter, Surrogate):
     @property
     def terms_(self) -> Array:
         fit = self.trained_.fit
-        return fit.basis.terms if isinstance(fit, Expansion) else np.zeros((1, self.trained_.runs.X.shape[1]), int)
+        if isinstance(fit, Expansion):
+            return fit.basis.terms
+        return np.zeros((1, self.trained_.runs.X.shape[1]), int)  # the output is a constant
 
     @property
     def coef_(self) -> Array:
         fit = self.trained_.fit
-        return physical_coefficients(fit) if isinstance(fit, Expansion) else fit.mean(self.parts[0].runs.X[:1])
+        if isinstance(fit, Expansion):
+            return physical_coefficients(fit)
+        return fit.mean(self.trained_.runs.X[:1])  # the output is a constant
 
     def to_chaospy(self) -> Any:
-        """The expansion as a chaospy polynomial of the inputs. It must not involve a logarithm."""
+        """Return the expansion as a chaospy polynomial of the inputs. It must not involve a logarithm."""
         import chaospy
 
         require(not self.several, "to_chaospy() takes one output; use estimators_[k].")
@@ -137,26 +171,34 @@ class PolynomialChaos(TransformParameter, Surrogate):
         if not isinstance(fit, Expansion):
             return chaospy.polynomial(self.coef_[0])
         basis = fit.basis
-        scale: InputScale = basis.scale
+        transformed_inputs = basis.scale.kind > 0
         require(
-            not fit.output.log_sign and not np.any(basis.terms[:, scale.kind > 0]),
+            not fit.output.log_sign and not np.any(basis.terms[:, transformed_inputs]),
             "this expansion is in the logarithm of an input or of the output, so it is no polynomial of the inputs.",
         )
-        tables = []
-        for k, x in enumerate(chaospy.variable(self.n_features_in_, asarray=True)):
-            t, table = (x - scale.centre[k]) * scale.factor[k], [x * 0.0, x * 0.0 + 1]
-            for shift, gain, drag in basis.recurrence[k, : basis.terms[:, k].max()]:
-                table.append((t - shift) * table[-1] * gain - table[-2] * drag)
-            tables.append(table[1:])
+        variables = chaospy.variable(self.n_features_in_, asarray=True)
+        by_input = [_polynomials_of_input(basis, k, x) for k, x in enumerate(variables)]
         total = chaospy.polynomial(0.0)
-        for term, product in zip(basis.terms, self.coef_):
-            for table, power in zip(tables, term):
-                product = table[power] * product
+        for term, coefficient in zip(basis.terms, self.coef_):
+            product = coefficient
+            for polynomials, degree in zip(by_input, term):
+                product = polynomials[degree] * product
             total = total + product
         return total
 
 
+def _polynomials_of_input(basis: Basis, k: int, x: Any) -> list[Any]:
+    """Return the polynomials of input ``k`` in the chaospy variable ``x``, by degree, up to the highest used."""
+    t = (x - basis.scale.centre[k]) * basis.scale.factor[k]
+    zero = x * 0.0
+    polynomials = [zero, zero + 1]  # the three-term recurrence starts from those of degrees −1 and 0
+    for shift, gain, drag in basis.recurrence[k, : basis.terms[:, k].max()]:
+        polynomials.append((t - shift) * polynomials[-1] * gain - polynomials[-2] * drag)
+    return polynomials[1:]
+
+
 def physical_coefficients(fit: Expansion) -> Array:
+    """Return the coefficients, shape (terms,), in the units of the output or of its logarithm, not standardised."""
     coefficients = fit.coefficients * fit.output.size
     coefficients[0] += fit.output.centre
     return coefficients

@@ -1,204 +1,159 @@
-"""Choosing the terms of a sparse expansion without ever listing a full basis."""
+"""Fitting a sparse expansion without ever listing a full basis.
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+Terms are chosen stepwise from a few starting sets, and then from the neighbours of those already chosen. A set of terms
+has shape (terms, d), and holds each term's degree in each input. ``X``, shape (n, d), holds the runs' inputs, and
+``t``, shape (n,), their standardised outputs.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
 
 from ...core.numeric import Array
 from ..common.polynomials import Basis
 from .shrinkage import shrunk_coefficients
+from .stepwise import LeastSquares, least_squares, select_columns
+from .terms import neighbouring_terms, prior_costs, starting_sets, union_of
 
-_MOST_SELECTED = 400
-_SEARCH_ROWS, _MOST_ROWS = 500, 3000  # terms are sought on so many runs, extended on so many, then fitted to all
-_EXACT = 1e-27  # a relative squared error that is only rounding
-_MOST_SHRUNK_ROWS, _MOST_SHRUNK_TERMS = 600, 800
+# Limits for the sake of time. benchmarks/speed.py would show a change.
+_MOST_SEARCHED_RUNS = 500  # on which terms are sought
+_MOST_EXTENDING_RUNS = 3000  # on which the best set is then extended once, before it is fitted to all the runs
+_MOST_TERMS = 400
+_CANDIDATES_PER_RUN = 12  # in a starting set
+_CANDIDATES_RANGE = (300, 2500)  # whatever that comes to, the limit is within this range
+_MOST_GROWTH_STEPS = 12
+_MOST_SHRUNK_RUNS = 600
+_MOST_SHRUNK_TERMS = 800  # besides the selected ones
+_MOST_SIMPLE_TERMS = 300  # in a set of low degree that is offered for shrinking
 
+# These were chosen by trial. benchmarks/accuracy.py would show a change.
+_TERMS_PER_RUN = 0.7  # at most
+_LEAST_GAIN = 0.5  # by which a step of growth must lower the cost
+_TEMPERATURE = 0.3  # times the number of runs: a selection whose cost is higher by this has 1 / e of the weight
+_LEAST_WEIGHT = 0.1  # of a selection that is averaged, over that of the best
+_SELECTION_BIAS = 2  # about the factor by which choosing the terms lowers their leave-one-out error
+_LEAST_SHRUNK_SHARE = 0.05  # in the blend of the shrunk fit with the sparse one
+_NEGLIGIBLE = 0.02  # terms are dropped if all of them together could add only this share to the RMS error
 
-@dataclass(frozen=True)
-class LeastSquares:
-    coefficients: Array
-    root: Array  # R⁻¹, so that (AᵀA)⁻¹ = root rootᵀ
-    squares: float  # residual sum of squares
-    error: float  # corrected leave-one-out mean squared error
-
-
-def least_squares(A: Array, t: Array) -> LeastSquares:
-    n, p = A.shape
-    Q, R = np.linalg.qr(A)
-    root, projection = linalg.solve_triangular(R, np.eye(p)), Q.T @ t
-    residuals = t - Q @ projection
-    left_out = residuals / np.maximum(1 - np.sum(Q**2, axis=1), 1e-8)
-    correction = n / max(n - p, 0.5) * (1 + np.sum(root**2))  # Chapelle's small-sample factor
-    return LeastSquares(root @ projection, root, residuals @ residuals, np.mean(left_out**2) * correction + _EXACT)
-
-
-def hyperbolic_terms(highest: Array, degree: int, q: float, limit: int) -> Array | None:
-    """All terms with Σ αᵢ^q ≤ degree^q, or None when there are more than ``limit``."""
-    terms, used = np.zeros((1, len(highest)), int), np.zeros(1)
-    for k, top in enumerate(highest):
-        powers = np.arange(1, min(top, degree) + 1)
-        parents, picks = np.nonzero(used[:, None] + powers**q <= degree**q + 1e-9)
-        if len(terms) + len(parents) > limit:
-            return None
-        children = terms[parents]
-        children[:, k] = powers[picks]
-        terms, used = np.vstack([terms, children]), np.concatenate([used, used[parents] + powers[picks] ** q])
-    return terms
+_EXACT = 1e-13  # a mean squared error that shrinking cannot improve
 
 
-def _prior_cost(terms: Array) -> Array:
-    """−log of a term's prior probability, roughly the log of the number of terms that are as simple."""
-    d, order, degree = terms.shape[1], np.count_nonzero(terms, axis=1), terms.sum(axis=1)
-    return np.log(special.comb(d, order) * special.comb(np.maximum(degree, 1), order) * np.maximum(order, 1))
+class _Selection(NamedTuple):
+    """A set of terms that stepwise regression has chosen, and its cost, of which lower is better."""
 
-
-def _forward(A: Array, t: Array, prior_cost: Array, most: int) -> list[int]:
-    """Orthogonal least squares from the constant (column 0), cut where the evidence for the model peaks."""
-    n = len(t)
-    full = np.einsum("ij,ij->j", A, A)
-    remaining, residual, Q = full.copy(), t.copy(), np.empty((most, n))
-    chosen, pick, spent, best, best_size = [], 0, 0.0, np.inf, 1
-    for k in range(most):
-        q = A[:, pick] - (Q[:k] @ A[:, pick]) @ Q[:k]
-        q -= (Q[:k] @ q) @ Q[:k]
-        Q[k] = q / np.linalg.norm(q)
-        residual -= (Q[k] @ residual) * Q[k]
-        chosen.append(pick)
-        spent += prior_cost[pick]
-        squares = residual @ residual + _EXACT * n
-        cost = _cost(squares, n, k + 1, spent)
-        if cost < best:
-            best, best_size = cost, k + 1
-        overlap, correlation = np.stack([Q[k], residual]) @ A
-        remaining -= overlap**2
-        usable = remaining > 1e-7 * full
-        if not usable.any() or squares < 2 * _EXACT * n or k > best_size + 20:
-            break
-        explained = np.minimum(correlation**2 / np.where(usable, remaining, np.inf) / squares, 1 - 1e-15)
-        pick = int(np.argmax(np.where(usable, -(n - k) / 2 * np.log1p(-explained) - 2 * prior_cost, -np.inf)))
-    return chosen[:best_size]
-
-
-def _cost(squares: Any, n: int, size: int, prior_cost: Any) -> Any:
-    """Generalised cross-validation on the log-likelihood scale, plus the price of having searched."""
-    return n / 2 * np.log(squares / max(n - size, 0.5) ** 2) + 0.8 * prior_cost
-
-
-def _backward(A: Array, t: Array, prior_cost: Array) -> tuple[Array, float]:
-    """Drop the terms that later ones made useless. Returns the columns kept and their cost."""
-    n, kept = len(t), np.arange(A.shape[1])
-    while True:
-        fit = least_squares(A[:, kept], t)
-        squares, spent = fit.squares + _EXACT * n, prior_cost[kept].sum()
-        cost = _cost(squares, n, len(kept), spent)
-        increases = fit.coefficients**2 / np.sum(fit.root**2, axis=1)
-        without = _cost(squares + increases, n, len(kept) - 1, spent - prior_cost[kept])[1:]
-        if not len(without) or without.min() >= cost:
-            return kept, cost
-        kept = np.delete(kept, 1 + without.argmin())
-
-
-def _neighbours(terms: Array, highest: Array, degree: int) -> Array:
-    """Terms one or two degrees away in one input; two, since symmetry often cancels every other degree."""
-    unit = np.eye(terms.shape[1], dtype=int)
-    near = (terms[:, None, :] + np.vstack([unit, 2 * unit, -unit])).reshape(-1, terms.shape[1])
-    return near[np.all((near >= 0) & (near <= highest), axis=1) & (near.sum(axis=1) <= degree)]
-
-
-def _distinct(terms: Array) -> Array:
-    """Without repeats, by total degree, so that the constant comes first."""
-    packed = np.ascontiguousarray(terms, np.uint8).view(f"V{terms.shape[1]}").ravel()
-    terms = terms[np.unique(packed, return_index=True)[1]]
-    return terms[np.argsort(terms.sum(axis=1), kind="stable")]
-
-
-def _starting_sets(highest: Array, degree: int, limit: int) -> Iterator[Array]:
-    """The linear terms, then the largest total-degree and hyperbolic sets that are affordable."""
-    yield np.vstack([np.zeros(len(highest), int), np.eye(len(highest), dtype=int)[highest > 0]])
-    for q in (1.0, 0.6):
-        largest = None
-        for p in range(2, min(degree, 14) + 1):
-            terms = hyperbolic_terms(highest, p, q, limit)
-            if terms is None:
-                break
-            largest = terms
-        if largest is not None:
-            yield largest
-
-
-def _selections(
-    basis: Basis, X: Array, t: Array, degree: int, known: Array | None = None
-) -> Iterator[tuple[Array, float]]:
-    """Sets of terms and their costs: from each starting set, grown through its neighbours while that pays."""
-    n, highest = len(t), basis.highest
-    most, limit = int(np.clip(0.7 * n, 2, _MOST_SELECTED)), int(np.clip(12 * n, 300, 2500))
-
-    def choose(candidates: Array) -> tuple[Array, float]:
-        candidates = _distinct(candidates)
-        A, prior_cost = basis.with_terms(candidates).matrix(X), _prior_cost(candidates)
-        path = np.array(_forward(A, t, prior_cost, min(most, len(candidates))))
-        kept, cost = _backward(A[:, path], t, prior_cost[path])
-        return candidates[path[kept]], cost
-
-    def grown(terms: Array) -> Array:
-        return np.vstack([terms, _neighbours(terms, highest, degree)[: 2 * limit]])
-
-    if known is not None:
-        yield choose(grown(known))
-        return
-    found = []
-    for start in _starting_sets(highest, degree, limit):
-        terms, cost = choose(start)
-        for _ in range(12 if n <= 500 else 4):
-            larger, larger_cost = choose(grown(terms))
-            if larger_cost > cost - 0.5:
-                break
-            terms, cost = larger, larger_cost
-        found.append(terms)
-        yield terms, cost
-    yield choose(grown(_distinct(np.vstack(found))))
+    terms: Array
+    cost: float
 
 
 def fit_sparse(
     basis: Basis, X: Array, t: Array, degree: int, rng: np.random.Generator, may_shrink: bool
 ) -> tuple[Array, LeastSquares]:
-    """Terms up to a total ``degree``, and their fit.
+    """Return terms up to a total ``degree``, and their fit.
 
     Greedy selection is unstable, so the selections that do about as well as the best are averaged. Where the
-    coefficients decay smoothly instead of being sparse, a shrunk fit on the surrounding terms takes over. Kriging
-    does that as well, so a blend with it leaves this out.
+    coefficients decay smoothly instead of being sparse, a shrunk fit on the surrounding terms takes over, if
+    ``may_shrink``. Kriging serves such outputs as well, so a blend with it can leave this out.
     """
+    selections, weights = _good_selections(basis, X, t, degree, rng)
+    best = least_squares(basis.with_terms(selections[0]).matrix(X), t)
+    terms = union_of(*selections)
+    shrinking = may_shrink and len(t) <= _MOST_SHRUNK_RUNS and best.error > _EXACT
+    if shrinking:
+        terms = _with_surrounding_terms(terms, basis.highest, degree)
+
+    A = basis.with_terms(terms).matrix(X)
+    coefficients = np.zeros(len(terms))
+    for selection, weight in zip(selections, weights):
+        columns = _positions(selection, terms)
+        coefficients[columns] += weight * least_squares(A[:, columns], t).coefficients
+
+    error = best.error
+    if shrinking:
+        shrunk, shrunk_error = shrunk_coefficients(A, t, terms)
+        sparse_error = _SELECTION_BIAS * best.error
+        shrunk_share = 1 / (1 + (shrunk_error / sparse_error) ** 2)
+        if shrunk_share > _LEAST_SHRUNK_SHARE:
+            coefficients += shrunk_share * (shrunk - coefficients)
+            error = min(shrunk_error, sparse_error)
+
+    # The leverages stay those of the best selection, whose terms are always kept.
+    root = np.zeros((len(terms), len(selections[0])))
+    root[_positions(selections[0], terms)] = best.root
+    kept = root.any(axis=1) | (np.abs(coefficients) > _NEGLIGIBLE * np.sqrt(error / len(terms)))
+    return terms[kept], replace(best, coefficients=coefficients[kept], root=root[kept], error=error)
+
+
+def _good_selections(
+    basis: Basis, X: Array, t: Array, degree: int, rng: np.random.Generator
+) -> tuple[list[Array], Array]:
+    """Return the sets of terms that are to be averaged, the best first, and their weights, which sum to 1."""
     n = len(t)
-    order = rng.permutation(n) if n > _SEARCH_ROWS else np.arange(n)
-    rows = order[:_SEARCH_ROWS]
-    selections = sorted(_selections(basis, X[rows], t[rows], degree), key=lambda selection: selection[1])
-    if n > _SEARCH_ROWS:
-        rows = order[:_MOST_ROWS]
-        selections = list(_selections(basis, X[rows], t[rows], degree, selections[0][0]))
-    weights = np.array([np.exp((selections[0][1] - cost) / (0.3 * len(rows))) for _, cost in selections])
-    weights = weights[weights > 0.1]
-    union = _distinct(np.vstack([terms for terms, _ in selections[: len(weights)]]))
-    best = least_squares(basis.with_terms(selections[0][0]).matrix(X), t)
-    shrinking = may_shrink and n <= _MOST_SHRUNK_ROWS and best.error > 1e-13
-    if shrinking:
-        simple = list(_starting_sets(basis.highest, degree, 300))[:2]
-        wide = _distinct(np.vstack([_neighbours(union, basis.highest, degree), *simple]))
-        union = _distinct(np.vstack([union, wide[np.argsort(_prior_cost(wide), kind="stable")[:_MOST_SHRUNK_TERMS]]]))
-    place = {term.tobytes(): k for k, term in enumerate(union)}
-    columns = [[place[term.tobytes()] for term in terms] for terms, _ in selections[: len(weights)]]
-    A, coefficients, error = basis.with_terms(union).matrix(X), np.zeros(len(union)), best.error
-    for chosen, weight in zip(columns, weights / weights.sum()):
-        coefficients[chosen] += weight * least_squares(A[:, chosen], t).coefficients
-    if shrinking:
-        shrunk, shrunk_error = shrunk_coefficients(A, t, union)
-        share = 1 / (1 + (shrunk_error / (2 * error)) ** 2)  # selection flatters the sparse error, by about 2
-        if share > 0.05:
-            coefficients += share * (shrunk - coefficients)
-            error = min(shrunk_error, 2 * error)
-    root = np.zeros((len(union), len(columns[0])))
-    root[columns[0]] = best.root
-    kept = root.any(axis=1) | (np.abs(coefficients) > 0.02 * np.sqrt(error / len(union)))
-    return union[kept], replace(best, coefficients=coefficients[kept], root=root[kept], error=error)
+    if n > _MOST_SEARCHED_RUNS:
+        order = rng.permutation(n)
+        rows = order[:_MOST_SEARCHED_RUNS]
+        best = _Selector(basis, X[rows], t[rows], degree).search()[0]
+        rows = order[:_MOST_EXTENDING_RUNS]
+        extended = _Selector(basis, X[rows], t[rows], degree).select_around(best.terms)
+        return [extended.terms], np.ones(1)
+
+    selections = _Selector(basis, X, t, degree).search()
+    least_cost = selections[0].cost
+    weights = np.array([np.exp((least_cost - selection.cost) / (_TEMPERATURE * n)) for selection in selections])
+    weights = weights[weights > _LEAST_WEIGHT]
+    return [selection.terms for selection in selections[: len(weights)]], weights / weights.sum()
+
+
+class _Selector:
+    """The stepwise choice of terms, up to a total ``degree``, on one set of runs."""
+
+    def __init__(self, basis: Basis, X: Array, t: Array, degree: int) -> None:
+        self.basis = basis
+        self.X = X
+        self.t = t
+        self.degree = degree
+        self.most_terms = int(np.clip(_TERMS_PER_RUN * len(t), 2, _MOST_TERMS))
+        self.most_candidates = int(np.clip(_CANDIDATES_PER_RUN * len(t), *_CANDIDATES_RANGE))
+
+    def search(self) -> list[_Selection]:
+        """Return a selection grown from each starting set, and one made around all of those, the best first."""
+        starts = starting_sets(self.basis.highest, self.degree, self.most_candidates)
+        selections = [self._grow(start) for start in starts]
+        all_chosen = union_of(*[selection.terms for selection in selections])
+        selections.append(self.select_around(all_chosen))
+        return sorted(selections, key=lambda selection: selection.cost)
+
+    def _grow(self, start: Array) -> _Selection:
+        """Select among the terms ``start``, and then around the chosen ones for as long as that pays."""
+        selection = self._select(union_of(start))
+        for _ in range(_MOST_GROWTH_STEPS):
+            grown = self.select_around(selection.terms)
+            if grown.cost > selection.cost - _LEAST_GAIN:
+                break
+            selection = grown
+        return selection
+
+    def select_around(self, terms: Array) -> _Selection:
+        """Select among these terms and their neighbours."""
+        near = neighbouring_terms(terms, self.basis.highest, self.degree)
+        return self._select(union_of(terms, near[: 2 * self.most_candidates]))
+
+    def _select(self, candidates: Array) -> _Selection:
+        """Select among the ``candidates``, which are distinct and begin with the constant."""
+        A = self.basis.with_terms(candidates).matrix(self.X)
+        columns, cost = select_columns(A, self.t, prior_costs(candidates), min(self.most_terms, len(candidates)))
+        return _Selection(candidates[columns], cost)
+
+
+def _with_surrounding_terms(terms: Array, highest: Array, degree: int) -> Array:
+    """Return the ``terms``, with the simplest among their neighbours and the terms of low degree."""
+    low_degree = starting_sets(highest, degree, _MOST_SIMPLE_TERMS)[:2]
+    surrounding = union_of(neighbouring_terms(terms, highest, degree), *low_degree)
+    simplest_first = np.argsort(prior_costs(surrounding), kind="stable")
+    return union_of(terms, surrounding[simplest_first[:_MOST_SHRUNK_TERMS]])
+
+
+def _positions(some: Array, terms: Array) -> list[int]:
+    """Return the row of ``terms`` that holds each of the terms ``some``."""
+    row_of = {term.tobytes(): row for row, term in enumerate(terms)}
+    return [row_of[term.tobytes()] for term in some]
