@@ -22,8 +22,8 @@ from .common.scales import InputScale, OutputScale, one_signed
 from .kriging.estimator import Kriging
 from .kriging.noise import Noise
 from .kriging.search import Choices, Search, Trial, View, named_trend
-from .selection.auto import AutoSurrogate
 from .linked import Linked, inherited_covariance
+from .selection.auto import AutoSurrogate
 from .selection.race import Race
 from .selection.responses import Bounds
 from .selection.winner import Selection
