@@ -22,8 +22,9 @@ from ..inputs.joint import Inputs
 from .coupling.command import ExternalCode
 from .curves.curve import Curve
 from .curves.gridding import Gridding, is_designed
-from .execution.dispatch import Dispatcher, Policy, perform
+from .execution.dispatch import Dispatcher, Policy
 from .execution.outage import FailureStreak
+from .execution.performing import perform
 from .execution.shipping import Shipped
 from .judging import explanation, judge, solver_failed, storable
 from .outcome import SEED, Code, Outcome, Place, Point, digest

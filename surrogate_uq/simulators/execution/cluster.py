@@ -16,18 +16,24 @@ from ...core.errors import InputError, StudyError, require
 from .jobs import JobPool
 from .queues import QUEUES, Queue
 
-_WATCH_SECONDS = 0.25
+_WATCH_SECONDS = 0.25  # between adjustments of the number of jobs
+_CONNECT_SECONDS = 30
 
 
 def require_dask(queue: bool) -> None:
-    installed = all(map(find_spec, ["distributed", "dask_jobqueue", "cryptography"] if queue else ["distributed"]))
+    """Refuse to go on without the packages that a scheduler needs or, with ``queue``, that a batch queue needs."""
+    packages = ["distributed"]
+    if queue:
+        packages += ["dask_jobqueue", "cryptography"]
+    installed = all(find_spec(package) for package in packages)
     require(installed, "clusters need Dask. Install it with: pip install 'surrogate-uq[cluster]'")
 
 
 class DaskExecutor(Executor):
-    """Submits a task again when Dask gives it up for the loss of its workers, which is how every job ends.
+    """An executor that submits a task again when Dask gives it up for the loss of its workers.
 
-    The runs count their own starts, so that the limit holds whatever the scheduler's settings.
+    Losing its worker is how every job ends. The runs count their own starts, so that their limit holds whatever the
+    scheduler's settings. Each *future* that is handed out is served by one Dask *task* after another.
     """
 
     def __init__(self, client: Any) -> None:
@@ -37,6 +43,7 @@ class DaskExecutor(Executor):
 
     @property
     def unfinished(self) -> int:
+        """The number of futures that are not yet done."""
         return len(self._unfinished)
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **options: Any) -> Future[Any]:
@@ -49,11 +56,16 @@ class DaskExecutor(Executor):
         return future
 
     def _attempt(self, submit: Callable[[], Future[Any]], future: Future[Any]) -> None:
+        """Submit a task, whose result will settle ``future``. Cancelling the future cancels the task."""
         from distributed import KilledWorker
 
         def relay(task: Future[Any]) -> None:
-            error = StudyError("the Dask scheduler was lost. Run again.") if task.cancelled() else task.exception()
-            with suppress(InvalidStateError):  # it was cancelled meanwhile
+            error: BaseException | None
+            if task.cancelled():
+                error = StudyError("the Dask scheduler was lost. Run again.")
+            else:
+                error = task.exception()
+            with suppress(InvalidStateError):  # the future was cancelled meanwhile
                 if isinstance(error, KilledWorker) and not future.done():
                     self._attempt(submit, future)
                 elif error:
@@ -66,6 +78,7 @@ class DaskExecutor(Executor):
         task.add_done_callback(relay)
 
     def fail(self, error: Exception) -> None:
+        """End every unfinished future with this error, and raise it at any later submission."""
         self._error = error
         for future in list(self._unfinished):
             with suppress(InvalidStateError):
@@ -74,10 +87,11 @@ class DaskExecutor(Executor):
 
 @contextmanager
 def on_scheduler(address: str, notify: Callable[[str], None]) -> Iterator[Executor]:
+    """Yield an executor on the Dask scheduler that is already running at this address."""
     from distributed import Client
 
     try:
-        client = Client(address, timeout=30, set_as_default=False)
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
         raise StudyError(f"cannot reach the Dask scheduler {address}: {error}. Is it running?") from None
     with client:
@@ -88,57 +102,77 @@ def on_scheduler(address: str, notify: Callable[[str], None]) -> Iterator[Execut
 
 @contextmanager
 def on_queue(queue: Queue, jobs: int, folder: Path, notify: Callable[[str], None]) -> Iterator[Executor]:
+    """Start a Dask scheduler here, and yield an executor whose workers are at most ``jobs`` jobs on a batch queue.
+
+    ``folder`` is the results folder, which the nodes must see too.
+    """
     from distributed import Client
 
-    kind, logs = QUEUES[queue.kind], folder / "cluster-logs"
-    require(
-        which(kind.submit),
-        f"cluster: '{kind.submit}' was not found. Start the study where {queue.kind} jobs are submitted.",
-    )
+    submit = QUEUES[queue.kind].submit
+    require(which(submit), f"cluster: '{submit}' was not found. Start the study where {queue.kind} jobs are submitted.")
     require("\n" not in str(folder), "a job script cannot name a results folder with a line break. Use another.")
+    logs = folder / "cluster-logs"
     logs.mkdir(exist_ok=True)
     with ExitStack() as stack:
         try:
-            security = stack.enter_context(_certificates(queue, folder))
+            security = stack.enter_context(_security(queue, folder))
             options = {"silence_logs": logging.CRITICAL, **queue.cluster_options(security, logs)}
             cluster = stack.enter_context(queue.cluster_class(**options))
         except (TypeError, ValueError, RuntimeError, OSError) as error:
             raise InputError(f"cluster: Dask's scheduler cannot start ({error}). Check the options.") from None
-        client = stack.enter_context(Client(cluster, timeout=30, set_as_default=False))
-        executor, done = DaskExecutor(client), threading.Event()
+        client = stack.enter_context(Client(cluster, timeout=_CONNECT_SECONDS, set_as_default=False))
+        executor = DaskExecutor(client)
         pool = JobPool(cluster, client, queue.kind, jobs, logs, notify)
-
-        def watch() -> None:
-            try:
-                while not done.wait(_WATCH_SECONDS):
-                    pool.adjust(executor.unfinished)
-            except Exception as error:  # whatever it is, the study must hear of it, or it would wait for ever
-                executor.fail(error)
-
-        watcher = threading.Thread(target=watch, daemon=True)
+        done = threading.Event()
+        watcher = threading.Thread(target=_watch, args=(pool, executor, done), daemon=True)
         watcher.start()
-        for callback in (pool.close, watcher.join, done.set):
-            stack.callback(callback)
+        # These are called in reverse order, so the jobs are cancelled only once the watcher has stopped.
+        stack.callback(pool.close)
+        stack.callback(watcher.join)
+        stack.callback(done.set)
         yield executor
 
 
+def _watch(pool: JobPool, executor: DaskExecutor, done: threading.Event) -> None:
+    """Keep the number of jobs in step with the executor's unfinished runs, until ``done`` is set."""
+    try:
+        while not done.wait(_WATCH_SECONDS):
+            pool.adjust(executor.unfinished)
+    except Exception as error:  # whatever it is, the study must hear of it, or it would wait for ever
+        executor.fail(error)
+
+
 @contextmanager
-def _certificates(queue: Queue, folder: Path) -> Iterator[Any]:
-    """The user's own, or a throwaway one that only this user can read. Without one, anybody could send code to run."""
+def _security(queue: Queue, folder: Path) -> Iterator[Any]:
+    """Yield Dask's security settings; None if the user has turned encryption off.
+
+    They hold the user's own certificates, or else a throwaway one that only this user can read. Without a certificate,
+    anybody could send code to run.
+    """
     from distributed import Security
 
     given = queue.options.get("security")
-    if isinstance(given, dict) or not queue.encrypted:
-        yield Security(require_encryption=True, **given) if isinstance(given, dict) else None
+    if isinstance(given, dict):
+        yield Security(require_encryption=True, **given)
         return
-    made = Security.temporary()
+    if not queue.encrypted:
+        yield None
+        return
+
+    # The workers need the key and the certificate as files, which go in the results folder since the nodes see that.
+    throwaway = Security.temporary()
     with tempfile.TemporaryDirectory(prefix=".tls-", dir=folder) as private:
-        key, certificate = Path(private) / "key.pem", Path(private) / "certificate.pem"
-        for path, text in ((key, made.tls_worker_key), (certificate, made.tls_ca_file)):
-            path.touch(0o600)
-            path.write_text(text)
-        roles = ("client", "scheduler", "worker")
-        files = {
-            f"tls_{role}_{part}": str(path) for role in roles for part, path in (("key", key), ("cert", certificate))
-        }
-        yield Security(require_encryption=True, tls_ca_file=str(certificate), **files)
+        key = _write_private(Path(private) / "key.pem", throwaway.tls_worker_key)
+        certificate = _write_private(Path(private) / "certificate.pem", throwaway.tls_ca_file)
+        files = {"tls_ca_file": certificate}
+        for role in ("client", "scheduler", "worker"):
+            files[f"tls_{role}_key"] = key
+            files[f"tls_{role}_cert"] = certificate
+        yield Security(require_encryption=True, **files)
+
+
+def _write_private(path: Path, text: str) -> str:
+    """Write a file that only this user can read, and return its path."""
+    path.touch(0o600)
+    path.write_text(text)
+    return str(path)

@@ -1,162 +1,103 @@
-"""Sending runs to the workers, and handing each result back as it arrives."""
+"""Sending runs to the workers, and handing each result back as it arrives. This is the driver's side.
+
+The workers are the driver's own threads, unless the policy gives an executor, whose workers may be elsewhere.
+"""
 
 import queue
-import shutil
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed, wait
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from ...core.errors import StudyError
 from ...core.numeric import Progress
-from ..coupling.command import log_tail
-from ..outcome import Code, Interrupted, Outcome, Place, Point, RunFailure
-from ..outputs.definitions import Outputs
+from ..outcome import Interrupted, Outcome, Place
 from ..store.database import Run
 from ..store.receipts import stop_all
+from .performing import perform_elsewhere, perform_here, start_count
 
-_LEAST_FREE_BYTES = 200_000
-_MOMENT_SECONDS = 0.5
-_MOST_STARTS = 3  # a run may meet the end of an old job once or twice; after that it is too long for any
-_JOB_ENDING_SECONDS = 10  # a job whose solver was killed may be about to lose its worker too
-_KILLED_CURE = (
-    "That is no failure of the inputs, so it stays pending. Give it more memory or a longer walltime, or use fewer "
-    "workers, then run again. If the solver itself ends so when it fails, call it from a script that exits with 1."
-)
+_MOMENT_SECONDS = 0.5  # after an error, runs that end within this time are not announced as under way
+_INTERRUPT_SECONDS = 10  # after Ctrl-C, results are awaited for this long
+
+# The runs that have been submitted, and not yet committed or withdrawn.
+_Active = dict[Future[Outcome], Run]
 
 
 @dataclass(frozen=True)
 class Policy:
-    workers: int = 1
-    executor: Executor | None = None
-    retries: int = 0
-    keep: str = "all"
-    give_up_after: int = 5
+    """How a campaign's runs are made and recorded, as distinct from what they compute."""
+
+    workers: int = 1  # runs at once
+    executor: Executor | None = None  # without one, the workers are threads
+    retries: int = 0  # further attempts at a run that fails
+    keep: str = "all"  # which runs' folders are kept: "all" or "failed"
+    give_up_after: int = 5  # failures in a row that cast suspicion on the solver itself
     progress: Progress | None = None
-    notify: Callable[[str], None] = lambda note: None  # for what cannot wait for the results
+    notify: Callable[[str], None] = lambda note: None  # tells the user what cannot wait for the results
     harmless: bool = False  # the simulator's last change does not alter its results
-    trial: bool = False
-
-
-def perform(code: Code, outputs: Outputs, point: Point, place: Place, retries: int) -> Outcome:
-    """One run with its retries, on a worker."""
-    began = time.time()
-    outcome = _attempts(code, outputs, point, place, retries)
-    ended = time.time()
-    inherited = outcome.seconds > ended - began  # from a receipt: an earlier driver began it
-    return replace(outcome, began=0.0 if inherited else began, ended=ended)
-
-
-def _attempts(code: Code, outputs: Outputs, point: Point, place: Place, retries: int) -> Outcome:
-    for attempt in range(retries + 1):
-        if attempt:
-            place.receipt.unlink(missing_ok=True)
-        try:
-            outcome = code.execute(point, place)
-        except RunFailure as failure:
-            return Outcome(error=str(failure))
-        if outcome.cut_off:
-            return outcome
-        if not outcome.error:
-            outcome.readings = outputs.read(place.folder, outcome.readings)
-            if outputs.all_read(outcome.readings):
-                return replace(outcome, log="")
-        outcome.log = outcome.log or log_tail(place.folder)
-        if shutil.disk_usage(place.root).free < _LEAST_FREE_BYTES:  # the disk's fault, not the point's
-            place.receipt.unlink(missing_ok=True)
-            raise OSError(28, "No space left on device")
-    return outcome
-
-
-def perform_here(job: Callable[[], Outcome], place: Place, notify: Callable[[str], None]) -> Outcome:
-    """A solver that is killed from outside says nothing about its inputs, so it is started again."""
-    for start in range(1, _MOST_STARTS + 1):
-        outcome = job()
-        if not outcome.cut_off:
-            return outcome
-        if start < _MOST_STARTS:
-            notify(f"Run {place.number} was killed from outside ({outcome.error}), and is started again.")
-    raise _killed_too_often(place, outcome)
-
-
-def _killed_too_often(place: Place, outcome: Outcome) -> StudyError:
-    tail = outcome.log or log_tail(place.folder)
-    log = f" Its log ends:\n{tail}" if tail else ""
-    return StudyError(
-        f"run {place.number} was started {_MOST_STARTS} times, and was killed from outside ({outcome.error}). "
-        f"{_KILLED_CURE}{log}"
-    )
-
-
-def perform_elsewhere(job: Callable[[], Outcome], place: Place) -> Outcome:
-    """On a worker that may be lost. Starts are counted here, since an executor repeats a lost task in silence."""
-    while True:
-        with open(place.starts, "ab") as starts:
-            starts.write(b".")
-            count = starts.tell()
-        if place.hold.exists():
-            raise Interrupted
-        if count > _MOST_STARTS:
-            raise StudyError(
-                f"run {place.number} was started {_MOST_STARTS} times, and each time its job or worker ended before "
-                "it did. Give the jobs a longer walltime or more memory, then run again; it stays pending."
-            )
-        outcome = job()
-        if not outcome.cut_off:
-            return outcome
-        if count == _MOST_STARTS:
-            raise _killed_too_often(place, outcome)
-        time.sleep(_JOB_ENDING_SECONDS)
+    trial: bool = False  # this is only a test of the simulator, so its version does not become the current one
 
 
 @dataclass(frozen=True)
 class Dispatcher:
+    """Keeps the workers busy, and sees that every run which finishes is committed, whatever goes wrong."""
+
     policy: Policy
-    root: Path
-    job: Callable[[Run], Callable[[], Outcome]]  # what a worker is to call
+    root: Path  # the results folder
+    job: Callable[[Run], Callable[[], Outcome]]  # gives what a worker is to call for a run
     room: Callable[[], int]  # how many runs may be under way now; with none, those not yet started are withdrawn
-    commit: Callable[[list[tuple[Run, Outcome]]], None]
+    commit: Callable[[list[tuple[Run, Outcome]]], None]  # stores finished runs
 
     def make(self, pending: list[Run], report: Callable[[int], None] = lambda count: None) -> None:
-        """``report`` is told how many of ``pending`` have finished."""
-        executor, started = self.policy.executor or ThreadPoolExecutor(self.policy.workers), 0
-        active: dict[Future[Outcome], Run] = {}
-        arrived: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
-        Place(self.root, 0).hold.unlink(missing_ok=True)
+        """Make the ``pending`` runs, for as long as there is room. ``report`` is told how many have finished."""
+        executor = self.policy.executor or ThreadPoolExecutor(self.policy.workers)
+        active: _Active = {}
+        self._hold_file.unlink(missing_ok=True)
         try:
             try:
-                while (active or started < len(pending)) and self.room() > 0:
-                    for run in pending[started : started + max(self.room() - len(active), 0)]:
-                        future = self._submit(executor, run)
-                        active[future], started = run, started + 1
-                        future.add_done_callback(arrived.put)
-                    report(started - len(active))
-                    done = [arrived.get()]
-                    done += [arrived.get() for _ in range(arrived.qsize())]
-                    errors = [future for future in done if not _has_outcome(future)]
-                    self._take([future for future in done if future not in errors], active)
-                    if errors:
-                        raise _stoppage(errors[0], active[errors[0]])
-                report(started - len(active))
+                self._keep_busy(executor, pending, active, report)
             except Exception as error:
-                self._withdraw(active)
-                # A run that a worker has just taken up meets the same error at once, and is not worth announcing.
-                if waiting := len(wait(active, _MOMENT_SECONDS).not_done):
-                    self.policy.notify(f"The study stops once the {waiting} run(s) under way have finished: {error}")
-                with suppress(StudyError):  # their receipts keep what the store cannot
-                    self._await(active)
+                self._wind_down(active, error)
                 raise
             self._withdraw(active)
             self._await(active)
         except BaseException as error:
-            if not isinstance(error, Exception):
+            if not isinstance(error, Exception):  # Ctrl-C or an exit, which may also come while winding down
                 self._interrupt(active)
             raise
         finally:
             if self.policy.executor is None:
                 executor.shutdown(wait=False)
+
+    @property
+    def _hold_file(self) -> Path:
+        """The file whose existence tells every worker to start no further run."""
+        return Place(self.root, 0).hold
+
+    def _keep_busy(
+        self, executor: Executor, pending: list[Run], active: _Active, report: Callable[[int], None]
+    ) -> None:
+        """Submit runs and commit their results, until all are done or there is no room. Raise a worker's error."""
+        arrived: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        submitted = 0
+        while (active or submitted < len(pending)) and self.room() > 0:
+            vacancies = max(self.room() - len(active), 0)
+            for run in pending[submitted : submitted + vacancies]:
+                future = self._submit(executor, run)
+                active[future] = run
+                submitted += 1
+                future.add_done_callback(arrived.put)
+            report(submitted - len(active))
+
+            # Wait for one result, and take with it all that have arrived, so that they share a transaction.
+            done = [arrived.get()]
+            done += [arrived.get() for _ in range(arrived.qsize())]
+            broken = [future for future in done if not _has_outcome(future)]
+            self._collect([future for future in done if future not in broken], active)
+            if broken:
+                raise _stopping_error(broken[0], active[broken[0]])
+        report(submitted - len(active))
 
     def _submit(self, executor: Executor, run: Run) -> Future[Outcome]:
         place = Place(self.root, run.number)
@@ -165,54 +106,77 @@ class Dispatcher:
         place.starts.unlink(missing_ok=True)
         return executor.submit(perform_elsewhere, self.job(run), place)
 
-    def _starts(self, run: Run) -> int:
-        with suppress(FileNotFoundError), open(Place(self.root, run.number).starts, "rb") as starts:
-            return len(starts.read())
-        return 0
-
-    def _take(self, finished: list[Future[Outcome]], active: dict[Future[Outcome], Run]) -> None:
+    def _collect(self, finished: list[Future[Outcome]], active: _Active) -> None:
+        """Take the ``finished`` runs out of ``active`` and commit them. Tell the user of any that was restarted."""
         results = [(active.pop(future), future.result()) for future in finished]
         self.commit(results)
-        for run, _ in results if self.policy.executor else ():
-            if self._starts(run) > 1:
+        if not self.policy.executor:
+            return
+        for run, _ in results:
+            place = Place(self.root, run.number)
+            if start_count(place) > 1:
                 self.policy.notify(f"Run {run.number} was killed, or lost its job or worker, and was taken up again.")
-            Place(self.root, run.number).starts.unlink(missing_ok=True)
+            place.starts.unlink(missing_ok=True)
 
-    def _withdraw(self, active: dict[Future[Outcome], Run]) -> None:
-        """Cancel the runs that have not started.
+    def _withdraw(self, active: _Active) -> None:
+        """Cancel the runs that have not started, and take them out of ``active``.
 
-        An executor cannot be asked: Dask's futures never say that they are running, and let themselves be cancelled.
+        An executor cannot be asked which have: Dask's futures never say that they are running, and let themselves be
+        cancelled. So its workers are first told to hold, and their own count of starts decides.
         """
         if active and self.policy.executor:
             with suppress(OSError):
-                Place(self.root, 0).hold.touch()
+                self._hold_file.touch()
         for future, run in list(active.items()):
-            if not (self.policy.executor and self._starts(run)) and future.cancel():
+            if self.policy.executor and start_count(Place(self.root, run.number)) > 0:
+                continue
+            if future.cancel():
                 del active[future]
 
-    def _await(self, active: dict[Future[Outcome], Run], seconds: float | None = None) -> None:
+    def _await(self, active: _Active, seconds: float | None = None) -> None:
         """Commit the runs under way as they finish. Those that end in an error stay pending."""
         try:
-            for future in as_completed([future for future in active if not future.cancelled()], seconds):
-                self._take([future] if _has_outcome(future) else [], active)
-        except StudyError:
-            wait([future for future in active if not future.cancelled()], seconds)
+            for future in as_completed(_not_cancelled(active), seconds):
+                finished = [future] if _has_outcome(future) else []
+                self._collect(finished, active)
+        except StudyError:  # nothing more can be committed, but the solvers may still finish and leave their receipts
+            wait(_not_cancelled(active), seconds)
             raise
 
-    def _interrupt(self, active: dict[Future[Outcome], Run]) -> None:
-        """Ctrl-C stops the solvers too."""
+    def _wind_down(self, active: _Active, error: Exception) -> None:
+        """After an error, start no more runs, but let those under way finish."""
+        self._withdraw(active)
+        # A run that a worker has just taken up meets the same error at once, and is not worth announcing.
+        under_way = len(wait(active, _MOMENT_SECONDS).not_done)
+        if under_way:
+            self.policy.notify(f"The study stops once the {under_way} run(s) under way have finished: {error}")
+        with suppress(StudyError):  # their receipts keep what the store cannot
+            self._await(active)
+
+    def _interrupt(self, active: _Active) -> None:
+        """After Ctrl-C, stop the solvers too, and commit only what arrives at once."""
         stop_all(self.root)
         self._withdraw(active)
         with suppress(StudyError, TimeoutError):
-            self._await(active, seconds=10)
+            self._await(active, _INTERRUPT_SECONDS)
+
+
+def _not_cancelled(active: _Active) -> list[Future[Outcome]]:
+    return [future for future in active if not future.cancelled()]
 
 
 def _has_outcome(future: Future[Outcome]) -> bool:
+    """Return whether the worker has sent back an outcome, good or bad, and not an exception."""
     return future.done() and not future.cancelled() and future.exception() is None
 
 
-def _stoppage(future: Future[Outcome], run: Run) -> Exception:
-    error = Interrupted("cancelled") if future.cancelled() else future.exception()
+def _stopping_error(future: Future[Outcome], run: Run) -> StudyError:
+    """Return the error that stops the study when a run ends without an outcome."""
+    error: BaseException | None
+    if future.cancelled():
+        error = Interrupted("cancelled")
+    else:
+        error = future.exception()
     if isinstance(error, StudyError):
         return error
     return StudyError(

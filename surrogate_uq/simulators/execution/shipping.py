@@ -13,15 +13,20 @@ from ..outcome import Code, Outcome, Place, Point
 
 @dataclass(frozen=True)
 class Shipped:
-    """Stands for a code in a task. The checksum travels with the task, so a file that was altered is never loaded."""
+    """A stand-in for a code, which is sent with each task while the code itself lies pickled in a file.
 
-    fingerprint: str
+    The checksum travels with the task, so a file that was altered is never loaded.
+    """
+
+    fingerprint: str  # the code's own
     path: Path
-    checksum: str
+    checksum: str  # of the file
 
     @classmethod
     def of(cls, code: Code, root: Path) -> "Shipped":
-        data, path = pickle.dumps(code), Place(root, 0).stop.with_name("code")
+        """Write the code beside the receipts in the results folder ``root``, and return its stand-in."""
+        data = pickle.dumps(code)
+        path = Place(root, 0).receipt.with_name("code")
         write_atomically(path, data)
         return cls(code.fingerprint, path, hashlib.sha256(data).hexdigest())
 
@@ -35,6 +40,7 @@ class Shipped:
 
 @lru_cache(maxsize=1)
 def _unpacked(shipped: Shipped) -> Code:
+    """Return the code that a stand-in stands for. Each worker reads it only once."""
     data = shipped.path.read_bytes()
     if hashlib.sha256(data).hexdigest() != shipped.checksum:
         raise StudyError(f"{shipped.path} was altered while the study was running. Run it again.")
