@@ -62,7 +62,11 @@ class _Target:
         return self.weights @ covariance**2 / self._run_variances(covariance)
 
     def condition(self, point: int, coarse: bool) -> None:
-        """Update the covariance for a run at this point. For a Gaussian process, that does not need the run's value."""
+        """Update the covariance for a run at this point. For a Gaussian process, that does not need the run's value.
+
+        Each kind of run updates only the matrix that scores it: a fine one ``covariance``, and a coarse one
+        ``inherited``. So within a batch, neither kind lowers the gain of the other.
+        """
         covariance = self.inherited if coarse else self.covariance
         if covariance is not None:
             with_point = covariance[point]

@@ -37,7 +37,7 @@ class Diagnosis:
     probabilities: dict[NoiseForm, float]
     std: float  # of a typical reading, under the likeliest form
     outliers: Array  # the readings to leave out
-    model_errors: Array  # those that are as far off, but in a way that shows the model to be at fault
+    model_errors: Array  # those that are as far off, but point to a fault of the model or to heavy-tailed noise
 
     @property
     def form(self) -> NoiseForm:

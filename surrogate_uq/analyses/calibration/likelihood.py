@@ -173,12 +173,13 @@ class Likelihood:
         constant = np.maximum(evidence.noise, floors) ** 2 + self._truncation_stds**2
         relative = evidence.relative**2
         correlations = np.full(len(stds), evidence.correlation or 0.0)
+        # The ordinary readings are those that are neither outliers nor censored.
         rows = np.flatnonzero(self.stated_group & unknowns.ordinary)
         W[rows] = self.whitened_as_stated(W[rows], rows)
 
         truncation_variances = []
         for form, group in zip(noise_model, self.estimated_groups):
-            fitted = unknowns.revision.fitted[group]
+            fitted = unknowns.revision.fitted[group]  # the model's values in the last fit, which a noise may follow
             rows = np.flatnonzero(group & unknowns.ordinary)
             stds[group] = form.relative_stds(fitted)
             whitened, innovation_stds = Series.of(evidence, rows).whitened(W[rows], stds[rows], form.correlation)
@@ -245,6 +246,8 @@ class Likelihood:
             T[:, :modes, -1] = -predictions[experiment].mean
             gram = _transformed(group_grams, precisions, T)
             if experiment in prepared.reweighted:
+                # These readings' weights depend on the prediction. The pilot is a first fit at fixed weights, which
+                # gives the prediction that sets them.
                 further_gram, further_determinant = prepared.reweighted[experiment].gram(
                     means=-T[:, :-1, -1],
                     roots=T[:, :-1, :-1],

@@ -301,6 +301,8 @@ def _with_error_of_laws(result: FailureResult, inputs: Inputs) -> FailureResult:
     It also gets a warning if the event is too rare for that law to resolve.
     """
     estimate = result.estimate
+    # This is the error of the laws' location, in standard deviations of the margin. ``level_range`` turns it into a 95
+    # % interval of the probability.
     error = law_error(inputs, result.importance)
     if error and 0 < estimate < 1:
         # The two errors are independent, so on each side they add in quadrature.
@@ -309,6 +311,7 @@ def _with_error_of_laws(result: FailureResult, inputs: Inputs) -> FailureResult:
         below, above = np.hypot(from_method, from_laws)
         result = replace(result, interval=(max(estimate - below, 0.0), min(estimate + above, 1.0)))
 
+    # This is the mass that a calibrated law puts where its density clearly differs from the posterior.
     misplaced = max(law.spec.get("misplaced", 0.0) for law in inputs.laws.values())
     if estimate < _LEAST_RESOLVED * misplaced:
         return result.warned(catalogue.ROUGH_POSTERIOR_TAIL(misplaced=misplaced))

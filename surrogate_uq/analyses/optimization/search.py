@@ -71,11 +71,14 @@ class Search:
         slacks = np.empty((len(self.constraints), len(designs)))
         critical_points = []
         for k, constraint in enumerate(self.constraints):
+            # One sample serves all the designs. It is centred on a worst point of each of the first few.
             first_designs = np.resize(designs, (2 * SPHERE_STARTS, designs.shape[1]))  # repeated if they are too few
             sample = constraint.sample(first_designs, _SCAN_POINTS, self.rng)
             margins = constraint.margins_at(designs, sample)
+            # A slack is the margin's quantile at the failure probability that the search works to.
             slacks[k] = sample.quantiles(margins, constraint.working_target)
             nearest = np.abs(margins - slacks[k][:, None]).argmin(axis=1)
+            # ``scattered`` holds the sample's outcomes of the random inputs and of the tolerances.
             critical_points.append(self.space.points(designs, sample.scattered[nearest]))
 
         costs = self.objective(designs)
@@ -115,6 +118,7 @@ class Search:
 
     def samples(self, design: Array, points: int) -> list[Sample]:
         """Return a sample for each constraint, about its likeliest failures at this design, in any direction."""
+        # Each copy starts its own search for a worst point, which becomes one centre of the sample.
         copies = np.tile(design, (max(SPHERE_STARTS, points // _POINTS_PER_CENTRE), 1))
         return [constraint.sample(copies, points, self.rng) for constraint in self.constraints]
 

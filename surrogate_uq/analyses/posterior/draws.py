@@ -40,7 +40,8 @@ _LOG_SIZE_STD = 0.35  # the standard deviation of the logarithm of the error's s
 _MOST_HEIGHT = 3  # standard deviations of the output, beyond which the tilt stops growing
 _CLAIM_FREEDOM = 4  # degrees of freedom of Student's law, for an error whose size no held-out run has checked
 
-_CLAIM_STRETCH = 1.2  # intervals are read from the draws' central part, and this gives that law's 95 % point
+# An interval is read from the central draws, which understate Student's heavy tails. This factor makes up for that.
+_CLAIM_STRETCH = 1.2
 _LEVELS = (np.arange(DRAWS) + 0.5) / DRAWS  # each draw has its own stratum of sizes, from small to large
 _NORMAL_SCORES = stats.norm.ppf(_LEVELS)
 _SIZES = np.exp(_LOG_SIZE_STD * _NORMAL_SCORES)
@@ -65,6 +66,7 @@ class _HeldOutErrors:
         validation = trained.validation
         scores = validation.scores if len(validation.scores) else np.ones(1)
         noise_share = 0.0
+        # A noise may be only detail that the runs miss. ``noisy`` says that the simulator is surely stochastic.
         if trained.noise and trained.noisy:
             noise_share = noise_factor**2 * trained.noise.share
         roughness = 1.0
@@ -76,8 +78,8 @@ class _HeldOutErrors:
 def validated_draws(trained: Trained, sample: Array, scatter: float, rng: np.random.Generator) -> OutputDraws:
     """Return plausible simulators for one of this package's surrogates, by the formula at the top of this module.
 
-    ``sample`` holds points drawn from the input laws. ``scatter`` is the share of the error's variance that varies
-    among those points.
+    ``sample`` holds points drawn from the input laws. ``scatter``, from 0 to 1, says how much the error varies among
+    those points. It multiplies the *local* term, and ``smooth_errors`` supplies the rest of the variance.
     """
     if trained.latent:  # the output is learnt on another scale, where the errors are added
         response, latent = trained.latent
@@ -130,8 +132,10 @@ def validated_draws(trained: Trained, sample: Array, scatter: float, rng: np.ran
 
 def _with_numerical_error_as_noise(trained: Trained) -> Trained:
     """Return the surrogate as if its runs' numerical error were stochastic noise, which misleads a fit just as much."""
-    noise = Noise(Constant(0.0), trained.numerical_error, trained.numerical_share, certain=True)
-    return replace(trained, fit=Noisy(trained.fit, noise, 0.0), noise=noise, validated=trained.validation)
+    noise = Noise(log_variance=Constant(0.0), size=trained.numerical_error, share=trained.numerical_share, certain=True)
+    fit = Noisy(trained.fit, noise, typical=0.0)  # the fit's own standard deviation includes no noise yet
+    # The validation is handed on, so that it is not computed again.
+    return replace(trained, fit=fit, noise=noise, validated=trained.validation)
 
 
 def _wild_bootstrap(trained: Trained, held_out: _HeldOutErrors, cells: Cells, rng: np.random.Generator) -> Array:

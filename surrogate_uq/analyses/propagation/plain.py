@@ -134,10 +134,10 @@ class PlainSample:
 
 
 def shrunk_towards(figure: Estimate, plain: Estimate, unexplained: float) -> Estimate:
-    """Return a weighted mean of a surrogate's figure and the ``plain`` one, with an interval no wider than the latter.
+    """Return a weighted mean of a surrogate's figure and the ``plain`` one, with an interval blended from theirs.
 
     If the plain interval is the narrower, by a ratio r, the plain figure gets the weight 1 − r². It gets at least the
-    share of the variance that is ``unexplained``, as a control variate would give it.
+    share of the variance that is ``unexplained``. That further move comes last, and may lengthen the interval.
     """
     if not np.isfinite([plain.estimate, *plain.interval, figure.estimate]).all():
         return figure
@@ -227,7 +227,10 @@ def _plain_quantile(y: Array, level: float) -> Estimate:
 
 
 def _inner_order_statistic(y: Array, level: float) -> float:
-    """Return the run's value that the quantile of this ``level`` lies farther out than, with probability 97.5 %."""
+    """Return the run's value that the quantile of this ``level`` lies farther out than, with probability 97.5 %.
+
+    In the lower tail the value is one run farther out than that, so the probability is less.
+    """
     n = len(y)
     probability = 0.025 if level > 0.5 else 0.975
     rank = stats.binom.ppf(probability, n, level)

@@ -41,7 +41,11 @@ class Scheme(Protocol):
         """Return the sums (rows, columns) of centred outputs (blocks, n, columns) at the latest ``points``."""
 
     def of_the_unexplained(self, shares: Array) -> Array:
-        """Return each share's part of a residual that depends on every input that matters, given the ``shares``."""
+        """Return the fraction of the variance that a surrogate misses which is credited to each index.
+
+        ``shares`` are the indices of the prediction alone, and the result has their shape. The missed part is taken to
+        depend on every input that matters.
+        """
 
 
 def variance_sums(Y: Array) -> list[Array]:

@@ -3,6 +3,9 @@
 A *draw* is a run of the simulator at a point taken from q ∝ (g + ε) π, where π is the density of the inputs. The
 *defensive share* of the draws follows π itself. The surrogate gives each point a probability p of failing, and a draw
 that falls on the other side is a *contradiction*. The *sceptical* view inflates the surrogate's standard deviation.
+
+The draws are picked from the *population*, a sample that is enriched in the tails. Its importance weights make it stand
+for π, so a point far out has a small weight.
 """
 
 from dataclasses import dataclass, replace
@@ -104,7 +107,7 @@ def draws_for(variance: float, target_cv: float) -> int:
     """Return how many draws of this relative variance reach the target, with a little to spare.
 
     That is the root n of the quadratic variance / n + (unseen / n)² = cv², for the least number of unseen
-    contradictions that an interval allows for.
+    contradictions that an interval allows for. Each of those counts as 1 / n of the probability that is estimated.
     """
     squared_cv = (_PLANNED_CV_SHARE * target_cv) ** 2
     variance = min(variance, _LARGEST_VARIANCE)

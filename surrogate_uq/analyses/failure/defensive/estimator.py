@@ -47,7 +47,8 @@ def conclude(
     is_controlled = q.control.any()
 
     if classified.noisy and is_controlled and not failing.any() and classified.estimate > 0:
-        # Each draw had only a small chance to fail, so that none did is no news, and the surrogate's estimate stands.
+        # With noise, every draw may pass by chance, so the surrogate's estimate stands. How many failures it expected
+        # among the draws is not checked.
         _, high = _skewed_interval(max(estimate, 0), error)
         interval = (0.0, max(high, classified.estimate))
         return Conclusion(classified.estimate, interval, error / classified.estimate, terms)
@@ -102,8 +103,8 @@ def _standard_error(
     """Return the standard error of the mean of ``terms``.
 
     Their sample variance alone is zero when no draw contradicts the surrogate. So the error also counts the
-    contradictions that the posterior expects, ``unseen`` ones among equal draws, and the error of the population's sum
-    of ``summed``.
+    contradictions that the posterior expects, ``unseen`` further ones, and the error of the population's sum of
+    ``summed``. An unseen one is valued at 1 / n of the rarer side's probability, as if all draws weighed the same.
     """
     n = len(rows)
     estimate = float(terms.mean())
