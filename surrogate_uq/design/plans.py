@@ -104,7 +104,7 @@ def extend_design(
     Parameters
     ----------
     inputs : Inputs
-    X : array or DataFrame (n, d)
+    X : array or DataFrame (m, d)
     n : int
     method : str
         As in ``make_design``.
@@ -162,7 +162,7 @@ def fitting_rows(inputs: Inputs, X: Array, n: int, space: str) -> list[int]:
     probabilities = np.full(U.shape, 1 / slice_count)
     laws = list(inputs.varying.laws.values())
     for k, (column, law) in enumerate(zip(inputs.random, laws)):
-        if law.discrete:  # each value is a slice of its own
+        if law.discrete:  # each value is a slice of its own, with the law's probability in either space
             values = X[rows, column]
             _, slices[:, k] = np.unique(values, return_inverse=True)
             probabilities[:, k] = law.pdf(values)
@@ -185,7 +185,7 @@ def _possible_rows(inputs: Inputs, X: Array) -> Array:
     """Return the indices of the rows of ``X`` that are within the support of every input.
 
     A constant is judged by all the rows together. An input that was frozen within its earlier range spoils no row, and
-    a constant whose value was changed spoils them all.
+    a constant whose value was changed spoils them all. The frozen input is taken to matter too little to spoil a run.
     """
     laws = list(inputs.laws.values())
     low, high = np.array([law.support() for law in laws]).T

@@ -65,6 +65,7 @@ class PlainSample:
     def of(cls, model: Model, levels: list[float]) -> "PlainSample | None":
         """Return the sample; or None if the runs are few, or their points are not spread as the inputs are."""
         trained = model.surrogate
+        # A direct model is one of this package's surrogates, standing in the simulator's place.
         if trained is None or not model.direct:
             return None
         if trained.numerical_share > NOTABLE_SHARE:  # the runs then scatter more than the output does

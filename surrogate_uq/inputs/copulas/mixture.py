@@ -298,7 +298,7 @@ class MixtureCopula(Copula):
 
     def __init__(self, weights: Any, means: Any, covariances: Any, inputs: Sequence[str]) -> None:
         self.family = "mixture"
-        self.measure = "components"
+        self.measure = "components"  # how the dependence is stated, where other copulas have "kendall" or the like
         self.inputs = list(inputs)
         self.mixture = GaussianMixture(np.array(weights, float), np.array(means, float), np.array(covariances, float))
 
@@ -319,4 +319,5 @@ class MixtureCopula(Copula):
         return MixtureCopula(part.weights, part.means, part.covariances, kept)
 
     def bind(self, laws: Mapping[str, Law]) -> Any:
+        """Return the mixture, which is its own Rosenblatt transform whatever the margins' ``laws`` are."""
         return self.mixture

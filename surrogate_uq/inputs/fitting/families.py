@@ -195,7 +195,7 @@ class Family:
     positive: tuple[bool, ...]  # whether each parameter must be positive
     dist: Any
     arguments: Callable[..., tuple[Any, ...]]  # from the parameters to SciPy's positional arguments
-    mle: Callable[[Array], Parameters]  # the estimator by maximum likelihood
+    mle: Callable[[Array], Parameters]  # the estimator by maximum likelihood; the uniform's is made unbiased
     moments: Callable[[Array], Parameters]  # and by the method of moments
     support: str = ANY_NUMBER
 

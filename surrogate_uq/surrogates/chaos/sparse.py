@@ -40,7 +40,11 @@ _EXACT = 1e-13  # a mean squared error that shrinking cannot improve
 
 
 class _Selection(NamedTuple):
-    """A set of terms that stepwise regression has chosen, and its cost, of which lower is better."""
+    """A set of terms that stepwise regression has chosen, and its cost, of which lower is better.
+
+    The cost is generalised cross-validation on the scale of a negative log likelihood, plus a prior cost for each term.
+    So its differences grow with the number of runs.
+    """
 
     terms: Array
     cost: float
@@ -53,7 +57,7 @@ def fit_sparse(
 
     Greedy selection is unstable, so the selections that do about as well as the best are averaged. Where the
     coefficients decay smoothly instead of being sparse, a shrunk fit on the surrounding terms takes over, if
-    ``may_shrink``. Kriging serves such outputs as well, so a blend with it can leave this out.
+    ``may_shrink``. A caller that also tries kriging, which suits such outputs too, can turn that off.
     """
     selections, weights = _good_selections(basis, X, t, degree, rng)
     best = least_squares(basis.with_terms(selections[0]).matrix(X), t)
@@ -77,7 +81,8 @@ def fit_sparse(
             coefficients += shrunk_share * (shrunk - coefficients)
             error = min(shrunk_error, sparse_error)
 
-    # The leverages stay those of the best selection, whose terms are always kept.
+    # The leverages stay those of the best selection, whose terms are always kept. They come from ``root``, for which
+    # (AᵀA)⁻¹ = root rootᵀ over those terms.
     root = np.zeros((len(terms), len(selections[0])))
     root[_positions(selections[0], terms)] = best.root
     kept = root.any(axis=1) | (np.abs(coefficients) > _NEGLIGIBLE * np.sqrt(error / len(terms)))
@@ -147,6 +152,7 @@ class _Selector:
 
 def _with_surrounding_terms(terms: Array, highest: Array, degree: int) -> Array:
     """Return the ``terms``, with the simplest among their neighbours and the terms of low degree."""
+    # The first two sets are the linear terms and, if one is small enough, the largest set of a total degree.
     low_degree = starting_sets(highest, degree, _MOST_SIMPLE_TERMS)[:2]
     surrounding = union_of(neighbouring_terms(terms, highest, degree), *low_degree)
     simplest_first = np.argsort(prior_costs(surrounding), kind="stable")

@@ -30,8 +30,9 @@ _TRIED_MODES = 6
 # one more. Only the most promising of each kind are tried.
 _SCREENING_MODES = 2
 _TRIED_ALIGNMENTS = 2
-# A shift and a stretch are integrals, smooth in the inputs, and the full search gains up to ten times on them where it
-# gains little on landmarks. So landmarks must beat them by this factor.
+# Shifts and stretches are measured by integrals over a curve, so they are smooth in the inputs. The final surrogates
+# predict them up to ten times better than a quick trial does, but gain little on landmarks. So an alignment by
+# landmarks must win by this factor.
 _LANDMARK_HANDICAP = 4.0
 _SIMPLEST_ADVANTAGE = 0.95  # this multiplies the error of the simplest form, so that a near tie goes to it
 
@@ -96,9 +97,9 @@ class _Judge:
 def best_modes(runs: Runs, Y: Array, along: Array | None, weights: Array, traces: Sequence[Trace]) -> Encoding:
     """Return the modes and the codes of all the curves ``Y``, in the form that has the least error.
 
-    The first rows of ``Y`` are those of the ``runs``; any others come from a coarser code. ``traces`` are the same
-    curves on their own steps. ``along`` are the positions, or None for values that lie on no axis, and ``weights``
-    say what each position stands for.
+    The first rows of ``Y`` are those of the ``runs``; any others come from a coarser simulator. ``traces`` are the
+    same curves, each on its own run's grid. ``along`` are the positions, or None for values that lie on no axis, and
+    ``weights`` say what each position stands for.
     """
     forms = _forms(Y, along, weights, traces)
     judge = _Judge(runs, Y, weights)

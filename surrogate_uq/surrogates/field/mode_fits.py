@@ -48,7 +48,7 @@ class ModeFits(NamedTuple):
 
 @dataclass(frozen=True)
 class _CodedRuns:
-    """The runs with their curves' codes. ``codes`` has a row for each run, and then for each run of a coarser code."""
+    """The runs with their curves' coefficients, ``codes``: a row for each run, then for each of a coarser simulator."""
 
     runs: Runs
     codes: Array

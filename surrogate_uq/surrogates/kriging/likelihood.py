@@ -1,4 +1,10 @@
-"""Choosing a process's hyperparameters by restricted maximum likelihood (REML), with weak priors."""
+"""Choosing a process's hyperparameters by restricted maximum likelihood (REML), with weak priors.
+
+``data.T`` holds the scaled inputs, shape (n, d), and ``data.t`` the scaled output. Besides the length scales, nugget
+and variance, there may be a *share*, from 0 for an additive kernel to 1 for free interaction; a *bend*, which warps
+each input; and *directions*, which are further coordinates that mix the inputs. ``pooling`` is the precision of a
+normal prior that draws the log length scales towards their mean.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -84,6 +90,7 @@ class Objective:
 
         # A change dK in the correlations changes the cost by ½ tr(W dK), with W = P − ααᵀ/σ². Compare Rasmussen and
         # Williams (2006), equation 5.9. The diagonal of W is read first, since the kernel may overwrite it.
+        # P is the precision K⁻¹ with the trend projected out, and α holds the solution's weights.
         W = blas.dsyr(-1 / solution.variance, solution.weights, a=solution.precision.T, overwrite_a=True).T
         gradient["nugget"] = _LOG_NUGGET_UNIT / 2 * solution.nugget * W.trace()
         misfit = solution.sum_of_squares / solution.variance
@@ -104,6 +111,7 @@ class Objective:
 
         if hyper.directions is not None:
             cost += np.sum(hyper.directions**2) / (2 * _DIRECTION_PRIOR_STD**2)
+            # ``kernel.rate`` is the constant by which the kernel scales its coordinates.
             by_entries = self.data.T.T @ by_directions * kernel.rate + hyper.directions / _DIRECTION_PRIOR_STD**2
             gradient["directions"] = _DIRECTION_UNIT * by_entries[self.start.directions != 0]
 
@@ -131,6 +139,6 @@ def _free_parameters(start: Hyperparameters, data: Observations, fit_nugget: boo
     if start.directions is not None:
         entries = start.directions[start.directions != 0]
         free["directions"] = Parameter(entries / _DIRECTION_UNIT, low=-200.0, high=200.0)
-    if data.noise is not None:
+    if data.noise is not None:  # otherwise the variance has a closed form, and is profiled out
         free["variance"] = Parameter(np.log(start.variance or 1.0), low=-15.0, high=25.0)
     return free

@@ -74,6 +74,7 @@ class Noisy:
     def _with_noise(self, std: Array, noise: Array) -> Array:
         """Return the fit's standard deviation, rescaled to the local noise if it includes one, or else plus it."""
         if self.typical:
+            # The two parts are not known apart, so the fit's own error is rescaled with the noise.
             return std * noise / self.typical
         return np.hypot(std, noise)
 
@@ -82,7 +83,7 @@ class Noisy:
         return [self.fit]
 
     def plausible(self, count: int, rng: np.random.Generator) -> Plausible:
-        """Return the inner fit's ``count`` draws of its structure, with the noise in their standard deviations."""
+        """Return the inner fit's ``count`` draws of any jump's place, with the noise in their standard deviations."""
         inner_draws = plausible(self.fit, count, rng)
 
         def at(X: Array) -> tuple[Array, Array]:
@@ -139,7 +140,7 @@ class _Points:
     @classmethod
     def of(cls, runs: Runs) -> "_Points":
         first_rows, point_of_run, counts = runs.replicates()
-        size = float(spread(runs.y[runs.scored]))
+        size = float(spread(runs.y[runs.scored]))  # of the design's runs, without those placed by an adaptive step
         means = np.bincount(point_of_run, runs.y) / counts
         scatter = np.bincount(point_of_run, ((runs.y - means[point_of_run]) / size) ** 2)
         if len(first_rows) == len(runs):

@@ -32,8 +32,9 @@ _ERROR_CODE = 1e30  # one that ``error_codes`` recognises
 def suspect_rows(runs: Runs) -> Array:
     """Return the rows to leave out of a fit: error codes, and values that the other runs contradict.
 
-    A run that extends the trend of the others is kept, unless its near neighbours contradict it too. So is any run that
-    the user has declared true.
+    A run that extends the trend of the others is kept, unless its near neighbours contradict it too.
+    ``find_outliers`` names the suspects. Each later step may clear some, and the last clears any run that the user has
+    declared true.
     """
     suspect = error_codes(runs.y)
     rest = np.flatnonzero(~suspect)
@@ -146,5 +147,6 @@ def _is_in_a_regime(runs: Runs, suspect: Array) -> Array:
         predicted = side.y[0]
         if varies(side.y):
             predicted = plain_process(side[:MOST_EXAMINED]).mean(runs.X[suspect])
+        # LEAST_ERROR is the smallest error that makes an outlier, so a run within it is explained.
         explained[suspect] |= np.abs(runs.y[suspect] - predicted) <= LEAST_ERROR * robust_spread(sound.y)
     return explained

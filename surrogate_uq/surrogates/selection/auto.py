@@ -38,8 +38,9 @@ from .race import Race
 from .responses import UNBOUNDED, Bounds, chosen_response, is_censored
 from .winner import Selection, in_output_units
 
-# Kriging's folds take their form, and may take their start, from all the runs, so their residuals are optimistic. Its
-# intervals are widened by this factor. It is a heuristic; the coverage in benchmarks/accuracy.py would show a change.
+# Kriging's folds take their kernel, and may take their first hyperparameters, from the fit on all the runs, so their
+# residuals are optimistic. Its intervals are widened by this factor. It is a heuristic; the coverage in
+# benchmarks/accuracy.py would show a change.
 _KRIGING_WIDENING = 1.1
 # These take a third of a fit's time, and seldom add to it.
 _ONLY_FOR_COMPARISON = ("ridge", "lasso", "chaos_kriging", "trees")
@@ -62,8 +63,9 @@ class AutoSurrogate(Surrogate):
     discount_suspects : bool
         Leave out the runs that the others contradict, and list them in ``suspect_runs_``.
     bounds : (float or None, float or None), optional
-        The output's floor and cap. One that is left out is found from runs that tie there. Runs on a bound are fitted
-        as censored, and no prediction passes it.
+        The output's floor and cap. One that is left out is found from runs that tie there. No prediction passes a
+        bound. Runs on one are fitted as censored if the output is continuous, kriging is a candidate, and there is no
+        known noise, gradient or coarse run.
     random_state : int
 
     Attributes
@@ -182,6 +184,7 @@ class AutoSurrogate(Surrogate):
         if runs.noise is not None:
             validation = replace(validation, std=np.hypot(validation.std, runs.noise[validation.rows]))
         leader = self._member(_leading_family(weights))
+        # The folds give a factor on the intervals. It carries over to the full fit raised to the power ``tempering``.
         validation = replace(validation, tempering=leader.tempering)
         if noise and not noise.certain:  # what a better fit explains was no noise
             noise = replace(noise, share=float(np.fmin(noise.share, 1 - validation.q2)))
@@ -227,6 +230,7 @@ class AutoSurrogate(Surrogate):
         names = self._families_for(runs.y)
         if is_censored(runs, bounds) and self._may_rescale(runs):
             started = time.perf_counter()
+            # Unless ``to_the_end``, a candidate's validation stops once it is far behind the best.
             for member in censored_members(runs, bounds):
                 race.enter(_CENSORED, member, time.perf_counter() - started, to_the_end=False)
             # The others would take the bound for the latent value. An output that jumps off it has two regimes.
@@ -264,6 +268,7 @@ class AutoSurrogate(Surrogate):
         if not asked_for and family.useful_above and race.least_error < family.useful_above:
             return
         model.check(runs)
+        # A costly family must first hold its own in accuracy on a subset of the runs. ``model.fitted`` makes that fit.
         if not asked_for and family.costly and race.is_outrun(model.fitted):
             return
 
@@ -285,6 +290,7 @@ class AutoSurrogate(Surrogate):
         """Return an unfitted surrogate of the named family. Candidates that are not in the registry are krigings."""
         member = FAMILIES.get(name, FAMILIES["kriging"]).make()
         member.seed_ = self.seed_
+        # Among the default candidates, a family may skip what others do better. One that the user chose may not.
         member.alone = bool(self.candidates)
         return member
 
@@ -299,6 +305,7 @@ class AutoSurrogate(Surrogate):
         family = _leading_family(fit.weights)
         leader = self._member("kriging" if family == "regimes" else family)
         trained = Trained(runs, fit, leader.fitted, self.seed_, validated=fit.validation, noise=fit.noise)
+        # ``std_factor`` rescales the standard deviation that a user sees. ``margin`` widens the prediction intervals.
         trained.std_factor = fit.validation.std_factor
         is_kriging = family == "kriging" or family not in FAMILIES
         if is_kriging and not isinstance(fit.winner, Noisy):
