@@ -16,7 +16,7 @@ from .numeric import Array
 
 _LOPSIDED = 0.1  # an interval is lopsided if its shorter side is less than this share of its half-width
 _SHORTEST_SIDE = 0.02  # of the estimate; a shorter side earns it no further digits
-_SMALLEST_PLAIN = 1e-3  # a figure is written with an exponent if it is below this, or not below the next
+_SMALLEST_PLAIN = 1e-3  # an exponent is used if a figure's size, interval included, is outside these two
 _LARGEST_PLAIN = 1e7
 UNLISTED = {"listed": False}  # marks a field that serves the plots or the report, and is not in ``to_dict``
 
@@ -116,7 +116,7 @@ def _last_place(half_width: float, size: float) -> int:
     place = math.floor(math.log10(max(half_width, size * 1e-12)))
     if half_width < 3 * 10.0**place:
         place -= 1
-    # Five digits are plenty. But a large offset must not hide the decimals that carry the signal, so four may stay.
+    # Five significant digits are plenty. But a large offset must not hide the signal, so four decimals may stay.
     fifth_digit = math.floor(math.log10(size)) - 4
     return max(place, min(fifth_digit, -4))
 

@@ -45,7 +45,7 @@ _QUEUED_FOR_EXECUTOR = 500  # whose workers may be many more than the policy say
 
 
 class Campaign:
-    """All the runs of one simulator in a store. It makes those that are asked for, and never repeats one.
+    """All the runs of one simulator in a store. It makes those that are asked for, and reuses those it has.
 
     ``code`` is None when every output is a formula. A coarser code has a ``level``, a name that keeps its runs apart,
     and a ``lineage``, the name under which a harmless change to it finds its earlier runs.
@@ -118,6 +118,7 @@ class Campaign:
         if level:
             fingerprint = digest(fingerprint, level)
         policy = self.policy
+        # A ``trial`` only tests the simulator, so its version does not become the current one.
         version = select_version(
             self.store, fingerprint, self.inputs.names, harmless=policy.harmless, trial=policy.trial, lineage=lineage
         )
@@ -145,7 +146,7 @@ class Campaign:
         return by_point | {self._key(run.point): run for run in worst_first}
 
     def _resume(self) -> None:
-        """Lift an earlier order to stop. If the last session gave up with no good run, try its runs again."""
+        """Lift an earlier order to stop. If the last session gave up with no good run, retry those that crashed."""
         stop = Place(self.store.folder, 0).stop
         stop.parent.mkdir(exist_ok=True)
         stop.unlink(missing_ok=True)
@@ -174,7 +175,10 @@ class Campaign:
         return point | {SEED: seed}
 
     def place(self, run: Run) -> Place:
-        """Return the paths of a run's folder and its receipt."""
+        """Return the paths of a run's folder and its receipt.
+
+        A receipt is the file in which a worker leaves a run's outcome, until the store takes it in.
+        """
         return Place(self.store.folder, run.number, digest(self._store_identity, run.point))
 
     def is_finished(self, x: Array) -> bool:
@@ -387,7 +391,7 @@ class Campaign:
         return not self._counts["ok"] and self._counts["failed"] >= self.policy.give_up_after
 
     def _halt(self) -> None:
-        """Stop the study because no run has succeeded. The next session tries the failed ones again."""
+        """Stop the study because no run has succeeded. The next session tries again those that crashed."""
         self.store.set_note(f"halted {self.version}", True)
         failed = [run for run in self.runs if run.status == "failed"]
         raise StudyError(
@@ -402,6 +406,7 @@ class Campaign:
 
     def confirm_failures(self) -> None:
         """Make sure that the solver still works, before a result rests on the last runs' having failed."""
+        # A streak of failures is unprecedented if it has several runs, and more than any that proved harmless.
         if self._counts["ok"] and self.streak.is_unprecedented:
             self._look_for_outage([])
 

@@ -112,6 +112,8 @@ class Context:
 
     def at_design(self, optimum: Optimum) -> "Context":
         """Return a copy whose laws are those with the decisions at the optimum's values."""
+        # ``calibrated`` serves only to swap the joint law. No parameter is calibrated, so the copulas that were fitted
+        # to measurements stay as uncertain as they were.
         learnt = self.study.learnt.calibrated(optimum.inputs, [])
         learnt.copula_redraws = self.study.learnt.copula_redraws
         return replace(self, study=replace(self.study, learnt=learnt), optimum=optimum)
@@ -192,6 +194,7 @@ class Context:
         if any(store.note(key) for key in keys):
             runs = [run for run in self.campaign.runs if run.stage == "design" and run.status != "pending"]
         X = self.points_of(runs)
+        # Keep the points that are possible under these laws, and overfill no slice of any input's range.
         return X[fitting_rows(self.inputs, X, study.design_runs, study.design.space)]
 
     def _announce_new_design(self, n_reused: int) -> None:
@@ -251,9 +254,10 @@ class Context:
     # What a surrogate is fitted to
 
     def training_runs(self, output: str, others: RunTable) -> tuple[RunTable, Array | None]:
-        """Return the runs to fit an output to: the design's, then those of the ``others`` that lie within its range.
+        """Return the runs to fit an output to: the design's, then those of the ``others`` that are in range.
 
-        With them comes a mask of the others, which count as aimed runs; or None, if they are not to be told apart.
+        An input's range covers both its law's support and the design's points. With the runs comes a mask of the
+        others, which count as aimed runs; or None, if they are not to be told apart.
         """
         design = self.design[self.has(self.design, output)]
         support_low, support_high = np.array([law.support() for law in self.inputs.laws.values()]).T
@@ -334,7 +338,8 @@ class Context:
         """Return a simulator whose value is ``view`` of the outputs ``names``. Its runs are filed under ``stage``.
 
         If those outputs are all formulas of the inputs, they are computed directly and start no solver. The exception
-        is a study with no simulator, where ``stored`` has each point entered in the store as a run.
+        is a study with no simulator, where ``stored`` has each point entered in the store as a run. The formulas then
+        stand for the simulator, and their points are listed and reused like any runs.
         """
         study = self.study
 

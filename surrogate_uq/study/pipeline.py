@@ -114,7 +114,7 @@ def conduct(
             designed = run_design(start, plan, agenda)
             calibrated = calibrate(designed, plan)
             optimised = optimise(calibrated, plan)
-            run_list.levels = optimised.final.levels
+            run_list.levels = optimised.final.levels  # from here on, runs.csv lists the coarse runs too
             design = refine_design(optimised, plan, progress)
             agenda.leave_out(design.unusable)
             agenda.make_analyses_that_buy_runs(design.final)
@@ -125,7 +125,7 @@ def conduct(
         if summary_is_enough:
             _stop_if_unchanged(design.final, evidence)
 
-        fitted = _fit(design, progress)
+        fitted = _fit(design, progress)  # the steps above fit their own surrogates, to the runs that they had
         agenda.make_free_analyses(fitted, progress)
 
         progress("report", 0, 1)
@@ -148,6 +148,7 @@ def _begin(context: Context, plan: Plan, retry_failed: bool, announce: Callable[
     """Mark the folder as in progress, and say what is known before any run. Return the warnings that were given."""
     study = context.study
     campaign = context.campaign
+    # The marks are the numbers of the runs that the user has declared failed or trusted. Each must exist.
     study.marks.require_among([*study.table.numbers, *(run.number for run in campaign.runs)])
     (campaign.store.folder / UNFINISHED).touch()
     if retry_failed:
@@ -183,7 +184,10 @@ class _RunList:
 
 @contextmanager
 def _paying_for_runs(context: Context) -> Iterator[_RunList]:
-    """Enclose the steps that make runs. However they end, runs.csv is written, and runs by hand are asked for."""
+    """Enclose the steps that make runs. However they end, runs.csv is written.
+
+    If they stop to wait for runs that are made by hand, the user is asked for those.
+    """
     run_list = _RunList(context)
     try:
         yield run_list
@@ -212,6 +216,7 @@ def _stop_if_unchanged(context: Context, evidence: str) -> None:
 
 def _fit(design: FinalDesign, progress: Progress) -> Context:
     """Return the final context with each output's surrogate, and a second one near the posterior where that helps."""
+    # ``prior`` has the laws that the design follows, and ``final`` those after any calibration and optimisation.
     surrogates = fitted_surrogates(design.prior, design.unusable, progress)
     fitted = replace(design.final, surrogates=surrogates)
     return replace(fitted, focused=focused_surrogates(fitted))

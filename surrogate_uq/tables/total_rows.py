@@ -2,7 +2,8 @@
 
 Three signs count: a label unlike those of the other rows, a label that is a known word for a statistic, and numbers
 that are a statistic of the other rows. Any two are enough, so the label's language does not matter. Numbers count only
-as far as they would seldom match by chance. A row of numbers alone is always data.
+as far as they would seldom match by chance, and a very unlikely match counts as two signs. A row of numbers alone is
+always data, unless its first cell is blank, which counts as a label.
 """
 
 import re
@@ -79,6 +80,7 @@ class _Labels:
             if label and not is_category(row):
                 of_row[k] = label
         last_rows = range(max(len(rows) - _AT_AN_END, 0), len(rows))
+        # No known word ends in a digit, so numbered labels are spared the slower test.
         named = {k for k, label in of_row.items() if not label.text[-1:].isdecimal() and _is_known(label.text)}
         remarked = {k for k in last_rows if k not in of_row and _has_known_remark(rows[k][1])}
         stems = {k: label.text.rstrip("0123456789") for k, label in of_row.items()}
@@ -205,7 +207,10 @@ def _form(cell: Any) -> str:
 
 
 def _odd_labels(rows: list[Row], labels: dict[int, _Label], named: set[int]) -> set[int]:
-    """The rows whose label has another form than most in its column, not counting the ``named`` rows."""
+    """The rows whose label has another form than most in its column, not counting the ``named`` rows.
+
+    A numbered label, such as "S12", names a specimen or a run, and so is never odd.
+    """
     odd = set()
     for column in {label.column for label in labels.values()}:
         forms = [_form(cells[column]) for _, cells in rows]
@@ -240,7 +245,7 @@ def _chance(row: Array, rounding: Array, others: Array, may_be_picked: bool, may
         spread = max(np.ptp(column), abs(value - column.mean()))
         if spread:  # as if the row's value were uniform over that spread
             chance *= min(2 * tolerance / spread, 1)
-        if not column.min() <= value <= column.max():  # one row in n + 1 is the highest by chance
+        if not column.min() <= value <= column.max():  # by chance, 1 row in n + 1 lies beyond a given end
             chance /= len(column) + 1
         # Planned values are no chance: the centre of a symmetric design is its mean, and 30 follows 10 and 20.
         is_next = len(column) == 2 and abs(2 * column[1] - column[0] - value) <= tolerance

@@ -136,7 +136,9 @@ def find_ends(curves: Sequence[Curve], own: bool | None, shuffled: bool) -> Ends
     else:
         latest_start = -mirrored_start.earliest
         usual_start = 0.0 - mirrored_start.usual
-        if np.ptp(first_steps.last) > 0:  # they start after a first step, whose length varies without bound
+        # Starts that differ come from a solver that first writes after one step. That step may be much longer in a
+        # later run, so a later start is allowed.
+        if np.ptp(first_steps.last) > 0:
             latest_start = max(latest_start, usual_start + _WELL_BEFORE * length)
 
     return Ends(
@@ -254,7 +256,8 @@ def _end_of_complete(steps: _LastSteps, length: float) -> _CommonEnd:
 def converge_in_turn(short: Sequence[Curve], complete: Sequence[Curve]) -> bool:
     """Return whether the positions count iterations, and a ``short`` curve has just one fewer than the ``complete``.
 
-    These are then a steady solver's runs, and most end together only because a count is a whole number.
+    These are then a steady solver's runs, each of which stops when it has converged. Many need the same number of
+    iterations by chance, so one that needs fewer was not cut short.
     """
     if not short or not complete or not all(map(_counts_iterations, complete)):
         return False

@@ -154,7 +154,7 @@ class Dispatcher:
             self._await(active)
 
     def _interrupt(self, active: _Active) -> None:
-        """After Ctrl-C, stop the solvers too, and commit only what arrives at once."""
+        """After Ctrl-C, stop the solvers too, and commit only what arrives within ``_INTERRUPT_SECONDS``."""
         stop_all(self.root)
         self._withdraw(active)
         with suppress(StudyError, TimeoutError):

@@ -47,13 +47,13 @@ class FailureStage(Stage):
     The keys from ``budget`` on are the arguments of ``failure_probability``.
     """
 
-    # The order of these fields seeds the analysis's random stream.
+    # These fields become the settings that ``resumable`` digests, so their order seeds the analysis's random stream.
     above: float | None = None
     below: float | None = None
     any: ComponentList | None = None
     all: ComponentList | None = None
     budget: Annotated[int, Field(ge=0, le=10**9)] = 300
-    method: str = "defensive"
+    method: str = "defensive"  # importance sampling, aimed by a surrogate, with some draws from the laws themselves
     target_cv: Annotated[float, Field(ge=0, lt=1)] | None = None
     batch: Count | None = None
     epsilon: Annotated[float, Field(ge=0)] | None = None
@@ -220,6 +220,8 @@ class FailureStage(Stage):
         stored = uses_earlier_runs or self.budget <= _MOST_STORED_POINTS
         simulator = context.viewed(event.outputs, event.values, purpose, stored=stored)
         if self.most_runs(study) and simulator.costly:
+            # ``subject`` names what is analysed, and ``purpose`` its runs. New ``settings`` make it another analysis.
+            # New ``choices`` change which runs it asks for, but leave a finished result standing.
             subject = purpose if self._listed_components() else output
             settings = self.model_dump(exclude={"output", "batch"}, exclude_none=True)
             choices = [options.get("batch"), level and level.cost]
@@ -246,7 +248,8 @@ class FailureStage(Stage):
     def _scarce_data_notes(self, context: Context, output: str) -> list[Note]:
         """Return a warning if the interval takes as exact some laws that rest on few measurements.
 
-        The warning says whether another stage gives a wider interval. None does for a curve or a listed system.
+        The warning says whether another stage gives a wider interval. None does for a curve or a listed system. There
+        is no warning for a number if the study file has turned that stage off.
         """
         study = context.study
         if not study.learnt.uncertain:
@@ -254,7 +257,7 @@ class FailureStage(Stage):
         if DataUncertaintyStage.label in context.asked[output]:
             if self._listed_components():
                 return [LAWS_NOT_WIDENED]
-            return [LAWS_AS_EXACT]
+            return [LAWS_AS_EXACT]  # that stage gives the wider interval
         if study.outputs.is_curve(output):
             return [LAWS_NOT_WIDENED]
         return []  # the study file has turned that stage off
@@ -285,6 +288,7 @@ def _better_informed_surrogate(
     noise and runs a coarse code for itself. The output must be a number, and none of the runs may have crashed.
     """
     X, y = runs
+    # Find the table that X came from, since it has the derivatives: the first of all the runs, or else the design.
     table = context.runs()[: len(X)]
     if not np.array_equal(table.X, X):
         table = context.design

@@ -175,7 +175,9 @@ class _Job(Generic[R]):
         """Return a digest of the points and values of these runs, whatever the order of the runs or of the inputs."""
         context = self.context
         table = context.runs(numbers)
-        # The grid of a curve with its own end changes as the design grows, though no run does.
+        # A curve has its *own end* if each run stops at another position. Its grid then changes as the design grows,
+        # though no run does, so the analysis's view of it is digested. That helps only if the view reduces the curve,
+        # as to its peak.
         if self.output in table.outputs and self.output not in context.study.outputs.own_ends:
             y = table.outputs[self.output]
         else:

@@ -2,6 +2,10 @@
 
 The lines that are mostly values form blocks. Each block takes its titles from the lines above it. Blocks with the same
 titles, or with none and the same columns as the one before, are parts of one table.
+
+A block is ``spaced`` if spaces separate its columns. Its ``label_words`` count the words before a typical row's first
+value, and its ``usual`` lines are those with that many. Its ``shape.width`` counts the columns of values, and its
+``width`` the titles, if it has any.
 """
 
 import re
@@ -182,7 +186,11 @@ def _tables(blocks: list[Block], names: Sequence[str]) -> list[Blocks]:
 
 
 def _continues(table: Blocks, block: Block, names: Sequence[str]) -> bool:
-    """Whether a block goes on with the table, across the text between them. The table records any doubt."""
+    """Whether a block goes on with the table, across the text between them. The table records any doubt.
+
+    Text that may be either a message or new titles is recorded as unclear. It ``is_read`` if it is taken for a message,
+    so that the rows below it join the table.
+    """
     if not _could_go_on(table[0], block, names):
         return False
     if _follows_a_message(table, block):
@@ -202,6 +210,7 @@ def _could_go_on(first: Block, block: Block, names: Sequence[str]) -> bool:
         fits = 1 < block.shape.width <= first.width
     if not fits or block.label_words != first.label_words:
         return False
+    # A line that repeats one of the table's titles is a real header, and no message.
     shares_a_title = bool({*map(name_key, block.titles.header)} & {*map(name_key, first.titles.header)})
     return not shares_a_title and _hits(block, names) <= _hits(first, names)
 
@@ -227,7 +236,7 @@ def _interrupts_a_history(first: Block, block: Block) -> bool:
 def _axis_goes_on(before: Block, after: Block, strictly: bool = False) -> bool:
     """Whether the first column of ``after`` takes up where that of ``before`` stopped: rising, and with no leap.
 
-    Unless ``strictly``, it may repeat the last value.
+    Unless ``strictly``, it may repeat the last value, if ``before`` has more than one row.
     """
     if before.shape.dated[0] and after.shape.dated[0]:
         return True  # the dates' own order is checked when they are read
@@ -288,6 +297,7 @@ def _joined(tables: list[Blocks], source: str, names: Sequence[str]) -> Found:
     found.has_remarks = any(block.has_remarks for block in blocks)
     starts = {block.lines[0].number for block in blocks}
     unclear = [block.unclear for block in blocks if block.unclear]
+    # Unclear text that ended a table is no cause for a warning if the rows below it were joined after all.
     found.unclear = [text for text in unclear if text.is_read or text.row not in starts]
     return found
 
