@@ -16,7 +16,7 @@ from .numeric import Array
 
 _LOPSIDED = 0.1  # an interval is lopsided if its shorter side is less than this share of its half-width
 _SHORTEST_SIDE = 0.02  # of the estimate; a shorter side earns it no further digits
-_SMALLEST_PLAIN = 1e-3  # an exponent is used if a figure's size, interval included, is outside these two
+_SMALLEST_PLAIN = 1e-3  # an exponent is used if the larger end of a figure's interval is outside these two
 _LARGEST_PLAIN = 1e7
 UNLISTED = {"listed": False}  # marks a field that serves the plots or the report, and is not in ``to_dict``
 

@@ -107,6 +107,7 @@ def _for_modes(template: Surrogate) -> Surrogate:
 
 def _quick_version(thorough: Surrogate, has_coarse_runs: bool) -> Surrogate:
     """Return the surrogate for a mode's first fit. It is ``thorough`` itself if the user has chosen the families."""
+    # Only a surrogate like MultiFidelity is given coarse runs, and that has ``candidates``.
     if has_coarse_runs and not thorough.get_params()["candidates"]:
         return clone(thorough).set_params(candidates=["kriging"])
     if type(thorough) is AutoSurrogate and not thorough.candidates:
