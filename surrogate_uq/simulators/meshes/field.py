@@ -16,7 +16,7 @@ from .request import Request, blocks_of
 
 _GHOSTS = "vtkGhostType"  # marks the cells that a piece borrows from its neighbours
 # VTK's own formats, and those whose readers put a symmetric tensor in VTK's order.
-_IN_VTK_ORDER = (".vt", ".pv", ".hdf", ".series", ".case", ".encas")
+_IN_VTK_ORDER = (".frd", ".vt", ".pv", ".hdf", ".series", ".case", ".encas")
 
 
 def read_field(request: Request) -> tuple[Array, Mesh, list[Path]]:

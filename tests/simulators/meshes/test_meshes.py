@@ -301,3 +301,11 @@ def test_the_stress_around_a_hole_follows_kirsch(tmp_path, no_report):
     maps = pv.read(result.folder / "fields/stress.vtu")
     assert maps["mean"].max() == pytest.approx(result.outputs["peak"]["propagation"].mean.estimate, rel=0.005)
     assert maps.points[maps["mean"].argmax(), 0] == pytest.approx(0, abs=1e-6)
+
+
+@needs("ccx")
+def test_a_calculix_stress_is_a_tensor_in_its_known_order(tmp_path):
+    cantilever(tmp_path, False, (f"{PULL}\n*EL FILE\nS", "ALL"))
+    along, across, mises = (read(tmp_path, "job.frd", "STRESS", component=name) for name in ("xz", "yz", "mises"))
+    assert reduced(along, "mean") == pytest.approx(4, rel=0.02)  # the load at the tip, over an area of 1
+    assert reduced(across, "mean") == pytest.approx(0, abs=1e-3) and mises.values.min() > 1
