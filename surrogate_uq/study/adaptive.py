@@ -92,6 +92,23 @@ def _with_ample_sample(stage: Stage) -> Stage:
     return stage.model_copy(update={"n": None})
 
 
+def _state_key(prior: Context, final: Context) -> str:
+    """Return the key of the adaptive design's note in the store. It changes with the laws, the seed and the codes."""
+    store = prior.campaign.store
+
+    def key(coarse_versions: list[int] | None) -> str:
+        return "adaptive " + final.key(prior.campaign.version, coarse_versions)
+
+    if prior.levels:
+        return key([level.campaign.version for level in prior.levels if level.campaign])
+    # Release 1.2.0 stored a design with no levels under None, or under [] once failed runs had been retried. Failing
+    # those, a design that was begun with levels goes on without them, which keeps the runs that it has paid for.
+    for earlier in (key([]), key(None), key(store.note("current levels"))):
+        if store.note(earlier):
+            return earlier
+    return key(None)
+
+
 class _StudyExperimenter:
     """The ``Experimenter`` through which ``Refiner`` makes a study's runs and sees their results.
 
@@ -114,7 +131,7 @@ class _StudyExperimenter:
         self.progress = progress
         self.inputs = final.inputs
         self.store = prior.campaign.store
-        self.key = "adaptive " + final.key(prior.campaign.version, self.store.note("current levels"))
+        self.key = _state_key(prior, final)
         self.state: dict[str, Any] = decode(self.store.note(self.key)) or {"design": 0, "history": []}
         self.first_levels = prior.levels  # with only the runs of their own designs
         # Of several coarse levels, the dearest that can be run is the one that gets more runs.

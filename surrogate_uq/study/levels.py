@@ -136,6 +136,8 @@ def with_design_runs(context: Context, runs: int) -> Context:
 def opened_levels(context: Context) -> list[Level]:
     """Return the study's coarse levels, each with its campaign if it can be run. No run is made."""
     study = context.study
+    if not study.levels:  # the store's note stays as it is, since an adaptive design may be keyed by it
+        return []
     levels = []
     for number, coarse in enumerate(study.levels, 1):
         name = f"coarse {number}"

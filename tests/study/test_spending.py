@@ -7,6 +7,7 @@ import pytest
 from support import TWO_INPUTS, calls, edit, rows, shell_study, warns, write
 
 import surrogate_uq as uq
+from surrogate_uq.simulators.store.database import Store
 
 pytestmark = pytest.mark.usefixtures("no_report")
 SUM = "awk -v a=$1 -v b=$2 'BEGIN { printf \"y = %.12g\\n\", a + b }'"
@@ -66,3 +67,41 @@ def test_predict_keeps_the_other_columns(tmp_path, cli):
     found = list(csv.DictReader(io.StringIO(cli("predict", tmp_path / "results", points)[1])))
     assert [(row["case"], row["y_"]) for row in found] == [("007", "1.4"), ("'=A1", "")]
     assert float(found[0]["y"]) == pytest.approx(1.5)
+
+
+WAVE = "awk -v a=$1 -v b=$2 'BEGIN { printf \"y = %.12g\\n\", a + sin(4 * b) }'"
+ADAPTIVE = "[design]\nbudget = 24\nprecision = 0.0001\n"
+LEVEL = '[[fidelity]]\ncommand = ["echo", "y = {{ a + b }}"]\ncost = 0.1\n'
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("noted", [None, [], [7]])
+def test_retrying_failed_runs_does_not_buy_an_adaptive_design_again(tmp_path, monkeypatch, noted):
+    """Release 1.2.0 keyed the design by the store's note of the levels, which could be any of these with no level."""
+    study = shell_study(tmp_path, WAVE, rest=ADAPTIVE)
+    edit(study, '"linear"', '"kriging"')
+    with Store(tmp_path / "results") as store:
+        store.set_note("current levels", noted)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            "surrogate_uq.study.adaptive._state_key",
+            lambda prior, final: "adaptive " + final.key(prior.campaign.version, noted),
+        )
+        first = uq.run_study(study)
+    paid = calls(tmp_path)
+    assert first.runs["by_stage"]["adaptive"]
+    for retry_failed in (True, False):
+        assert uq.run_study(study, retry_failed=retry_failed).runs == first.runs and calls(tmp_path) == paid
+
+
+@pytest.mark.long
+def test_an_adaptive_design_stands_after_a_level_is_added_and_removed(tmp_path):
+    study = shell_study(tmp_path, WAVE, rest=ADAPTIVE)
+    edit(study, '"linear"', '"kriging"')
+    uq.run_study(study)
+    edit(study, ADAPTIVE, ADAPTIVE + LEVEL)
+    uq.run_study(study)
+    paid = calls(tmp_path)
+    edit(study, LEVEL, "")
+    uq.run_study(study)
+    assert calls(tmp_path) == paid
