@@ -85,7 +85,8 @@ class Context:
     marked_in_design: int = 0  # how many more it would hold, had the user not marked them as failed
     calibration: Calibration | None = None  # with it, the study's laws are the posterior
     optimum: Optimum | None = None  # with it, they are those at the chosen values of the decisions
-    levels: Sequence[Level] = ()
+    opened_levels: Sequence[Level] = ()  # the coarse levels from the start, before their designs are run
+    levels: Sequence[Level] = ()  # the same with their designs' runs, once those are made
     design_notes: Sequence[Note] = ()
     asked: Mapping[str, set[str]] = field(default_factory=dict)  # output -> the labels of its stages
     surrogates: Mapping[str, Fitted] = field(default_factory=dict)
@@ -121,7 +122,9 @@ class Context:
     def without_runs(self) -> "Context":
         """Return a copy with no runs and no store, which can be sent to another process to analyse the surrogates."""
         study = replace(self.study, table=self.study.table[:0], levels=[])
-        return replace(self, study=study, campaign=cast(Campaign, None), design=self.design[:0], levels=())
+        return replace(
+            self, study=study, campaign=cast(Campaign, None), design=self.design[:0], opened_levels=(), levels=()
+        )
 
     def notify(self, text: str) -> None:
         """Tell the user at once of something that is about to cost runs. It does not become part of the results."""
@@ -228,7 +231,7 @@ class Context:
     @property
     def campaigns(self) -> list[Campaign]:
         """The full simulator's campaign, then that of each coarse level that can be run."""
-        return [self.campaign, *(level.campaign for level in self.levels if level.campaign)]
+        return [self.campaign, *(level.campaign for level in self.opened_levels if level.campaign)]
 
     @property
     def all_runs(self) -> list[Run]:

@@ -175,7 +175,7 @@ def _open_campaign(fine: Campaign, coarse: CoarseLevel, name: str) -> Campaign:
 def with_coarse_runs(context: Context) -> Context:
     """Return the context with its coarse levels run, and with the study's design cut down to the fine runs' share."""
     study = context.study
-    levels = opened_levels(context)
+    levels = context.opened_levels
     pilot = _run_fine_pilot(context)
     split = _split_budget(context, levels, pilot)
     fine = with_design_runs(context, split.fine_runs)

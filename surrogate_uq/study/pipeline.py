@@ -1,10 +1,10 @@
 """Running a study, from its file to its results. ``conduct`` lists the steps."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from ..surrogates.selection.families import FAMILIES
 from . import budget
 from .agenda import Agenda
 from .assembly import assemble, problems_of
-from .context import Context, Level
+from .context import Context
 from .designing import FinalDesign, calibrate, optimise, refine_design, run_design
 from .file.runs_csv import runs_csv
 from .focusing import focused_surrogates
@@ -104,17 +104,17 @@ def conduct(
     with (
         opened(
             plan.study, out, workers=workers, executor=executor, notify=notify, progress=progress, harmless=harmless
-        ) as start,
+        ) as fine_only,
         using_all_cores(partial(_prepare_a_helper, dict(FAMILIES))),
     ):
+        start = replace(fine_only, opened_levels=opened_levels(fine_only))
         notes = _begin(start, plan, retry_failed, announce)
         agenda = Agenda(start.study, plan.stages)
 
-        with _paying_for_runs(start) as run_list:
+        with _paying_for_runs(start):
             designed = run_design(start, plan, agenda)
             calibrated = calibrate(designed, plan)
             optimised = optimise(calibrated, plan)
-            run_list.levels = optimised.final.levels  # from here on, runs.csv lists the coarse runs too
             design = refine_design(optimised, plan, progress)
             agenda.leave_out(design.unusable)
             agenda.make_analyses_that_buy_runs(design.final)
@@ -152,7 +152,7 @@ def _begin(context: Context, plan: Plan, retry_failed: bool, announce: Callable[
     study.marks.require_among([*study.table.numbers, *(run.number for run in campaign.runs)])
     (campaign.store.folder / UNFINISHED).touch()
     if retry_failed:
-        for each in replace(context, levels=opened_levels(context)).campaigns:
+        for each in context.campaigns:
             each.retry(each.runs)
     notes = [
         *study.notes,
@@ -167,35 +167,26 @@ def _begin(context: Context, plan: Plan, retry_failed: bool, announce: Callable[
     return notes
 
 
-@dataclass
-class _RunList:
-    """The runs that go into runs.csv: the full simulator's, and those of the coarse ``levels`` once they are set."""
-
-    context: Context
-    levels: Sequence[Level] = ()
-
-    def write(self) -> None:
-        """Write runs.csv in the results folder."""
-        study = self.context.study
-        runs = replace(self.context, levels=self.levels).all_runs
-        text = runs_csv(study.inputs.columns, study.table, runs, study.outputs.grids)
-        write_atomically(self.context.campaign.store.folder / "runs.csv", text)
+def _write_runs(context: Context) -> None:
+    """Write runs.csv in the results folder, with the runs of every level."""
+    study = context.study
+    text = runs_csv(study.inputs.columns, study.table, context.all_runs, study.outputs.grids)
+    write_atomically(context.campaign.store.folder / "runs.csv", text)
 
 
 @contextmanager
-def _paying_for_runs(context: Context) -> Iterator[_RunList]:
+def _paying_for_runs(context: Context) -> Iterator[None]:
     """Enclose the steps that make runs. However they end, runs.csv is written.
 
     If they stop to wait for runs that are made by hand, the user is asked for those.
     """
-    run_list = _RunList(context)
     try:
-        yield run_list
+        yield
     except WaitingForRuns:
         raise WaitingForRuns(ask(context.study, context.campaign)) from None
     finally:
         with suppress(OSError):  # the store has the runs; a full disk is reported by the next write
-            run_list.write()
+            _write_runs(context)
 
 
 def _close_campaigns(context: Context) -> None:

@@ -118,3 +118,17 @@ def test_a_coarse_table_may_lack_an_input(tmp_path, no_report):
     result = uq.run_study(write(tmp_path, text))
     assert warns(result, "coarse_inputs_missing", "no column a")
     assert result.surrogates["y"].predict([[1.2, 0.3]]) == pytest.approx(1.2 + 2 * np.sin(4.5), abs=0.01)
+
+
+def test_a_study_that_stops_in_its_design_still_lists_its_coarse_runs(tmp_path, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    level = '[[fidelity]]\ncommand = ["echo", "y = {{ a + b }}"]\ncost = 0.1\nruns = 9\n'
+    study = shell_study(tmp_path, 'echo "y = $1"', rest=f"[design]\nruns = 8\n{level}")
+    # The second time, it stops before the coarse runs are asked for.
+    for step in ("with_design", "with_coarse_runs"):
+        monkeypatch.setattr(f"surrogate_uq.study.designing.{step}", stop)
+        with pytest.raises(KeyboardInterrupt):
+            uq.run_study(study)
+        assert [row["stage"] for row in rows(tmp_path / "results/runs.csv")].count("coarse 1") == 9
