@@ -231,7 +231,7 @@ def _is_outage(steps: _LastSteps, short: Array, length: float, shuffled: bool) -
     n_complete = n - len(short)
     if n_complete < _LEAST_FOR_PATTERN or short.min() != n_complete:
         return False
-    if math.comb(n, len(short)) * _BY_CHANCE <= 1:
+    if math.comb(n, len(short)) <= 1 / _BY_CHANCE:  # the count may be too large to be made a float
         return False
     # Runs in the order of their inputs may well get shorter, but would not all end alike.
     return shuffled or steps[short].are_together(length)

@@ -182,3 +182,11 @@ def test_a_complex_model_is_refused_by_the_analyses():
     with pytest.raises(uq.InputError, match=r"complex.*abs\(z\)"):
         uq.propagate(lambda X: np.sqrt(X[:, 0] - 0.5 + 0j), uniforms(1), rng=0)
     assert uq.Simulator(lambda x1: complex(x1), uniforms(1))([[0.5]]) == 0.5
+
+
+def test_over_a_thousand_curves_may_get_shorter_run_by_run():
+    """C(1100, 550) is more than a float can hold."""
+    ends = find_ends(ramps(np.linspace(2, 1, 1100)), None, shuffled=False)
+    assert ends.own
+    outage = ramps([*[1] * 550, *np.linspace(0.2, 0.6, 550)])
+    assert cut_short(outage) == list(range(550, 1100))
