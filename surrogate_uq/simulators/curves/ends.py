@@ -120,7 +120,7 @@ def find_ends(curves: Sequence[Curve], own: bool | None, shuffled: bool) -> Ends
         complete = [curve for curve in curves if curve.positions[-1] >= end.earliest]
         if _step_past_one_time(complete, length):
             final = final_time(complete)
-        elif curves[0].along is not None and _are_stretched(complete, length):
+        elif own is None and curves[0].along is not None and _are_stretched(complete, length):
             end = None
     if end is None:
         earliest_end = -math.inf

@@ -190,3 +190,11 @@ def test_over_a_thousand_curves_may_get_shorter_run_by_run():
     assert ends.own
     outage = ramps([*[1] * 550, *np.linspace(0.2, 0.6, 550)])
     assert cut_short(outage) == list(range(550, 1100))
+
+
+@pytest.mark.parametrize("steps", [5, 20, 50])
+def test_curves_never_have_their_own_ends_if_the_user_says_that_they_do_not(steps):
+    curves = ramps([0.3, 0.985, 0.99, 1], steps)
+    assert find_ends(curves, None, shuffled=True).own
+    ends = find_ends(curves, False, shuffled=True)
+    assert not ends.own and [bool(ends.fault(curve)) for curve in curves] == [True, False, False, False]
