@@ -155,7 +155,7 @@ class BootstrapStage(_SampleStage):
     statistic: str = "mean"
 
     label = "bootstrap"
-    presentation = {"bootstrap": Presentation(on_first_screen=False)}
+    presentation = {"bootstrap": Presentation(question=WHAT_IT_DOES)}
 
     def check(self, study: Study) -> None:
         super().check(study)

@@ -5,9 +5,10 @@ import shutil
 from xml.etree import ElementTree
 
 import pytest
-from support import needs, write
+from support import QUICK, TWO_INPUTS, needs, write
 
 import surrogate_uq as uq
+from surrogate_uq.study.report.answers import answers
 
 TITLE, NAME = "Poutre <b>élancée</b> & $x^$ <script>document.title='run'</script>", "<i>$\\coût$ & co"
 STUDY = f"""
@@ -73,3 +74,9 @@ def test_in_a_browser_at_desktop_and_phone_width(result):
             questions = browser.find_elements("tag name", "dt")
             assert len(questions) == 5 and (width < 1000 or questions[-1].location["y"] < 800)
         assert "Where runs failed" in browser.find_element("tag name", "main").text
+
+
+def test_a_bootstrap_is_on_the_first_screen(tmp_path, no_report):
+    text = f"{TWO_INPUTS}[outputs]\ny = {{ formula = 'a + b' }}\n{QUICK}[[bootstrap]]\nruns = 40"
+    sentences = answers(uq.run_study(write(tmp_path, text)), "y")["What it does"]
+    assert any(sentence.startswith("By bootstrap, the mean of y") for sentence in sentences)
