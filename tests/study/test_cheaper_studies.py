@@ -5,6 +5,7 @@ import pytest
 from support import QUICK, TWO_INPUTS, calls, edit, holds, rows, shell_study, warns, write
 
 import surrogate_uq as uq
+from surrogate_uq.study.results.fidelity import FidelitySummary
 
 MODEL = """
 import math
@@ -132,3 +133,9 @@ def test_a_study_that_stops_in_its_design_still_lists_its_coarse_runs(tmp_path, 
         with pytest.raises(KeyboardInterrupt):
             uq.run_study(study)
         assert [row["stage"] for row in rows(tmp_path / "results/runs.csv")].count("coarse 1") == 9
+
+
+@pytest.mark.parametrize(("gain", "factor"), [(12.0, "12"), (5e4, "over 1 000")])
+def test_the_gain_s_sentence_keeps_the_commas_of_a_name(gain, factor):
+    summary = FidelitySummary(levels={"fine": {"runs": 9, "cost": 1.0}}, gain=gain, _pairs={})
+    assert summary.sentence("u(1,2)").endswith(f"divide the squared error of u(1,2) by {factor}.")

@@ -58,11 +58,10 @@ class FidelitySummary(Result):
         """Say what the coarse runs did for the output of this name."""
         if self.gain <= _NOTABLE_GAIN:
             return f"The coarse ones add little for {name}."
-        factor = f"{min(self.gain, _LARGEST_GAIN_SHOWN):,.0f}"
+        factor = f"{min(self.gain, _LARGEST_GAIN_SHOWN):,.0f}".replace(",", " ")  # a space sets the thousands apart
         if self.gain > _LARGEST_GAIN_SHOWN:
             factor = f"over {factor}"
-        sentence = f"The coarse ones divide the squared error of {name} by {factor}."
-        return sentence.replace(",", " ")  # thousands are set apart by a space
+        return f"The coarse ones divide the squared error of {name} by {factor}."
 
     def rows(self) -> dict[str, dict[str, Any]]:
         return {name: dict(level) for name, level in self.levels.items()}
