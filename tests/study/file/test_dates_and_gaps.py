@@ -41,7 +41,7 @@ def evidence_of(study):
 )
 def test_every_spelling_gives_the_same_positions(spell, tmp_path):
     write(tmp_path, "date;Q\n" + "".join(f"{spell(day)};{k + 1},5\n" for k, day in enumerate(DATES)), "gauge.csv")
-    assert evidence_of(write(tmp_path, TOLD))[0].positions.tolist() == DAYS
+    assert evidence_of(write(tmp_path, TOLD))[0].site_position.tolist() == DAYS
 
 
 def test_a_workbook_and_a_newest_first_table_give_them_too(tmp_path):
@@ -49,7 +49,7 @@ def test_a_workbook_and_a_newest_first_table_give_them_too(tmp_path):
     for row in [("date", "Q"), *((day, 1.5 + k % 7) for k, day in enumerate(DATES[::-1]))]:
         book.active.append(row)
     book.save(tmp_path / "gauge.xlsx")
-    assert evidence_of(write(tmp_path, TOLD.replace("csv", "xlsx")))[0].positions.tolist() == DAYS
+    assert evidence_of(write(tmp_path, TOLD.replace("csv", "xlsx")))[0].site_position.tolist() == DAYS
 
 
 @pytest.mark.parametrize(
