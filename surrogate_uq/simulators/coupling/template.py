@@ -16,8 +16,8 @@ from ...core.errors import InputError, located, require
 from ...core.notes import Note
 from ...core.numeric import Array
 from ...inputs.columns import NO_LEVELS, Levels
+from ...inputs.formula import Formula
 from ..outcome import Point, RunFailure
-from .formula import Formula
 from .number_formats import LONGEST_NUMBER, Written, is_format, misread_when_cut, written
 
 _FIELD = re.compile(

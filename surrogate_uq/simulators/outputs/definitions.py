@@ -17,8 +17,8 @@ import numpy as np
 from ...core.errors import InputError, located, require, require_choice
 from ...core.no_data import stated_codes
 from ...inputs.columns import NO_LEVELS, Levels
+from ...inputs.formula import Formula
 from ...tables.dates import Calendar
-from ..coupling.formula import Formula
 from ..curves.curve import Curve, up_to
 from ..curves.ends import Ends
 from ..curves.grid import Grid

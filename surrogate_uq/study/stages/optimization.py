@@ -22,8 +22,8 @@ from ...analyses.optimization.space import Space
 from ...core.errors import InputError, located, require, require_choice
 from ...core.numeric import Array
 from ...inputs.columns import in_words
+from ...inputs.formula import Formula
 from ...simulators.campaign import MANUAL
-from ...simulators.coupling.formula import Formula
 from ...simulators.run_table import RunTable
 from ..context import Context, Source
 from ..file.schema import Count, Fraction, Section, parse

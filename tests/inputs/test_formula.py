@@ -6,7 +6,7 @@ from hypothesis import given, strategies as st
 
 from surrogate_uq import InputError
 from surrogate_uq.core.numbers import parse_number
-from surrogate_uq.simulators.coupling.formula import Formula
+from surrogate_uq.inputs.formula import Formula
 from surrogate_uq.simulators.coupling.template import Template
 from surrogate_uq.simulators.outcome import RunFailure
 

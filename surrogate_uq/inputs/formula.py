@@ -14,8 +14,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from ...core.errors import InputError, require, require_choice
-from ...inputs.columns import NO_LEVELS, Levels
+from ..core.errors import InputError, require, require_choice
+from .columns import NO_LEVELS, Levels
 
 LONGEST = 10_000  # characters
 DEEPEST = 50  # nested brackets
