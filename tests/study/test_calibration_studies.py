@@ -1,9 +1,12 @@
 """Calibration from a study file."""
 
+from xml.etree import ElementTree
+
 import pytest
 from support import QUICK, TWO_INPUTS, calls, edit, holds, needs, pipeline, rows, shell_study, warns, write
 
 import surrogate_uq as uq
+from surrogate_uq.study.report.sections.calibration import calibration_blocks
 
 CURVE = """awk -v a=$1 -v b=$2 'BEGIN { print "t,v"; for (t = 0; t <= 4; t++) print t "," a * t + b }' > out.csv"""
 OUTPUTS = 'v = { file = "out.csv", column = "v", along = "t", unit = "V" }\nend = { curve = "v", reduce = "last" }'
@@ -91,3 +94,21 @@ def test_a_table_alone_gives_a_posterior_and_then_a_probability(tmp_path, no_rep
         result = uq.run_study(study)
         assert warns(result.calibration, "extrapolation", "in b") == far
         assert far or result.outputs["y"]["failures"][0].estimate == pytest.approx(0.1, abs=0.003)
+
+
+@pytest.mark.long
+def test_a_result_that_is_missing_after_a_calibration_has_no_other_in_its_place(tmp_path, no_report):
+    write(tmp_path, "y\n1.4\n1.5", "data.csv")
+    calibration = '[calibration]\ndata = "data.csv"\nparameters = ["a", "b"]\nnoise = 0.1\n'
+    failures = "[[failure]]\nabove = 1.6\nbudget = 10\n[[failure]]\nabove = 1.7\nbudget = 10"
+    text = f"{TWO_INPUTS}[outputs]\ny = {{ formula = 'a + b' }}\n{QUICK}{calibration}{failures}"
+    result = uq.run_study(write(tmp_path, text))
+    after = result.outputs["y"]
+    del after["propagation"], after["failures"][0]
+
+    table = calibration_blocks(result, result.calibration)[-1].tables[0]
+    cells = [[cell.text for cell in row.iter("td")] for row in ElementTree.fromstring(table).iter("tr")]
+    distribution, indices, first, second = [row[-2:] for row in cells if row]
+    assert not distribution[1] and indices[1] == result.worded("y", after["shapley"])
+    assert "above 1.6" in first[0] and not first[1]
+    assert "above 1.7" in second[0] and "above 1.7" in second[1]

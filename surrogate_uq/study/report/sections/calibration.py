@@ -3,6 +3,8 @@
 from markupsafe import Markup
 
 from ....analyses.calibration.result import Calibration
+from ....analyses.failure.result import FailureResult
+from ....core.results import Result
 from ...results.result import StudyResult
 from ...stages.registry import presentation_of
 from ..blocks import Block, table
@@ -43,10 +45,12 @@ def _before_and_after(study: StudyResult, output: str) -> Block:
         if not presentation.in_summary:
             continue
         if isinstance(earlier, list):
-            pairs = list(zip(earlier, results.get(key, [])))
-        else:
+            pairs = _paired(earlier, results.get(key, []))
+        elif key == "sobol" and key not in results:
             # A posterior makes the inputs dependent, so Shapley effects may have taken the place of Sobol' indices.
-            pairs = [(earlier, results.get(key) or results.get("shapley"))]
+            pairs = [(earlier, results.get("shapley"))]
+        else:
+            pairs = [(earlier, results.get(key))]
         for number, (before, after) in enumerate(pairs, 1):
             label = presentation.title
             if number > 1:
@@ -55,3 +59,30 @@ def _before_and_after(study: StudyResult, output: str) -> Block:
             if after:
                 rows[label]["after"] = study.worded(output, after)
     return Block(f"{output}, before and after", tables=[Markup('<div class="prose">{}</div>').format(table(rows))])
+
+
+def _paired(earlier: list[Result], later: list[Result]) -> list[tuple[Result, Result | None]]:
+    """Return each earlier result with the later one that answers the same question, or with None.
+
+    An analysis that could not be made is missing from its list, so the places in the two lists need not agree.
+    """
+    unpaired = list(later)
+    pairs = []
+    for before in earlier:
+        after = next((result for result in unpaired if _may_ask_the_same(before, result)), None)
+        unpaired = [result for result in unpaired if result is not after]
+        pairs.append((before, after))
+    return pairs
+
+
+def _may_ask_the_same(before: Result, after: Result) -> bool:
+    """Return False if two results of one kind are known to be about different events."""
+    if not isinstance(before, FailureResult) or not isinstance(after, FailureResult):
+        return True
+    if before.system != after.system:
+        return False
+    if not before.system:
+        return before.side == after.side and before.threshold == after.threshold
+    if before.components and after.components:
+        return before.components.keys() == after.components.keys()
+    return True
