@@ -5,7 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from copy import copy
 from numbers import Real
 from pathlib import Path
@@ -20,6 +20,7 @@ from .campaign import Campaign
 from .campaign_warnings import coarse_grid_notes, interpolation_notes, mixed_start_notes, reading_notes
 from .coupling.command import Command, ExternalCode
 from .coupling.live import LiveFunction
+from .coupling.live_data import with_present_data
 from .curves.gridding import CALL
 from .execution.dispatch import Policy
 from .meshes.reference import FieldGrid
@@ -135,8 +136,12 @@ class Simulator:
     @contextmanager
     def _campaign(self) -> Iterator[Campaign]:
         """Open the run store for one call. Its folder is locked meanwhile."""
-        with Store(self._folder) as store:
-            yield Campaign(store, self._code, self._outputs, self.inputs, self._policy)
+        with ExitStack() as stack:
+            store = stack.enter_context(Store(self._folder))
+            code = self._code
+            if isinstance(code, LiveFunction):
+                code = stack.enter_context(with_present_data(code, store))
+            yield Campaign(store, code, self._outputs, self.inputs, self._policy)
 
     def _run(self, X: Array, along: Any) -> dict[str, Array]:
         """Make the runs, give any warnings, and return every output by name, with NaN for the failed runs."""

@@ -1,5 +1,7 @@
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from re import fullmatch
+from types import ModuleType
 
 import numpy as np
 import psutil
@@ -7,6 +9,8 @@ import pytest
 from support import uniforms, wait_until, write
 
 import surrogate_uq as uq
+from surrogate_uq.simulators.outcome import digest
+from surrogate_uq.simulators.store.database import Store
 
 X = np.array([[0.25], [0.75]])
 PATTERN = {"regex": r"y = (\S+)"}
@@ -115,3 +119,82 @@ def test_a_changed_live_function_does_not_reuse_old_runs(tmp_path):
         return uq.Simulator(lambda x1: factor * x1, uniforms(1), folder=tmp_path)
 
     assert [scaled(factor)(X)[0] for factor in (4, 8)] == [1, 2]
+
+
+LIVE = """
+from functools import partial
+
+numbers, table, pair, chosen, scale = [4], {"steel": {"E": 4}, "calls": 0}, (4, 0), {4}, 4
+log, cache = [], {}
+
+def times(x, by=4):
+    return by * x
+
+def record(where, x):
+    where.append(x)
+
+bound = partial(times, by=4)
+
+def f(x1):
+    record(log, x1)
+    table["calls"] += 1
+    cache[x1] = VALUE
+    return cache[x1]
+"""
+
+
+def live_model(folder, value):
+    """A fresh module, as in a new session, whose function f returns ``value`` and logs its calls."""
+    path = write(folder, LIVE.replace("VALUE", value), "model.py")
+    module = ModuleType("model")
+    exec(compile(path.read_text(), path, "exec"), vars(module))
+    return module
+
+
+@pytest.mark.parametrize(
+    ("value", "change"),
+    [
+        ("numbers[0] * x1", "numbers[0] = {}"),
+        ("table['steel']['E'] * x1", "table['steel']['E'] = {}"),
+        ("pair[0] * x1", "pair = ({}, 0)"),
+        ("max(chosen) * x1", "chosen = set([{}])"),
+        ("bound(x1)", "bound = partial(times, by={})"),
+        ("sum(scale * x for x in [x1])", "scale = {}"),
+    ],
+)
+def test_a_live_function_s_runs_are_reused_only_with_the_same_data(tmp_path, value, change):
+    model = live_model(tmp_path, value)
+    simulator = uq.Simulator(model.f, uniforms(1), folder=tmp_path / "store")
+    for factor, n_runs in ((4, 2), (4, 2), (8, 4), (4, 4)):
+        exec(change.format(factor), vars(model))
+        assert simulator(X) == pytest.approx(factor * X[:, 0]) and len(model.log) == n_runs
+
+    later = live_model(tmp_path, value)
+    exec(change.format(8), vars(later))
+    later.f(0.5)
+    assert uq.Simulator(later.f, uniforms(1), folder=tmp_path / "store")(X).tolist() == [2, 6] and later.log == [0.5]
+
+
+def test_a_closure_s_list_is_compared_and_a_library_s_cache_is_not(tmp_path):
+    factors, made = [4], []
+
+    def f(x1):
+        made.append(fullmatch("a", "a"))
+        return factors[0] * x1
+
+    simulator = uq.Simulator(f, uniforms(1))
+    simulator(X)
+    fullmatch(f"a new pattern {id(f)}", "")
+    assert simulator(X).tolist() == [1, 3] and len(made) == 2
+    factors[0] = 8
+    assert simulator(X).tolist() == [2, 6]
+
+
+def test_a_live_function_keeps_the_runs_of_an_earlier_release(tmp_path):
+    model = live_model(tmp_path, "numbers[0] * x1")
+    with Store(tmp_path / "store") as store:  # the fingerprint is the one that release 1.2.0 gives this function
+        version, _ = store.version_of(digest("3c53001a93c1707a80ce89c3", ["x1"]))
+    simulator = uq.Simulator(model.f, uniforms(1), folder=tmp_path / "store")
+    simulator(X)
+    with Store(tmp_path / "store") as store:
+        assert [run.version for run in store.runs()] == [version] * 2

@@ -14,12 +14,18 @@ _DEEPEST_HELPER = 3  # a function that is more calls away from the user's is kno
 
 @dataclass(frozen=True)
 class LiveFunction:
-    """A code that calls a function object with the inputs as keywords."""
+    """A code that calls a function object with the inputs as keywords.
+
+    ``variant`` numbers the state of the lists, dicts and other data that the function reads; see ``live_data``.
+    """
 
     function: Callable[..., Any]
+    variant: int = 0
 
     @property
     def fingerprint(self) -> str:
+        if self.variant:
+            return digest("live", _identity(self.function), self.variant)
         return digest("live", _identity(self.function))
 
     @property
@@ -40,7 +46,7 @@ def _identity(value: Any, depth: int = 0) -> Any:
 
     The description keys stored runs, so any change to it makes users pay for them again. ``depth`` is 0 for the
     user's function and its defaults, 1 for the globals and closure variables that it names, and so on. Containers are
-    looked into at depth 0 only, so a global list in which a function logs its calls does not change it.
+    looked into at depth 0 only. The others count through the variant, which can tell a log of calls from data.
     """
     if isinstance(value, bool | int | float | str | None):
         return repr(value)
