@@ -10,9 +10,9 @@ import numpy as np
 
 from .codec import stored_as
 from .errors import require, require_choice
-from .grids import html_table, text_table
 from .notes import Note, as_note
 from .numeric import Array
+from .text_tables import html_table, text_table
 
 _LOPSIDED = 0.1  # an interval is lopsided if its shorter side is less than this share of its half-width
 _SHORTEST_SIDE = 0.02  # of the estimate; a shorter side earns it no further digits

@@ -195,10 +195,10 @@ class Campaign:
 
     def table(self, runs: Sequence[Run]) -> RunTable:
         """Return these runs as columns, with each curve on its grid."""
-        self.fix_grids()
+        self.update_grids()
         return tabulate(runs, self.outputs, self.inputs.columns)
 
-    def fix_grids(self) -> None:
+    def update_grids(self) -> None:
         """If new curves have come in, see which were cut short, and choose the grids that are still wanted."""
         if not self._unseen_curves:
             return

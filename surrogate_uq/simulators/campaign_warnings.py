@@ -215,7 +215,7 @@ def killed_notes(campaign: Campaign) -> list[Note]:
     return [catalogue.KILLED_RUNS(count=len(killed), listed=_listed(killed))]
 
 
-def doubtful_patterns(campaign: Campaign) -> list[Note]:
+def ambiguous_pattern_notes(campaign: Campaign) -> list[Note]:
     """Return a warning for each regex that finds several numbers in the first good run, with no word on which."""
     first_good = next((run for run in campaign.runs if run.status == "ok"), None)
     if first_good is None:

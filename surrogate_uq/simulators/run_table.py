@@ -39,7 +39,7 @@ class RunTable:
         Each run's ``Curve`` on its own steps or mesh, or None.
     seeded : bool
         Whether the user's table has a column of seeds, so that its simulator is stochastic.
-    latest : dict of arrays of shape (n,)
+    far_bounds : dict of arrays of shape (n,)
         For the outputs that are censored in some runs, their values if the awaited events come far later.
     """
 
@@ -50,7 +50,7 @@ class RunTable:
     gradients: dict[str, Array] = field(default_factory=dict)
     raw: dict[str, Array] = field(default_factory=dict)
     seeded: bool = False
-    latest: dict[str, Array] = field(default_factory=dict)
+    far_bounds: dict[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.X)
@@ -69,7 +69,7 @@ class RunTable:
             gradients=select(self.gradients),
             raw=select(self.raw),
             seeded=self.seeded,
-            latest=select(self.latest),
+            far_bounds=select(self.far_bounds),
         )
 
     def __add__(self, other: "RunTable") -> "RunTable":
@@ -84,9 +84,9 @@ class RunTable:
         raw = {}
         for name in self.raw | other.raw:
             raw[name] = np.concatenate([table.raw.get(name, np.full(len(table), None)) for table in tables])
-        latest = {}
-        for name in self.latest | other.latest:
-            latest[name] = np.concatenate([table.latest.get(name, table.outputs[name]) for table in tables])
+        far_bounds = {}
+        for name in self.far_bounds | other.far_bounds:
+            far_bounds[name] = np.concatenate([table.far_bounds.get(name, table.outputs[name]) for table in tables])
         return RunTable(
             X=np.vstack([self.X, other.X]),
             outputs=outputs,
@@ -95,7 +95,7 @@ class RunTable:
             gradients=gradients,
             raw=raw,
             seeded=self.seeded,
-            latest=latest,
+            far_bounds=far_bounds,
         )
 
     def without(self, numbers: Collection[int]) -> "RunTable":
@@ -105,19 +105,19 @@ class RunTable:
         return self[~np.isin(self.numbers, list(numbers))]
 
     def with_censoring(self, outputs: Outputs, inputs: Columns) -> "RunTable":
-        """Return the table with ``latest`` filled in, if the curves that events depend on have their grids."""
+        """Return the table with ``far_bounds`` filled in, if the curves that events depend on have their grids."""
         sources = {source for source, _ in outputs.crossings.values()}
         if not sources or not sources <= outputs.grids.keys():
             return self
         curves = {source: self.curves(source, outputs.grids[source]) for source in sources}
         columns = inputs.labelled(self.X) | self.outputs
-        return replace(self, latest=outputs.if_events_never_come(columns, curves))
+        return replace(self, far_bounds=outputs.if_events_never_come(columns, curves))
 
     def censored(self, name: str) -> Array:
         """Return, for each run, 1 if the output's true value is higher than the one given, −1 if lower, and else 0."""
-        if name not in self.latest:
+        if name not in self.far_bounds:
             return np.zeros(len(self), int)
-        return np.sign(np.nan_to_num(self.latest[name] - self.outputs[name])).astype(int)
+        return np.sign(np.nan_to_num(self.far_bounds[name] - self.outputs[name])).astype(int)
 
     def numerical_error(self, name: str, outputs: Outputs, inputs: Columns) -> Array | None:
         """Return the standard deviation of each run's error in an output, or None if the simulator states none."""
@@ -130,13 +130,13 @@ class RunTable:
         """
         outputs = dict(self.outputs)
         for name, threshold in thresholds:
-            if name not in self.latest:
+            if name not in self.far_bounds:
                 continue
             sides = self.censored(name)
             y = outputs[name]
             # A censored value lies strictly beyond its bound, so a bound on the threshold is moved off it.
             y = np.where(y == threshold, y + sides * _BEYOND * (abs(threshold) or 1), y)
-            straddles = np.sign(y - threshold) != np.sign(self.latest[name] - threshold)
+            straddles = np.sign(y - threshold) != np.sign(self.far_bounds[name] - threshold)
             outputs[name] = np.where((sides != 0) & straddles, np.nan, y)
         return replace(self, outputs=outputs)
 

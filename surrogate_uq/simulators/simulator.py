@@ -160,7 +160,7 @@ class Simulator:
         for values in columns.values():
             values[~table.ok] = np.nan
         # A NaN that ``deciding`` put in is meant, and needs no warning.
-        before_deciding = {name: table.outputs[name] for name, _ in self.thresholds if name in table.latest}
+        before_deciding = {name: table.outputs[name] for name, _ in self.thresholds if name in table.far_bounds}
         for note in self._notes(campaign, table, columns | before_deciding):
             warnings.warn(note, SurrogateWarning, stacklevel=3)
         return columns

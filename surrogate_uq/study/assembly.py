@@ -123,7 +123,7 @@ def _run_notes(context: Context) -> list[Note]:
     campaign = context.campaign
     on_own_steps = [name for name, model in context.surrogates.items() if follows_own_steps(model)]
     notes = [
-        *campaign_warnings.doubtful_patterns(campaign),
+        *campaign_warnings.ambiguous_pattern_notes(campaign),
         *campaign_warnings.reading_notes(campaign),
         *campaign_warnings.grid_notes(campaign, on_own_steps),
         *campaign_warnings.gradient_notes(campaign),

@@ -111,7 +111,7 @@ class Context:
         learnt = self.study.learnt.calibrated(calibration.inputs, list(calibration.parameters))
         return replace(self, study=replace(self.study, learnt=learnt), calibration=calibration)
 
-    def at_design(self, optimum: Optimum) -> "Context":
+    def at_optimum(self, optimum: Optimum) -> "Context":
         """Return a copy whose laws are those with the decisions at the optimum's values."""
         # ``calibrated`` serves only to swap the joint law. No parameter is calibrated, so the copulas that were fitted
         # to measurements stay as uncertain as they were.

@@ -61,11 +61,11 @@ def optimise(calibrated: Contexts, plan: Plan) -> Contexts:
     context = calibrated.final
     optimum = plan.optimize.run(context)
     if context.study.design_runs or context.study.design.budget:
-        at_optimum = _with_every_level_run(context.at_design(optimum))
+        at_optimum = _with_every_level_run(context.at_optimum(optimum))
         return Contexts(prior=at_optimum, final=at_optimum)
     # There are only a table's runs, so the surrogates must go on spanning the decisions.
     spanning = _with_every_level_run(context)
-    return Contexts(prior=spanning, final=spanning.at_design(optimum))
+    return Contexts(prior=spanning, final=spanning.at_optimum(optimum))
 
 
 def refine_design(contexts: Contexts, plan: Plan, progress: Progress) -> FinalDesign:

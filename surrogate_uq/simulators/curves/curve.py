@@ -83,7 +83,7 @@ class Curve:
         return self.along
 
     @property
-    def on(self) -> Mesh:
+    def unpacked_mesh(self) -> Mesh:
         """The mesh that a field lies on."""
         return Mesh.stored(self.mesh, self.geometry)
 

@@ -63,7 +63,7 @@ def reduced(curve: Curve, how: Derivation) -> float | str:
             return float(t[-1])
         return position
     if how == "mean" and curve.mesh:
-        return float(np.average(curve.values, weights=curve.on.volumes))
+        return float(np.average(curve.values, weights=curve.unpacked_mesh.volumes))
     if how == "mean" and curve.along is None:
         return float(curve.values.mean())
     if isinstance(how, str):

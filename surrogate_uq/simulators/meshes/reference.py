@@ -59,7 +59,7 @@ class FieldGrid(Grid):
     @property
     def target(self) -> Mesh:
         """The mesh that the fields are put on."""
-        return self.reference.on
+        return self.reference.unpacked_mesh
 
     @property
     def weights(self) -> Array:
@@ -81,9 +81,9 @@ class FieldGrid(Grid):
         if curve.is_on_mesh_of(self.reference):
             return _Carried(curve.values, was_interpolated=False)
         if curve.key not in self._carried:
-            order = matching_sites(curve.on, self.target)
+            order = matching_sites(curve.unpacked_mesh, self.target)
             if order is None:
-                values, _ = interpolated(curve.values, curve.on, self.target)
+                values, _ = interpolated(curve.values, curve.unpacked_mesh, self.target)
             else:
                 values = curve.values[order]
             self._carried[curve.key] = _Carried(values, was_interpolated=order is None)
@@ -98,9 +98,9 @@ class FieldGrid(Grid):
         mean_squared_errors = []
         shares_outside = []
         for curve in remeshed[::stride]:
-            there, outside = interpolated(curve.values, curve.on, self.target)
-            back, _ = interpolated(there, self.target, curve.on)
-            mean_squared_errors.append(np.average((back - curve.values) ** 2, weights=curve.on.volumes))
+            there, outside = interpolated(curve.values, curve.unpacked_mesh, self.target)
+            back, _ = interpolated(there, self.target, curve.unpacked_mesh)
+            mean_squared_errors.append(np.average((back - curve.values) ** 2, weights=curve.unpacked_mesh.volumes))
             shares_outside.append(outside.mean())
         variances = np.var([self.sampled(curve) for curve in fields], axis=0)
         variance_between = np.average(variances, weights=self.weights)
@@ -112,5 +112,5 @@ class FieldGrid(Grid):
 
 def _size_of(curve: Curve) -> list[float]:
     """Return five measures of a field's mesh: its extent along each axis, its volume, and its number of values."""
-    mesh = curve.on
+    mesh = curve.unpacked_mesh
     return [*np.ptp(mesh.points, axis=0), mesh.volumes.sum(), len(curve.values)]

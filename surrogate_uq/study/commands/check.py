@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ...core.errors import StudyError
-from ...core.grids import text_table
 from ...core.notes import Note
 from ...core.numeric import Array
+from ...core.text_tables import text_table
 from ...inputs.columns import in_words
 from ...inputs.joint import Inputs
 from ...simulators import campaign_warnings
@@ -90,7 +90,7 @@ def _try_one_run(context: Context, plan: Plan) -> Iterator[str]:
     yield f"Trial run at {in_words(run.actual or run.point)}: {in_words(run.outputs)}, in {run.seconds:.3g} s."
     if run.reason:
         yield f"Warning: the trial run has {run.reason}."
-    yield from _warnings(campaign_warnings.doubtful_patterns(campaign))
+    yield from _warnings(campaign_warnings.ambiguous_pattern_notes(campaign))
     yield from _warnings(campaign_warnings.reading_notes(campaign))
     yield from _warnings(campaign_warnings.gradient_notes(campaign))
     if plan.calibration:

@@ -4,7 +4,7 @@ from collections import Counter
 from pathlib import Path
 
 from ...core.errors import require
-from ...core.grids import text_table
+from ...core.text_tables import text_table
 from ...simulators.store.database import Run, Store
 from ...simulators.store.versions import current_version
 from ..adaptive import STATUS

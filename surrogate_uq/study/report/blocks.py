@@ -6,7 +6,7 @@ from typing import Any
 
 from markupsafe import Markup
 
-from ...core.grids import html_table
+from ...core.text_tables import html_table
 from .figures import Image
 
 MOST_SMALL_PLOTS = 12  # in a block that has one for each input or figure

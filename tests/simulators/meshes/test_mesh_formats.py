@@ -89,7 +89,7 @@ def test_exodus_blocks_nodes_and_times(tmp_path):
     assert_has_three_times(tmp_path, "a.e")
     assert reduced(read(tmp_path, "a.e"), "mean") == pytest.approx(5 / 3)  # the first has a third of the volume
     size, across = read(tmp_path, "a.e", "U"), read(tmp_path, "a.e", "U", component="x")
-    assert size.values == pytest.approx(5 * size.on.points[:, 2]) and across.values.max() == 3
+    assert size.values == pytest.approx(5 * size.unpacked_mesh.points[:, 2]) and across.values.max() == 3
     assert "lacks its component(s) xy, xz, yz, zz" in read(tmp_path, "a.e", "p", component="mises")
 
 
@@ -217,7 +217,7 @@ def test_med_names_times_and_fields_on_some_cells(tmp_path):
     assert [read(tmp_path, "a.med", "u", component=name).values[0] for name in ("magnitude", "y")] == [5, 4]
     assert "State their order" in read(tmp_path, "a.med", "u", component="mises")
     on_faces = read(tmp_path, "a.med", "c")
-    assert on_faces.values.tolist() == [8] and on_faces.on.volumes.tolist() == [0.5]
+    assert on_faces.values.tolist() == [8] and on_faces.unpacked_mesh.volumes.tolist() == [0.5]
 
 
 def gmsh(path, version, binary):
@@ -261,9 +261,9 @@ def test_gmsh_values_follow_their_tags(tmp_path, version, binary):
     gmsh(tmp_path / "a.msh", version, binary)
     assert_has_three_times(tmp_path, "a.msh")
     field = read(tmp_path, "a.msh")
-    assert field.values == pytest.approx(field.on.points[:, 0] / 2)
+    assert field.values == pytest.approx(field.unpacked_mesh.points[:, 0] / 2)
     assert reduced(read(tmp_path, "a.msh", "c"), "mean") == pytest.approx(18)
-    assert read(tmp_path, "a.msh", "part").on.volumes.tolist() == [9]
+    assert read(tmp_path, "a.msh", "part").unpacked_mesh.volumes.tolist() == [9]
     (tmp_path / "b.msh").write_bytes((tmp_path / "a.msh").read_bytes()[:-20])
     assert "cut short" in read(tmp_path, "b.msh")
 
@@ -273,7 +273,7 @@ def test_avs_values_follow_their_tags(tmp_path, name):
     nodes = "7 1 0 0\n30 10 0 0\n4 0 0 0\n"
     write(tmp_path, f"3 2 1 0 0\n{nodes}1 0 line 4 7\n2 0 line 7 30\n1 1\ns, m\n30 10\n4 0\n7 1\n", name)
     field = read(tmp_path, name)
-    assert field.values == pytest.approx(field.on.points[:, 0])
+    assert field.values == pytest.approx(field.unpacked_mesh.points[:, 0])
 
 
 def test_scalars_make_up_a_plane_tensor_only_on_a_flat_mesh(tmp_path):

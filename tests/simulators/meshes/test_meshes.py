@@ -130,8 +130,8 @@ def test_polyhedra_are_read_weighed_and_written(tmp_path):
     grid.cell_data["s"] = [3.0, 6]
     grid.save(tmp_path / "a.vtu")
     field = read(tmp_path, "a.vtu")
-    assert field.on.volumes == pytest.approx([1 / 6, 1 / 3]) and reduced(field, "mean") == pytest.approx(5)
-    field.on.write(tmp_path / "b.vtu", {"s": field.values})
+    assert field.unpacked_mesh.volumes == pytest.approx([1 / 6, 1 / 3]) and reduced(field, "mean") == pytest.approx(5)
+    field.unpacked_mesh.write(tmp_path / "b.vtu", {"s": field.values})
     assert read(tmp_path, "b.vtu") == field
 
 
@@ -284,7 +284,11 @@ def test_calculix_steps_are_in_the_file_s_order_even_at_equal_frequencies(tmp_pa
 def test_a_calculix_result_on_a_node_set_has_no_zeros_elsewhere(tmp_path, binary):
     tip = cantilever(tmp_path, binary, (PULL, "END"), (PULL, "TIP"))[-1]
     brick, face = (read(tmp_path, "job.frd", "DISP", component="z", step=step) for step in (1, 2))
-    assert len(brick.values) == 8 and brick.values.min() > tip / 2 and brick.on.volumes.sum() == pytest.approx(1)
+    assert (
+        len(brick.values) == 8
+        and brick.values.min() > tip / 2
+        and brick.unpacked_mesh.volumes.sum() == pytest.approx(1)
+    )
     assert [reduced(face, how) for how in ("min", "mean")] == pytest.approx([tip, tip], rel=1e-4)
 
 
