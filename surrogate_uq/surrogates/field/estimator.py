@@ -145,6 +145,10 @@ class FieldSurrogate(Screened, RegressorMixin, BaseEstimator):
         self.n_features_in_ = runs.X.shape[1]
         runs = replace(runs, y=runs.y.reshape(len(runs), -1))
         self.along_ = self._checked_positions(runs.y.shape[1])
+        require(
+            self.weights is None or not np.isnan(runs.y).any(),
+            "curves that end on their own must be aligned, and values with weights never are. Leave out weights.",
+        )
         template = self._template()
         require(not runs.cheaper or "cheaper" in template.extras, "cheaper runs need surrogate=MultiFidelity().")
         self.forget_screening()

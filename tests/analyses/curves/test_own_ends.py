@@ -141,3 +141,12 @@ def test_a_run_that_ends_before_the_measurements_counts_against_its_parameters(t
     found = result.calibration.parameters
     assert result.runs["failed"] == 0 and holds(found["a"], 1) and holds(found["b"], 0.25)
     assert np.ptp(found["b"].interval) < 0.1
+
+
+def test_curves_with_their_own_ends_cannot_have_weights():
+    X = uq.maximin_lhs(TANKS, 12, rng=0)
+    field = uq.FieldSurrogate(along=TIMES, weights=np.ones(len(TIMES)))
+    own_steps = [(np.linspace(0, end, 9), np.linspace(1, 0, 9)) for end in emptied(X)]
+    for y in (heights(X), own_steps):
+        with pytest.raises(uq.InputError, match="Leave out weights"):
+            field.fit(X, y)
