@@ -227,8 +227,8 @@ def _requirements(
         return [Requirement(events, system, float(probability))]
 
     if np.ndim(probability):
-        lengths = {0} if as_curve else {len(values) for values in thresholds.values()}
-        require(lengths == {len(probability)}, "probability must be one number, or a list as long as the thresholds'.")
+        matches = not as_curve and all(len(values) == len(probability) for values in thresholds.values())
+        require(matches, "probability must be one number, or a list as long as the thresholds'.")
         targets = [probability[event.column] for event in events]
     else:
         targets = [probability] * len(events)

@@ -244,3 +244,10 @@ def test_the_sized_beam_against_brute_force(tmp_path, no_report):
         truth = np.sum(masses * best.inputs[load].sf(limit * moduli / compliances[:, [column]]))
         assert 0.75 * target < truth < target and holds(best.failures[column], truth)
     assert best.safe and best.binding == [True, True] and best.n_runs <= 150
+
+
+@pytest.mark.parametrize("below", [0, [0]])
+@pytest.mark.parametrize("probability", [[], (), np.empty(0), [0.1, 0.1]])
+def test_probabilities_that_do_not_match_the_thresholds_are_refused(below, probability):
+    with pytest.raises(uq.InputError, match="probability must be one number"):
+        uq.optimize(margin, BAR, minimize=area, below=below, probability=probability)
