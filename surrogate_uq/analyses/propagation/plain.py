@@ -230,12 +230,14 @@ def _plain_quantile(y: Array, level: float) -> Estimate:
 def _inner_order_statistic(y: Array, level: float) -> float:
     """Return the run's value that the quantile of this ``level`` lies farther out than, with probability 97.5 %.
 
-    In the lower tail the value is one run farther out than that, so the probability is less.
+    The number of runs that lie beyond the quantile is binomial, so the bound is the next run after the most that may.
     """
     n = len(y)
-    probability = 0.025 if level > 0.5 else 0.975
-    rank = stats.binom.ppf(probability, n, level)
-    return np.sort(y)[int(np.clip(rank - 1, 0, n - 1))]
+    most_beyond = int(stats.binom.ppf(0.975, n, min(level, 1 - level)))
+    outermost_first = np.sort(y)
+    if level > 0.5:
+        outermost_first = outermost_first[::-1]
+    return outermost_first[min(most_beyond, n - 1)]
 
 
 def _quantile_corrections(trained: Trained, levels: list[float], rng: np.random.Generator) -> Array:

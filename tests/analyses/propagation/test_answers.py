@@ -7,6 +7,7 @@ from support import TWO_INPUTS, holds, normals, uniforms, warns, write
 
 import surrogate_uq as uq
 from surrogate_uq.analyses.propagation.agreement import agreeing
+from surrogate_uq.analyses.propagation.plain import _inner_order_statistic
 
 
 def fitted(function, inputs, runs, seed=0, **options):
@@ -87,3 +88,12 @@ def test_a_study_with_a_floor_says_it_briefly_and_beside_the_plain_runs(tmp_path
     assert found["at_bounds"]["0.0"]["estimate"] == pytest.approx(stats.norm.cdf(0.5), abs=0.02)
     assert "The surrogate of spill is kriging" in repr(result) and "rests at 0" in repr(result)
     assert "from the runs alone" in page and "random runs, in place of 30" in page and "with a floor at 0" in page
+
+
+@pytest.mark.parametrize(("n", "tail"), [(20, 0.05), (50, 0.01), (60, 0.05), (200, 0.01)])
+def test_the_inner_bound_on_a_quantile_holds_alike_in_both_tails(n, tail):
+    """The kth of n uniform values follows the law Beta(k, n + 1 − k)."""
+    ranks = np.arange(1, n + 1)
+    k = _inner_order_statistic(ranks, tail)
+    assert stats.beta.sf(tail, k, n + 1 - k) >= 0.975 > stats.beta.sf(tail, k - 1, n + 2 - k)
+    assert _inner_order_statistic(ranks, 1 - tail) == n + 1 - k
