@@ -20,7 +20,7 @@ LOGNORMAL = "lognormal"
 NOISE_LAWS = (NORMAL, STUDENT, LOGNORMAL)
 
 # These are tuning choices, with no derivation.
-_LOG_FLOOR = 1e-3  # of the smallest reading (or of 1, if that is less): an output below it is raised to it
+_LOG_FLOOR = 1e-3  # of the smallest reading of an output: a run's value below it is raised to it
 _LEVEL_SHARE = 0.1  # of the readings' mean, which enters their scale in case they hardly vary
 _DISCREPANCY_LENGTH = 0.3  # the discrepancy's correlation length, over the range of a position or a condition
 _DISCREPANCY_TOLERANCE = 1e-3  # the share of its variance that the basis may leave out at any reading
@@ -135,7 +135,9 @@ class Evidence:
         """Return outputs (n, sites) on the scale of ``values``, and the derivative of that change of scale at each."""
         if self.noise_law != LOGNORMAL:
             return Y, np.ones(Y.shape)
-        least_logs = np.array([self.values[self.output == k].min(initial=0) for k in range(len(self.names))])
+        least_logs = np.zeros(len(self.names))  # an output with no reading is compared with nothing
+        for k in np.unique(self.output):
+            least_logs[k] = self.values[self.output == k].min()
         positive = np.maximum(Y, _LOG_FLOOR * np.exp(least_logs[self.site_output]))
         return np.log(positive), 1 / positive
 

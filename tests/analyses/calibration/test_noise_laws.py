@@ -99,3 +99,17 @@ def test_a_suspect_run_at_the_posterior_is_spanned_or_else_tested():
     assert warns(unsettled, "suspect_runs", "both readings") and not warns(settled, "suspect_runs", "both readings")
     widths = [np.ptp(found.parameters["size"].interval) for found in (unsettled, settled)]
     assert widths[0] > 2 * widths[1]
+
+
+@pytest.mark.long
+def test_lognormal_noise_gives_one_posterior_in_any_unit_when_some_runs_are_not_positive():
+    def clipped(X):
+        return np.maximum(X - 1, 0) * np.exp(-T)
+
+    observed = clipped(2.0) * np.exp(0.5 * SCORES)
+    options = {"noise": "50%", "noise_law": "lognormal", "budget": 8, "rng": 0}
+    small = uq.calibrate(lambda X: 1e-6 * clipped(X), PRIOR, observed=1e-6 * observed, **options)
+    large = uq.calibrate(lambda X: 1e9 * clipped(X), PRIOR, observed=1e9 * observed, **options)
+    assert large.std == pytest.approx(small.std, rel=1e-3)
+    predicted = np.maximum(clipped(SIZES), 1e-30)
+    assert_exact(large, stats.lognorm.logpdf(observed, np.sqrt(np.log(1.25)), scale=predicted).sum(axis=1))
