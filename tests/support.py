@@ -70,6 +70,30 @@ class Counting:
         return self.function(X)
 
 
+class CrashingOnRepeat:
+    """A function with normal noise, whose first run next to an earlier one crashes, and would do so again."""
+
+    def __init__(self, function, noise, seed):
+        self.function = function
+        self.noise = noise
+        self.rng = np.random.default_rng(seed)
+        self.points = []
+        self.crashed = None
+        self.repeats = 0
+
+    def __call__(self, X):
+        y = self.function(X) + self.noise * self.rng.standard_normal(len(X))
+        for k, x in enumerate(X):
+            if any(0 < np.abs(x - earlier).max() < 1e-5 for earlier in self.points):
+                self.repeats += 1
+                if self.crashed is None:
+                    self.crashed = x
+            if np.array_equal(x, self.crashed):
+                y[k] = np.nan
+            self.points.append(x)
+        return y
+
+
 def write(folder, text, name="study.toml"):
     path = Path(folder) / name
     path.write_text(dedent(text))

@@ -58,6 +58,7 @@ class Problem:
 
         self.noisy = False  # its runs scatter, so that a point may fail in one run and not in the next
         self.may_be_noisy = model is not None and not model.free and model.stochastic is not False  # until probed
+        self._repeated_rows: list[int] = []  # by the probe for noise
         self.sampling_noise: Callable[[Array], Array] | None = None  # what a noisy surrogate adds to its prediction
         self.crashes_elsewhere: Callable[[Array], Array] | None = None  # marks points where other runs suggest a crash
 
@@ -119,19 +120,34 @@ class Problem:
             self.remember(U[new], X[new], self._call_model(X[new], stage))
         return np.array([self._output_by_point[key] for key in keys])
 
+    @property
+    def repeatable(self) -> Array:
+        """This marks the runs that have an output, and that the probe for noise has not yet repeated."""
+        mask = np.isfinite(self.y)
+        mask[self._repeated_rows] = False
+        return mask
+
+    @property
+    def probe_is_undecided(self) -> bool:
+        """Whether runs were repeated to look for noise, but crashes have kept them from telling."""
+        return self.may_be_noisy and bool(self._repeated_rows)
+
     def run_probing_noise(self, U: Array, stage: str) -> None:
         """Run ``U``, with its last point replaced by a repeat, which shows whether the simulator is noisy.
 
-        The repeated run is the one nearest the limit state, or else the batch's first.
+        The repeated run is the one nearest the limit state, or else the batch's first. A crash shows nothing, so
+        ``may_be_noisy`` then stays true, and the next probe takes another run.
         """
-        self.may_be_noisy = False
-        if np.isfinite(self.y).any():
-            row = int(np.nanargmin(np.abs(self.margin(self.y))))
+        rows = np.flatnonzero(self.repeatable)
+        if len(rows):
+            row = int(rows[np.abs(self.margin(self.y[rows])).argmin()])
             repeated = self.U[row]
         else:
             row = len(self.y)  # where the batch's first run will be kept
             repeated = U[0]
         y = self.run(batch_with_repeat(U, repeated), stage)
+        self._repeated_rows.append(row)
+        self.may_be_noisy = bool(np.isnan(self.y[row]) or np.isnan(y[-1]))
         self._declare_noisy_if_different(self.y[row], y[-1])
 
     def evaluate(self, X: Array, stage: str) -> Array:

@@ -173,6 +173,8 @@ class Learner:
 
     def is_done(self) -> bool:
         """Return whether more runs would hardly change the optimum."""
+        if self.log.probe_is_undecided:
+            return False
         shares = [misclassified.total for misclassified in self._misclassified]
         if self._in_overtime:
             return all(share < UNSURE_SHARE for share in shares)
@@ -293,7 +295,8 @@ class Learner:
     def run(self, points: Array) -> None:
         """Run a batch. Once a fit leaves something that may be noise, one run is given up to the probe for noise."""
         looks_noisy = any(constraint.looks_noisy for constraint in self.constraints)
-        if self.log.stochastic is None and looks_noisy and len(self.optima) >= 2:
+        is_suspected = self.log.stochastic is None and looks_noisy and len(self.optima) >= 2
+        if is_suspected or self.log.probe_is_undecided:
             self.log.run_probing_noise(points)
             for constraint in self.constraints:
                 constraint.stochastic = bool(self.log.stochastic)

@@ -28,11 +28,17 @@ class RunLog:
         self.stochastic = stochastic
         self.X, self.Y = earlier
         self._earlier_count = len(self.X)
+        self._repeated_rows: list[int] = []  # by the probe for noise
 
     @property
     def spent(self) -> int:
         """This many runs count in the budget."""
         return len(self.X) - self._earlier_count
+
+    @property
+    def probe_is_undecided(self) -> bool:
+        """Whether runs were repeated to look for noise, but crashes have kept them from telling."""
+        return self.stochastic is None and bool(self._repeated_rows)
 
     def run(self, points: Array) -> Array:
         """Run these points, log them, and return their outputs."""
@@ -48,9 +54,13 @@ class RunLog:
     def run_probing_noise(self, points: Array) -> None:
         """Run these points, with the last replaced by a repeat, and set ``stochastic`` by what that shows.
 
-        The repeated run is the first of those with the most outputs.
+        The repeated run is the first of those with the most outputs. If the repeat lacks some of them and the others
+        agree, ``stochastic`` stays None, and the next probe takes another run.
         """
-        row = int(np.isfinite(self.Y).sum(axis=1).argmax())
+        output_counts = np.isfinite(self.Y).sum(axis=1)
+        output_counts[self._repeated_rows] = -1
+        row = int(output_counts.argmax())
+        self._repeated_rows.append(row)
         repeated = self.X[row]
 
         # A nudge towards the median stays within every bound. An integer or a label cannot be nudged.
@@ -60,4 +70,8 @@ class RunLog:
                 direction[column] = law.median() - repeated[column]
 
         Y = self.run(batch_with_repeat(points, repeated, direction))
-        self.stochastic = shows_noise(Y[-1], self.Y[row], np.nanstd(self.Y, axis=0))
+        compared = np.isfinite(self.Y[row])
+        if shows_noise(Y[-1], self.Y[row], np.nanstd(self.Y, axis=0)):
+            self.stochastic = True
+        elif compared.any() and np.isfinite(Y[-1, compared]).all():
+            self.stochastic = False

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from support import BEAM, Counting, beam, holds, normals, uniforms, warns
+from support import BEAM, Counting, CrashingOnRepeat, beam, holds, normals, uniforms, warns
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import surrogate_uq as uq
@@ -256,3 +256,12 @@ def test_the_interval_spans_a_crash_region_among_many_inputs():
 
 def test_thin_exploration_is_flagged():
     assert warns(uq.failure_probability(first, normals(8), above=3, budget=40, rng=0), "thin_exploration")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("noise", [0.5, 0])
+def test_a_crash_of_the_repeated_run_does_not_settle_whether_there_is_noise(noise):
+    for seed in range(3):
+        simulator = CrashingOnRepeat(lambda X: X[:, 0] + 0.3 * np.sin(40 * X[:, 1]), noise, seed)
+        found = uq.failure_probability(simulator, normals(2), above=2, budget=120, rng=seed)
+        assert simulator.repeats in (0, 2) and warns(found, "noisy_output") == (noise > 0)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
-from support import ROOT, Counting, holds, needs, rows, warns, write
+from support import ROOT, Counting, CrashingOnRepeat, holds, needs, rows, warns, write
 
 import surrogate_uq as uq
 
@@ -251,3 +251,12 @@ def test_the_sized_beam_against_brute_force(tmp_path, no_report):
 def test_probabilities_that_do_not_match_the_thresholds_are_refused(below, probability):
     with pytest.raises(uq.InputError, match="probability must be one number"):
         uq.optimize(margin, BAR, minimize=area, below=below, probability=probability)
+
+
+@pytest.mark.long
+def test_noise_is_found_although_the_first_repeated_run_crashes():
+    for seed in range(3):
+        simulator = CrashingOnRepeat(margin, 0.5, seed)
+        best = uq.optimize(simulator, BAR, minimize=area, below=0, probability=1e-2, budget=200, rng=seed)
+        truth = stats.norm.sf(best.design["area"], 7, np.hypot(1, 0.5))
+        assert simulator.repeats == 2 and truth < 1e-2

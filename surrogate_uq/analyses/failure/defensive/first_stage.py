@@ -200,6 +200,8 @@ class _Learner:
     def is_done(self) -> bool:
         """Return whether the runs that are left are better spent on draws."""
         problem = self.problem
+        if problem.probe_is_undecided:
+            return False
         if problem.noisy:
             return self.asked >= _NOISY_SHARE * problem.budget - self.earlier / 2
         if self.asked >= _SHARE_BEFORE_BLOCKED * self.most and self._is_blocked_by_crashes():
@@ -248,7 +250,7 @@ class _Learner:
     def run(self, points: Array) -> None:
         """Run a batch, one of whose runs may be given up to the probe for noise."""
         problem = self.problem
-        has_run_to_repeat = len(points) > 1 or np.isfinite(problem.y).any()
+        has_run_to_repeat = len(points) > 1 or problem.repeatable.any()
         if problem.may_be_noisy and has_run_to_repeat and self._suspects_noise():
             problem.run_probing_noise(points, "learning")
         else:
@@ -259,6 +261,8 @@ class _Learner:
         """Return whether the simulator takes a seed, or a fit to enough runs leaves something that may be noise."""
         problem = self.problem
         if problem.model is not None and problem.model.stochastic:
+            return True
+        if problem.probe_is_undecided:  # the suspicion stands until a probe tells
             return True
         has_enough_runs = len(self.trace) > 1 and len(problem.y) > 3 * problem.d
         return has_enough_runs and self.state.looks_noisy
