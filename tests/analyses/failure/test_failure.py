@@ -265,3 +265,19 @@ def test_a_crash_of_the_repeated_run_does_not_settle_whether_there_is_noise(nois
         simulator = CrashingOnRepeat(lambda X: X[:, 0] + 0.3 * np.sin(40 * X[:, 1]), noise, seed)
         found = uq.failure_probability(simulator, normals(2), above=2, budget=120, rng=seed)
         assert simulator.repeats in (0, 2) and warns(found, "noisy_output") == (noise > 0)
+
+
+@pytest.mark.long
+def test_a_noisy_surrogate_s_estimate_falls_if_none_of_the_failures_that_it_expects_come():
+    """The surrogate is of a simulator that fails 9 % of the time. This one fails 4e-7 of the time."""
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+
+        def shifted(X, by=-4, rng=rng):
+            return X[:, 0] + by + 0.5 * rng.standard_normal(len(X))
+
+        X = np.repeat(uq.maximin_lhs(normals(2), 30, rng=seed), 2, axis=0)
+        surrogate = uq.AutoSurrogate(normals(2), candidates=["linear"]).fit(X, shifted(X, by=0))
+        found = uq.failure_probability(shifted, normals(2), above=1.5, runs=surrogate, budget=60, rng=seed)
+        assert found.estimate == 0 and warns(found, "upper_bound_only")
+        assert holds(found, stats.norm.sf(5.5, scale=np.hypot(1, 0.5)))

@@ -16,6 +16,8 @@ from .allocation import LEAST_UNSEEN
 from .classification import Classification
 from .instrumental import Instrumental
 
+_SIGNIFICANCE = 0.05  # which goes with intervals of 95 %
+
 # These constants are empirical. benchmarks/reliability.py shows what a change does to coverage and width.
 _MOST_EXPECTED = 2  # the contradictions, of a typical draw's weight, that the posterior may add to the variance
 _LEAST_INFLATION = 2.0  # of the surrogate's deviation, in counting the contradictions that may have gone unseen
@@ -46,17 +48,21 @@ def conclude(
     error = _standard_error(classified, q, rows, terms, summed, unseen)
     is_controlled = q.control.any()
 
+    # Whatever the surrogate says, n draws that all miss a set bound its probability, since q ≥ share · π.
+    missable_mass = min(zero_hits_bound(len(rows)) / max(q.share, 1e-300), 1.0)
+    only_a_bound = Conclusion(0.0, (0.0, missable_mass), np.nan, terms)
+
     if classified.noisy and is_controlled and not failing.any() and classified.estimate > 0:
-        # With noise, every draw may pass by chance, so the surrogate's estimate stands. How many failures it expected
-        # among the draws is not checked.
+        # With noise, every draw may pass by chance. The surrogate's estimate stands unless it makes that unlikely.
+        chance_that_all_pass = np.prod(1 - classified.p[rows])
+        if chance_that_all_pass < _SIGNIFICANCE:
+            return only_a_bound
         _, high = _skewed_interval(max(estimate, 0), error)
         interval = (0.0, max(high, classified.estimate))
         return Conclusion(classified.estimate, interval, error / classified.estimate, terms)
 
-    # Whatever the surrogate says, n draws that all miss a set bound its probability, since q ≥ share · π.
-    missable_mass = min(zero_hits_bound(len(rows)) / max(q.share, 1e-300), 1.0)
     if not failing.any() and (estimate <= 0 or not is_controlled):
-        return Conclusion(0.0, (0.0, missable_mass), np.nan, terms)
+        return only_a_bound
     if failing.all() and (classified.estimate == 1 or estimate >= 1):
         return Conclusion(1.0, (1 - missable_mass, 1.0), 0.0, terms)
 
@@ -85,7 +91,7 @@ def unseen_contradictions(classified: Classification, largest_miss: float, n: in
 
 def zero_hits_bound(n: int) -> float:
     """Return the 95 % upper bound on a probability p when none of ``n`` trials hit it, from (1 − p)ⁿ = 0.05."""
-    return 1 - 0.05 ** (1 / n)
+    return 1 - _SIGNIFICANCE ** (1 / n)
 
 
 def _terms(classified: Classification, q: Instrumental, rows: Array, failing: Array) -> tuple[Array, Array]:
