@@ -37,7 +37,7 @@ class Diagnosis:
     probabilities: dict[NoiseForm, float]
     std: float  # of a typical reading, under the likeliest form
     outliers: Array  # the readings to leave out
-    model_errors: Array  # those that are as far off, but point to a fault of the model or to heavy-tailed noise
+    model_errors: Array  # those that are as far off, but point to a fault of the model or of its law of noise
 
     @property
     def form(self) -> NoiseForm:
@@ -61,7 +61,8 @@ def diagnose(
     best = max((regression.search(form) for form in forms), key=lambda search: search.log_posterior)
     far_off = np.array(sorted(best.far_off), int)
     is_model_error = _show_model_error(far_off, np.sign(regression.residuals), regression.series)
-    if _are_heavy_tailed(best.innovations):  # the readings that are far off are then only the end of a tail
+    # With heavy tails, the readings that are far off are no slips. Student's law expects them, and no other law does.
+    if evidence.noise_law != STUDENT and _are_heavy_tailed(best.innovations):
         is_model_error[:] = True
 
     outliers = far_off[~is_model_error]

@@ -6,6 +6,8 @@ from scipy import special, stats
 from support import warns
 
 import surrogate_uq as uq
+from surrogate_uq.analyses.calibration.diagnosis import diagnose
+from surrogate_uq.analyses.calibration.evidence import Evidence
 
 PRIOR = uq.Inputs({"size": uq.laws.uniform(0.5, 4)})
 T = np.linspace(0, 2, 40)
@@ -113,3 +115,33 @@ def test_lognormal_noise_gives_one_posterior_in_any_unit_when_some_runs_are_not_
     assert large.std == pytest.approx(small.std, rel=1e-3)
     predicted = np.maximum(clipped(SIZES), 1e-30)
     assert_exact(large, stats.lognorm.logpdf(observed, np.sqrt(np.log(1.25)), scale=predicted).sum(axis=1))
+
+
+def model_errors(noise, law):
+    """The readings that are taken for the model's errors, when an exact model of a curve has this noise."""
+    n = len(noise)
+    rows = np.arange(n)
+    fitted = 2 * np.exp(-2 * rows / n)
+    zeros = np.zeros(n, int)
+    evidence = Evidence(
+        values=fitted + 0.02 * noise,
+        experiment=zeros,
+        site=rows,
+        side=zeros,
+        noise=np.full(n, np.nan),
+        relative=np.zeros(n),
+        site_output=zeros,
+        site_position=rows / n,
+        names=["y"],
+        conditions={},
+        noise_law=law,
+    )
+    return diagnose(evidence, rows, fitted, fitted[:, None], correlation=0).model_errors
+
+
+def test_heavy_tails_are_no_error_of_the_model_if_the_noise_is_said_to_have_them():
+    noises = np.random.default_rng(0).standard_t(4, (60, 500))
+    assert np.mean([len(model_errors(noise, "student")) > 0 for noise in noises]) < 0.05
+    assert np.mean([len(model_errors(noise, "normal")) > 0 for noise in noises]) > 0.3
+    noises[0, 100:104] += 30
+    assert set(model_errors(noises[0], "student")) >= {100, 101, 102, 103}
